@@ -1,0 +1,38 @@
+"""Small helpers for the modules that emit LLVM instructions themselves."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
+
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+I32 = ir.IntType(32)
+I64 = ir.IntType(64)
+F64 = ir.DoubleType()
+BYTE_POINTER = ir.IntType(8).as_pointer()
+
+
+def implemented_by(typer: Callable[..., Any]) -> Callable[[F], F]:
+    """Replace a typed stub by the Numba intrinsic `typer`, keeping the stub for mypy."""
+    return lambda stub: cast(F, intrinsic(typer))
+
+
+def call_c(builder: Any, name: str, result: Any, arguments: Sequence[Any]) -> Any:
+    """Emit a call of the C function or LLVM intrinsic `name`."""
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+def tag_access(builder: Any, instruction: Any, kind: str) -> Any:
+    """Promise LLVM that this load or store overlaps only accesses of the same `kind`.
+
+    Without it, writing ``record.x[i]`` might change ``record.x``, and no loop would vectorise.
+    """
+    module = builder.module
+    root = module.add_metadata(["pdip_numba"])
+    scalar = module.add_metadata([kind, root, I64(0)])
+    instruction.set_metadata("tbaa", module.add_metadata([scalar, scalar, I64(0)]))
+    return instruction

@@ -1,0 +1,161 @@
+"""``@kernel``: a nopython function whose annotations are its only signature.
+
+A kernel is compiled when first needed. Called from Python, it is optimised together with all the
+kernels that it calls, releases the GIL and is cached on disk. ``@njit`` would instead optimise and
+emit machine code again at every level of the call tree, which takes several times as long.
+
+Kernels are compiled without Numba's runtime, so one that tried to allocate would not compile.
+Arguments are positional. Division by zero gives inf or NaN, and NaN tests are never optimised out.
+"""
+
+import functools
+import inspect
+import sys
+from collections.abc import Callable
+from typing import Any, Generic, ParamSpec, TypeVar, overload
+
+from numba.core import compiler, types
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.cpu_options import FastMathOptions
+from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
+from numba.core.typing.templates import ConcreteTemplate, make_concrete_template
+from numba.extending import lower_builtin
+
+from pdip_numba._native.cache import cache_for
+from pdip_numba._native.records import native_type
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class _LinkOnlyLibrary(JITCodeLibrary):
+    """LLVM code that is only ever linked into a caller, which optimises and emits it."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+@functools.cache
+def _announce_compilation() -> None:
+    if sys.stderr is not None and sys.stderr.isatty():
+        print("pdip_numba: compiling for this machine; later runs start at once.", file=sys.stderr)
+
+
+class Kernel(Generic[P, T]):
+    """What ``@kernel`` returns."""
+
+    def __init__(
+        self, function: Callable[P, T], inline: bool, reassociate: bool, arrays: bool
+    ) -> None:
+        functools.update_wrapper(self, function)
+        self._function = function
+        self._inline = inline
+        self._reassociate = reassociate
+        self._arrays = arrays
+
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
+        return self.compiled(*args, **kwargs)
+
+    def __reduce__(self) -> str:
+        return self._function.__qualname__
+
+    @functools.cached_property
+    def compiled(self) -> Callable[P, T]:
+        """The machine code as a built-in function; calling it directly saves a Python frame."""
+        return self._entry.entry_point  # type: ignore[no-any-return]
+
+    @functools.cached_property
+    def address(self) -> int:
+        """The kernel as a C function, for one that takes two records (see ``Callback``)."""
+        name = self._entry.fndesc.llvm_cfunc_wrapper_name
+        return int(self._entry.library.get_pointer_to_function(name))
+
+    def emit_call(self, context: Any, builder: Any, args: Any) -> Any:
+        """Emit a call of this kernel into the function that `builder` is writing."""
+        context.add_linking_libs([self._linkable.library])
+        return context.call_internal(builder, self._linkable.fndesc, self._signature, args)
+
+    @functools.cached_property
+    def _signature(self) -> Any:
+        declared = inspect.signature(self._function)
+        arguments = [native_type(p.annotation) for p in declared.parameters.values()]
+        return native_type(declared.return_annotation)(*arguments)
+
+    @functools.cached_property
+    def _entry(self) -> Any:
+        with global_compiler_lock:
+            if self._arrays:
+                rtsys.initialize(cpu_target.target_context)
+            cache = cache_for(self._function)
+            result = cache.load_overload(str(self._signature), cpu_target.target_context)
+            if result is None:
+                _announce_compilation()
+                flags = self._flags()
+                flags.release_gil = True
+                flags.no_cfunc_wrapper = len(self._signature.args) != 2
+                result = self._compile(flags, None)
+                cache.save_overload(str(self._signature), result)
+            return result
+
+    @functools.cached_property
+    def _linkable(self) -> Any:
+        flags = self._flags()
+        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+        flags.forceinline = self._inline
+        codegen = cpu_target.target_context.codegen()
+        return self._compile(flags, _LinkOnlyLibrary(codegen, self._function.__qualname__))
+
+    def _flags(self) -> Any:
+        flags = compiler.Flags()
+        flags.nrt = self._arrays
+        flags.error_model = "numpy"
+        allowed = {"contract", "reassoc", "nsz"} if self._reassociate else {"contract"}
+        flags.fastmath = FastMathOptions(allowed)
+        return flags
+
+    def _compile(self, flags: Any, library: Any) -> Any:
+        typing, target = cpu_target.typing_context, cpu_target.target_context
+        arguments, result = self._signature.args, self._signature.return_type
+        return compiler.compile_extra(
+            typing, target, self._function, arguments, result, flags, {}, library
+        )
+
+    @functools.cached_property
+    def _numba_type_(self) -> Any:
+        """Teach Numba to call this kernel, the first time that other compiled code names it."""
+        lower_builtin(self, types.VarArg(types.Any))(
+            lambda context, builder, signature, args: self.emit_call(context, builder, args)
+        )
+        name = self._function.__qualname__
+        template: type[ConcreteTemplate] = make_concrete_template(name, self, [self._signature])
+        template.unsafe_casting = False
+        return types.Function(template)
+
+
+@overload
+def kernel(function: Callable[P, T], /) -> Kernel[P, T]: ...
+@overload
+def kernel(
+    *, inline: bool = False, reassociate: bool = False, arrays: bool = False
+) -> Callable[[Callable[P, T]], Kernel[P, T]]: ...
+def kernel(
+    function: Any = None,
+    /,
+    *,
+    inline: bool = False,
+    reassociate: bool = False,
+    arrays: bool = False,
+) -> Any:
+    """Declare a kernel.
+
+    `inline` forces inlining into callers, `reassociate` lets sums be reordered so that they
+    vectorise, and `arrays` turns Numba's runtime on, for code that handles NumPy arrays.
+    """
+    if function is None:
+        return lambda function: Kernel(function, inline, reassociate, arrays)
+    return Kernel(function, inline, reassociate, arrays)
