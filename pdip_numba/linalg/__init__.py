@@ -1,0 +1,1 @@
+"""Symmetric factorisations that know nothing of optimisation. Internal."""

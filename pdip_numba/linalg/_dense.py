@@ -1,0 +1,193 @@
+"""Dense LDL' with Bunch and Kaufman's pivoting, so D has blocks of order 1 and 2.
+
+Columns are eliminated a panel at a time. Within a panel a column is brought up to date only when
+it is a candidate for pivot; the rest of the matrix is updated once, by tiles, after the panel.
+"""
+
+import math
+
+from pdip_numba._native import (
+    Arena,
+    Floats,
+    Indices,
+    Outcome,
+    Record,
+    allocate,
+    fill,
+    is_finite,
+    kernel,
+    new_floats,
+    new_indices,
+    smaller,
+)
+from pdip_numba.linalg._interface import Matrix
+from pdip_numba.linalg._tiles import PADDING, TILE_COLUMNS, TILE_SIZE, subtract_tiles
+
+_PANEL = 24
+_ALPHA = (1.0 + math.sqrt(17.0)) / 8.0  # minimises the bound on the growth of entries
+
+
+class Dense(Record):
+    order: int
+    entries: Floats  # by columns; the part below the diagonal becomes L
+    scaled: Floats  # the current panel's columns of L D
+    inverse: Floats  # the diagonal of D's inverse
+    coupling: Floats  # its entries (k + 1, k); 0 outside the blocks of order 2
+    original: Indices  # the unknown at each position
+    work: Floats
+    packed: Floats
+    tile: Floats
+
+
+@kernel
+def new_dense(arena: Arena, order: int) -> Dense:
+    dense = allocate(arena, Dense)
+    dense.order = order
+    dense.entries = new_floats(arena, order * order + PADDING)
+    dense.scaled = new_floats(arena, order * smaller(order, _PANEL + 1))
+    dense.inverse = new_floats(arena, order)
+    dense.coupling = new_floats(arena, order)
+    dense.original = new_indices(arena, order)
+    dense.work = new_floats(arena, order + 1)
+    dense.packed = new_floats(arena, (_PANEL + 1) * TILE_COLUMNS)
+    dense.tile = new_floats(arena, TILE_SIZE)
+    return dense
+
+
+@kernel(inline=True)
+def _fetch_column(dense: Dense, first: int, k: int, column: int, out: Floats) -> int:
+    """Bring rows k onwards of `column` up to date in `out`; return its largest off-diagonal row."""
+    n, a = dense.order, dense.entries
+    for i in range(k, column):
+        out[i] = a[i * n + column]
+    for i in range(column, n):
+        out[i] = a[column * n + i]
+    for j in range(first, k):
+        factor = dense.scaled[(j - first) * n + column]
+        if factor != 0.0:
+            for i in range(k, n):
+                out[i] -= factor * a[j * n + i]
+    best, largest = column, 0.0
+    for i in range(k, n):
+        if abs(out[i]) > largest and i != column:
+            best, largest = i, abs(out[i])
+    return best
+
+
+@kernel
+def _interchange(dense: Dense, p: int, q: int, panel_columns: int) -> None:
+    """Swap unknowns p < q. Column p itself is not kept: the pivot column replaces it."""
+    n, a, scaled = dense.order, dense.entries, dense.scaled
+    dense.original[p], dense.original[q] = dense.original[q], dense.original[p]
+    a[q * n + q] = a[p * n + p]
+    for i in range(p + 1, q):
+        a[i * n + q] = a[p * n + i]
+    for i in range(q + 1, n):
+        a[q * n + i] = a[p * n + i]
+    for j in range(p):
+        a[j * n + p], a[j * n + q] = a[j * n + q], a[j * n + p]
+    for j in range(panel_columns):
+        scaled[j * n + p], scaled[j * n + q] = scaled[j * n + q], scaled[j * n + p]
+
+
+@kernel(inline=True)
+def _choose_pivot(dense: Dense, first: int, k: int) -> int:
+    """Move the next pivot to position k, leave its columns in `scaled`, and return its order."""
+    n = dense.order
+    column = dense.scaled[(k - first) * n :]
+    rival = _fetch_column(dense, first, k, k, column)
+    diagonal, largest = abs(column[k]), abs(column[rival])
+    if not diagonal < _ALPHA * largest:
+        return 1
+    other = column[n:]
+    rival_largest = abs(other[_fetch_column(dense, first, k, rival, other)])
+    if diagonal * rival_largest >= _ALPHA * largest * largest:
+        return 1
+    size = 1 if abs(other[rival]) >= _ALPHA * rival_largest else 2
+    if size == 1:
+        for i in range(k, n):
+            column[i] = other[i]
+    if rival != k + size - 1:
+        _interchange(dense, k + size - 1, rival, k - first + size)
+    return size
+
+
+@kernel(inline=True)
+def _eliminate(dense: Dense, first: int, k: int, size: int) -> int:
+    """Turn the pivot's columns into columns of L. Return how many eigenvalues are negative."""
+    n, a = dense.order, dense.entries
+    u = dense.scaled[(k - first) * n :]
+    if size == 1:
+        inverse = 1.0 / u[k]
+        dense.inverse[k], dense.coupling[k] = inverse, 0.0
+        for i in range(k + 1, n):
+            a[k * n + i] = u[i] * inverse
+        return 1 if inverse < 0.0 else 0
+    # Dividing through by the large off-diagonal entry keeps the determinant from overflowing.
+    v = u[n:]
+    p, q = u[k] / u[k + 1], v[k + 1] / u[k + 1]
+    scale = 1.0 / ((p * q - 1.0) * u[k + 1])
+    dense.inverse[k], dense.inverse[k + 1] = q * scale, p * scale
+    dense.coupling[k], dense.coupling[k + 1] = -scale, 0.0
+    a[k * n + k + 1] = 0.0
+    for i in range(k + 2, n):
+        a[k * n + i] = scale * (q * u[i] - v[i])
+        a[(k + 1) * n + i] = scale * (p * v[i] - u[i])
+    return 1  # such a block always has a negative determinant
+
+
+@kernel
+def _update_rest(dense: Dense, first: int, stop: int) -> None:
+    n, a = dense.order, dense.entries
+    packed = dense.packed[: (stop - first) * TILE_COLUMNS]
+    for column in range(stop, n, TILE_COLUMNS):
+        count = smaller(TILE_COLUMNS, n - column)
+        for k in range(stop - first):
+            for j in range(count):
+                packed[k * TILE_COLUMNS + j] = dense.scaled[k * n + column + j]
+        target, panel = a[column * n + column :], a[first * n + column :]
+        subtract_tiles(target, panel, n, n - column, count, packed, dense.tile)
+
+
+@kernel
+def factor_dense(dense: Dense, matrix: Matrix) -> int:
+    n = dense.order
+    fill(dense.entries[: n * n], 0.0)
+    for row in range(n):
+        dense.original[row] = row
+        for k in range(matrix.start[row], matrix.start[row + 1]):
+            dense.entries[matrix.column[k] * n + row] = matrix.value[k]
+    matrix.negative = first = k = 0
+    while k < n:
+        if k - first >= _PANEL:
+            _update_rest(dense, first, k)
+            first = k
+        size = _choose_pivot(dense, first, k)
+        matrix.negative += _eliminate(dense, first, k, size)
+        if not is_finite(dense.inverse[k]):
+            return Outcome.FAILED
+        k += size
+    return Outcome.OK
+
+
+@kernel(reassociate=True)
+def solve_dense(dense: Dense, matrix: Matrix) -> int:
+    n, a, x = dense.order, dense.entries, dense.work
+    for k in range(n):
+        x[k] = matrix.vector[dense.original[k]]
+    for k in range(n):
+        known = x[k]
+        for i in range(k + 1, n):
+            x[i] -= known * a[k * n + i]
+    from_above = 0.0
+    for k in range(n):
+        own = x[k]
+        x[k] = from_above + dense.inverse[k] * own + dense.coupling[k] * x[k + 1]
+        from_above = dense.coupling[k] * own
+    for k in range(n - 1, -1, -1):
+        total = x[k]
+        for i in range(k + 1, n):
+            total -= a[k * n + i] * x[i]
+        x[k] = total
+        matrix.vector[dense.original[k]] = total
+    return Outcome.OK
