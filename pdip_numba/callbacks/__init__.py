@@ -1,0 +1,1 @@
+"""The one interface through which the solver evaluates a problem. Internal."""

@@ -1,0 +1,75 @@
+"""What the compiled solver knows of a problem's functions."""
+
+import enum
+
+from pdip_numba._native import Callback, Floats, Indices, Longs, Record, call, kernel
+
+
+class Function(enum.IntEnum):
+    """A problem's five callbacks."""
+
+    OBJECTIVE = 0
+    CONSTRAINTS = 1
+    GRADIENT = 2
+    JACOBIAN = 3
+    HESSIAN = 4
+
+
+class Request(Record):
+    """The argument of every evaluation. Each workspace has its own, and so its own `scratch`."""
+
+    x: Floats
+    params: Floats
+    y: Floats  # the Hessian's weights, one for each nonlinear row
+    obj_factor: float
+    out: Floats  # where the callback writes: one value, a vector, or the pattern's values
+    lower: Floats  # the variables' bounds, which differences must respect
+    upper: Floats
+    gradient: Floats  # unscaled first derivatives at `x`, valid when the Hessian is asked for
+    jacobian: Floats
+    history: int  # Hessians asked for so far in this run; 0 restarts a quasi-Newton matrix
+    scratch: Floats  # zeroed when made; each callback owns a stretch of it
+    calls: Longs  # a count for each `Function`
+    without_python: bool  # the GIL must not be taken, so an exception is reported but not kept
+
+
+class Model(Record):
+    """A problem's callbacks and sparsity. It is never written to, so threads share it.
+
+    Both patterns are in compressed rows, sorted and without repeats. The Jacobian's holds the
+    nonlinear rows, whose values the callback writes, and then the linear rows. The Hessian's is
+    the lower triangle.
+
+    A limited-memory Hessian is the Schur complement of a matrix with `border` more rows than
+    there are variables. The border's own block has `border_negative` negative eigenvalues.
+    """
+
+    variables: int
+    rows: int
+    nonlinear_rows: int
+    parameters: int
+    maximize: bool
+    objective: Callback
+    constraints: Callback
+    gradient: Callback
+    jacobian: Callback
+    hessian: Callback
+    jacobian_start: Indices
+    jacobian_column: Indices
+    linear_values: Floats
+    hessian_start: Indices
+    hessian_column: Indices
+    border: int
+    border_negative: int
+    exact_hessian: bool  # whether its curvature can be trusted to tell a saddle from a minimiser
+    value_noise: float  # relative error of function values
+    derivative_noise: float  # error of first derivatives, relative to the function's size
+    scratch_size: int
+
+
+@kernel(inline=True)
+def evaluate(callback: Callback, function: Function, request: Request, out: Floats) -> int:
+    """Call one of the model's callbacks and return its `Outcome`."""
+    request.calls[function] += 1
+    request.out = out
+    return call(callback.function, callback.context, request)

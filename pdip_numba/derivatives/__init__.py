@@ -1,0 +1,1 @@
+"""Expression graphs, their derivatives, tracing and differences. Internal."""

@@ -1,0 +1,1 @@
+"""AMPL's file formats: .nl in and .sol out. Internal; `read_nl` is exported at the top."""

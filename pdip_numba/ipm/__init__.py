@@ -1,0 +1,1 @@
+"""The interior-point algorithm, all in nopython kernels. Internal."""
