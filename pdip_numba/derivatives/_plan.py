@@ -183,8 +183,7 @@ def _trace(plan: Plan, names: list[str]) -> dict[str, str]:
     for name, source in tape.sources(plan.scratch).items():
         plan.sources[name] = source
         plan.origins[name] = Origin("exact", "by tracing")
-    x = points[-1]
-    plan.traced = tuple((k, x, np.asarray(definition.call(k, x), float).tobytes()) for k in traced)
+    plan.traced = tuple((k, x, value.tobytes()) for k, (x, value) in found.samples.items())
     return found.failures
 
 

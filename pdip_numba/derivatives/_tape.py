@@ -131,7 +131,7 @@ def _lay_out(graph: Graph, results: dict[str, _Results]) -> Tape:
     slot = np.arange(size, dtype=np.int32)
     slot[np.concatenate([constants, nodes])] = inputs + np.arange(len(constants) + len(nodes))
     stage_start = np.searchsorted(run_key[run_start] >> 40, np.arange(_UNUSED + 1))
-    arrays = {
+    arrays: dict[str, np.ndarray] = {
         "constants": graph.value[constants],
         "stage_start": stage_start.astype(np.int32),
         "run_op": kind[order[run_start]],

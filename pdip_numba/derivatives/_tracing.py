@@ -1,0 +1,122 @@
+"""From Python functions to an expression graph, by calling them on symbolic arrays.
+
+A function runs once in a sandbox (`_trace_sandbox`) on traced values (`_trace_values`), whose
+operations (`_trace_numpy`) are written down (`_trace_record`). The recording is then compared with
+the real function (`_trace_check`). Whatever cannot be followed with certainty is refused.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from traceback import walk_tb
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pdip_numba._native import Floats, Indices, OwnedArena
+from pdip_numba.derivatives._graph import Graph, add_nodes, new_graph
+from pdip_numba.derivatives._trace_check import agrees
+from pdip_numba.derivatives._trace_record import (
+    ACTIVE,
+    Recording,
+    Untraceable,
+    cells_for,
+    refuse,
+    user_place,
+)
+from pdip_numba.derivatives._trace_sandbox import Sandbox
+from pdip_numba.derivatives._trace_values import Array, nodes_of
+
+
+@dataclass(frozen=True)
+class Trace:
+    graph: Graph
+    roots: Indices  # the objective and then the rows; `graph.zero` where not traced
+    failures: dict[str, str]  # why each function that was not traced was not
+    samples: dict[str, tuple[Floats, Floats]]  # a point and the real value of each traced function
+    arena: OwnedArena  # holds the graph's memory
+
+
+class _Recorded(NamedTuple):
+    columns: tuple[Indices, Indices, Indices, Floats]
+    roots: Indices
+    sample: tuple[Floats, Floats]
+
+
+def trace(
+    functions: Mapping[str, Callable[..., Any]],
+    points: Sequence[Floats],
+    params: Floats | None,
+    rows: int,
+) -> Trace:
+    """Trace "objective" and "constraints", or one of them, and check them at `points`."""
+    n, p = len(points[0]), 0 if params is None else len(params)
+    places = {"objective": slice(0, 1), "constraints": slice(1, None)}
+    recorded, failures = {}, {}
+    for name, function in functions.items():
+        token = ACTIVE.set(Recording(n, p))
+        try:
+            with np.errstate(all="ignore"):
+                size = 1 if name == "objective" else rows
+                recorded[name] = _record_and_check(function, size, points, params)
+        except Untraceable as refusal:
+            failures[name] = str(refusal)
+        finally:
+            ACTIVE.reset(token)
+    arena = OwnedArena()
+    graph = new_graph(arena, n, p, rows, sum(len(r.columns[0]) for r in recorded.values()))
+    roots = np.full(1 + rows, graph.zero, np.int32)
+    for name, (columns, own_roots, _) in recorded.items():
+        add_nodes(graph, *columns, own_roots)
+        roots[places[name]] = own_roots
+    return Trace(graph, roots, failures, {k: r.sample for k, r in recorded.items()}, arena)
+
+
+def _record_and_check(
+    function: Callable[..., Any], size: int, points: Sequence[Floats], params: Floats | None
+) -> _Recorded:
+    recording = ACTIVE.get()
+    roots = _record(function, len(points[0]), params)
+    if len(roots) != size or roots.view(np.uint32).max(initial=0) >= recording.size:
+        refuse("its result changed when it was traced", "")
+    columns = recording.columns()
+    trials = [(x, params) for x in points]
+    if params is not None:
+        shift = 0.05 * np.cos(1.0 + 2.4 * np.arange(len(params)))
+        trials.append((points[-1], params + shift * np.where(params == 0.0, 1.0, params)))
+    samples = []
+    for x, values in trials:
+        arguments = [x] if values is None else [x, values]
+        try:
+            expected = np.array(function(*map(np.copy, arguments)), float).reshape(size)
+        except Exception:  # outside its domain, where the solver may never go
+            continue
+        if not agrees(columns, roots, np.concatenate(arguments), expected):
+            refuse("its trace does not give the same values, so it may read changing state", "")
+        if values is params:
+            samples.append((x, expected))
+    if not samples:
+        refuse("it raised an exception wherever its trace was to be checked", "")
+    # Prefer a later, irregular point, as the start is often one where a change would not show.
+    return _Recorded(columns, roots, max(samples[::-1], key=lambda s: np.isfinite(s[1]).sum()))
+
+
+def _record(function: Callable[..., Any], n: int, params: Floats | None) -> Indices:
+    """Run the function on traced values, and return the nodes of its result."""
+    recording, sandbox = ACTIVE.get(), Sandbox()
+    arguments = [Array(cells_for(np.arange(n)))]
+    if params is not None:
+        arguments.append(Array(cells_for(n + np.arange(len(params)))))
+    try:
+        roots: Indices = nodes_of(sandbox.adapt(function)(*arguments)).flatten()
+        sandbox.require_no_changes()
+    except Exception as error:
+        where = user_place(reversed(list(walk_tb(error.__traceback__))))
+        if "read-only" in str(error):
+            refuse("it writes to an array that outlives the call", where)
+        summary = str(error).partition("\n")[0][:120]
+        refuse(f"on symbolic values it raised {type(error).__name__}: {summary}", where)
+    finally:
+        sandbox.release()
+    if recording.refusal is not None:  # something swallowed the exception
+        refuse(recording.refusal)
+    return roots
