@@ -1,2 +1,64 @@
-from pdip_numba.formats._nl import read_nl
-from pdip_numba.problem import Problem
+"""A primal-dual interior-point solver for smooth nonlinear programs, in Python and Numba.
+
+The names in `__all__`, and those of `compat` and `examples`, are the public interface. They are
+imported on first use, so that ``pdip --help`` does not wait for Numba.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from pdip_numba._version import __version__
+
+if TYPE_CHECKING:
+    from pdip_numba.batch import BatchResult, multistart, solve_batch
+    from pdip_numba.checking import check_derivatives
+    from pdip_numba.compat._minimize import minimize
+    from pdip_numba.formats._nl import NLFormatError, read_nl
+    from pdip_numba.options import Options
+    from pdip_numba.problem import Problem
+    from pdip_numba.result import Iterate, Result, Status
+    from pdip_numba.solver import Solver, solve
+
+_HOMES = {
+    "batch": ("BatchResult", "multistart", "solve_batch"),
+    "checking": ("check_derivatives",),
+    "compat._minimize": ("minimize",),
+    "formats._nl": ("NLFormatError", "read_nl"),
+    "options": ("Options",),
+    "problem": ("Problem",),
+    "result": ("Iterate", "Result", "Status"),
+    "solver": ("Solver", "solve"),
+}
+_SUBPACKAGES = ("compat", "examples")
+
+__all__ = [
+    "BatchResult",
+    "Iterate",
+    "NLFormatError",
+    "Options",
+    "Problem",
+    "Result",
+    "Solver",
+    "Status",
+    "__version__",
+    "check_derivatives",
+    "minimize",
+    "multistart",
+    "read_nl",
+    "solve",
+    "solve_batch",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return importlib.import_module(f"{__name__}.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(importlib.import_module(f"{__name__}.{home}"), name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_SUBPACKAGES]

@@ -129,7 +129,8 @@ class Problem:
     ) -> None:
         if len(x0) == 0:
             raise ValueError("x0 is empty: the problem needs at least one variable")
-        self._x0, self._y0 = x0, None
+        self._x0 = x0
+        self._y0: Floats | None = None  # starting multipliers, which a file may give
         self._variable_names = check.name_list(variable_names, len(x0), "variable_names")
         box = check.limits(bounds, len(x0), "bounds", "variable", self._variable_names)
         rows, *self._linear_limits = check.linear_rows(linear, len(x0))
@@ -275,6 +276,10 @@ class Problem:
                 return _evaluate(plan, name, x, params, y, obj_factor)
             except PatternGrewError:
                 plan = plan.grown()
+
+    def _rows_covered(self, length: int) -> int:
+        """New limits of this length are for all the rows, or else for the nonlinear ones."""
+        return self.m if length == self.m else self._definition.nonlinear_rows or self.m
 
     def _checked_params(self, params: Any) -> Floats:
         own = self._definition.params

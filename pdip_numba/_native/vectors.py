@@ -12,7 +12,7 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import NativeValue, lower_builtin, models, register_model, unbox
+from numba.extending import NativeValue, lower_builtin, lower_cast, models, register_model, unbox
 
 from pdip_numba._native.codegen import (
     BYTE_POINTER,
@@ -98,6 +98,12 @@ class _SetItem(AbstractTemplate):
         if isinstance(value, types.Float) and vector.element == types.int64:
             return None
         return types.none(vector, types.int64, vector.element)
+
+
+@lower_cast(types.IntEnumMember, types.float64)
+def _enum_to_float(context: Any, builder: Any, member: Any, target: Any, value: Any) -> Any:
+    """Numba types this conversion but lacks its code; output vectors hold codes as floats."""
+    return context.cast(builder, value, member.dtype, target)
 
 
 def _fail_if(context: Any, builder: Any, condition: Any) -> None:

@@ -56,7 +56,9 @@ class _Jitted(Record):
 def _as_array(context: Any, builder: Any, vector: Any) -> Any:
     array = context.make_array(_VECTOR)(context, builder)
     data, size = builder.extract_value(vector, 0), builder.extract_value(vector, 1)
-    context.populate_array(array, data, [size], [I64(8)], I64(8), meminfo=None)
+    context.populate_array(
+        array, data=data, shape=[size], strides=[I64(8)], itemsize=8, meminfo=None
+    )
     return array._getvalue()
 
 

@@ -139,9 +139,8 @@ def _read_start(scanner: Scanner, values: Floats) -> None:
 
 
 @kernel
-def _read_limits(scanner: Scanner, lower: Floats, upper: Floats, repeated: bool) -> None:
-    if repeated:
-        raise BadTokenError("this segment appears twice")
+def _read_limits(scanner: Scanner, lower: Floats, upper: Floats) -> None:
+    """A b or r segment. As in AMPL's own reader, a later one replaces an earlier one."""
     end_line(scanner)
     for i in range(len(lower)):
         kind = read_letter(scanner)
@@ -198,10 +197,10 @@ def read_segments(body: Body) -> bool:
             _read_start(scanner, body.x0 if letter == _START else body.duals)
             body.has_duals |= letter == _DUALS
         elif letter == _BOUNDS:
-            _read_limits(scanner, body.lower, body.upper, body.has_bounds)
+            _read_limits(scanner, body.lower, body.upper)
             body.has_bounds = True
         elif letter == _ROW_LIMITS:
-            _read_limits(scanner, body.row_lower, body.row_upper, body.has_row_limits)
+            _read_limits(scanner, body.row_lower, body.row_upper)
             body.has_row_limits = True
         elif letter == _COLUMNS:
             _read_column_totals(body, scanner)

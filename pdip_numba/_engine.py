@@ -1,0 +1,98 @@
+"""One compiled workspace, and the Python side of its loop. One thread uses it at a time."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from pdip_numba._native import Floats, OwnedArena, take_exception
+from pdip_numba._validation import INFINITE_LIMIT
+from pdip_numba.derivatives._plan import Plan
+from pdip_numba.ipm._codes import Event
+from pdip_numba.ipm._loop import advance, resume
+from pdip_numba.ipm._state import Settings, Workspace
+from pdip_numba.ipm._tuning import T
+from pdip_numba.ipm._workspace import CONDENSED, attach_model, new_workspace
+from pdip_numba.linalg._back_ends import choose_back_end
+from pdip_numba.options import Options
+
+_MIPS_INFINITY = 1e10
+
+
+def make_settings(options: Options) -> Settings:
+    tol, mips = float(options.tol), options.method == "mips"
+    return Settings(
+        tol=tol,
+        max_iter=min(int(options.max_iter), 2**62),
+        time_limit=math.inf if options.time_limit is None else float(options.time_limit),
+        mu_init=float(options.mu_init),
+        infinity=_MIPS_INFINITY if mips else INFINITE_LIMIT,
+        observed=bool(options.verbose or options.history or options.callback),
+        mips=mips,
+        step_control=bool(options.step_control),
+        max_reductions=min(int(options.max_red), 2000),
+        cost_mult=float(options.cost_mult),
+        feastol=float(options.feastol or tol),
+        gradtol=float(options.gradtol or tol),
+        comptol=float(options.comptol or tol),
+        costtol=float(options.costtol or tol),
+        T=T,
+    )
+
+
+class Engine:
+    """Owns a `Workspace` and all that it points to.
+
+    `limits` holds the lower limits of the variables and rows, then the upper ones; rows that are
+    equalities there get an unknown of their own. Without `python_allowed` the loop never takes
+    the GIL, so the callbacks and the back end must not need it.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        settings: Settings,
+        linear_solver: str,
+        limits: Floats,
+        python_allowed: bool = True,
+    ) -> None:
+        self.plan = plan
+        self._settings = settings
+        self._linear_solver = linear_solver
+        self._python_allowed = python_allowed
+        self._arena = OwnedArena()
+        self.ws = new_workspace.compiled(
+            self._arena, plan.evaluator.model, settings, advance.address
+        )
+        if not python_allowed:
+            self.ws.request.without_python = True
+        self._analyse(plan, limits)
+
+    def _analyse(self, plan: Plan, limits: Floats) -> None:
+        arena = OwnedArena()
+        self.is_usable = False  # until the workspace points at nothing half-built
+        matrix = attach_model.compiled(arena, self.ws, plan.evaluator.model, limits)
+        primary, rescue = choose_back_end(arena, matrix, self._linear_solver, self._python_allowed)
+        system = self.ws.system
+        system.primary, system.rescue = primary, rescue or primary
+        self.plan, self._limits = plan, limits
+        self._analysis: tuple[Any, ...] = (arena, primary, rescue)
+        self.is_usable = True
+
+    def fit_equalities(self, limits: Floats) -> None:
+        """Analyse again if a row that was condensed as an inequality is now an equality."""
+        model = self.plan.evaluator.model
+        n, size = model.variables, model.variables + model.rows
+        is_equality = limits[n:size] == limits[size + n : 2 * size]
+        if (self.ws.system.row_position[is_equality] == CONDENSED).any():
+            self._analyse(self.plan, limits)
+
+    def finish(self, event: int, observer: Callable[[Workspace], None] | None = None) -> None:
+        """Serve the loop's events, from the one that `begin` returned, until the run is over."""
+        while event != Event.FINISHED:
+            if event == Event.RAISED:
+                raise take_exception()
+            if event == Event.PATTERN_GREW:
+                self._analyse(self.plan.grown(), self._limits)
+            elif observer is not None:
+                observer(self.ws)
+            event = resume.compiled(self.ws)

@@ -1,0 +1,41 @@
+"""End one attempt: keep its point if it is the best so far, and decide whether to try again."""
+
+from pdip_numba._native import kernel
+from pdip_numba.ipm._codes import Stage, Status, Summary
+from pdip_numba.ipm._report import write_point, write_unstarted, write_verdict
+from pdip_numba.ipm._state import Workspace
+
+
+@kernel
+def _is_best_so_far(ws: Workspace, status: int) -> bool:
+    kept, kept_violation = ws.run.output[Summary.STATUS], ws.run.output[Summary.VIOLATION]
+    if status <= Status.ACCEPTABLE or status == Status.UNBOUNDED or kept == Status.NOT_RUN:
+        return True
+    if kept == Status.ACCEPTABLE:
+        return False
+    # A verdict of infeasibility stands unless another attempt has been feasible.
+    if status == Status.INFEASIBLE and kept != Status.INFEASIBLE:
+        return not kept_violation <= 1e-6
+    if kept == Status.INFEASIBLE and status != Status.INFEASIBLE:
+        return ws.errors.violation <= 1e-6
+    return not kept_violation <= ws.errors.violation
+
+
+@kernel
+def end_attempt(ws: Workspace, status: int) -> None:
+    run, out = ws.run, ws.run.output
+    if ws.scaling.pending:
+        if out[Summary.STATUS] == Status.NOT_RUN:
+            write_unstarted(ws, status)
+    elif _is_best_so_far(ws, status):
+        write_point(ws, out)
+        write_verdict(ws, status)
+    run.stage = Stage.DONE
+    may_do_better = (
+        status == Status.INFEASIBLE or Status.EVALUATION_ERROR <= status <= Status.STALLED
+    )
+    if may_do_better and not ws.settings.mips and run.attempt < ws.settings.T[61]:
+        if out[Summary.STATUS] != Status.ACCEPTABLE:
+            run.attempt += 1
+            run.is_warm = False
+            run.stage = Stage.START

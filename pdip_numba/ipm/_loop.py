@@ -1,0 +1,97 @@
+"""The main loop, for both methods.
+
+It is compiled once and reaches all problem-specific code by address. It returns an `Event`
+whenever Python must do something, and goes on from `run.stage` when it is entered again.
+"""
+
+from pdip_numba._native import Floats, Outcome, address_of, call, kernel, now
+from pdip_numba.ipm import _mips as mips
+from pdip_numba.ipm import _penalty_barrier as penalty_barrier
+from pdip_numba.ipm._attempts import end_attempt
+from pdip_numba.ipm._codes import RUNNING, Cause, Event, Stage, Status, Summary
+from pdip_numba.ipm._report import write_counts, write_unstarted
+from pdip_numba.ipm._start import load_inputs
+from pdip_numba.ipm._state import Run, Workspace
+
+_PAUSE_INTERVAL = 0.1  # seconds; Python notices Ctrl-C only when the loop returns
+
+
+@kernel
+def _start(ws: Workspace, run: Run) -> None:
+    ws.request.history = 0
+    if not load_inputs(ws):
+        write_unstarted(ws, Status.NOT_RUN)
+        run.stage = Stage.DONE
+    elif mips.start(ws) if ws.settings.mips else penalty_barrier.start(ws):
+        run.stage = Stage.EXAMINE
+    elif run.interruption == Outcome.OK:
+        run.cause = Cause.NOT_FINITE
+        end_attempt(ws, Status.EVALUATION_ERROR)
+
+
+@kernel
+def _examine(ws: Workspace, run: Run) -> None:
+    """Evaluate the derivatives, measure the errors, and set `run.status`."""
+    run.status = mips.examine(ws) if ws.settings.mips else penalty_barrier.examine(ws)
+    if run.interruption != Outcome.OK:
+        return
+    run.stage, run.time = Stage.STEP, now()
+    if run.status == RUNNING and run.iteration >= ws.settings.max_iter:
+        run.status = Status.ITERATION_LIMIT
+    elif run.status == RUNNING and run.time > run.deadline:
+        run.status = Status.TIME_LIMIT
+
+
+@kernel
+def _step(ws: Workspace, run: Run) -> None:
+    status = run.status
+    if not ws.settings.mips and status <= Status.ACCEPTABLE:
+        status = penalty_barrier.take_step(ws, status)  # which may yet leave a saddle point
+    elif status == RUNNING:
+        status = mips.take_step(ws)
+    run.stage = Stage.EXAMINE
+    if run.interruption != Outcome.OK:
+        return
+    if status == RUNNING:
+        run.iteration += 1
+        ws.control.iteration += 1
+    else:
+        end_attempt(ws, status)
+
+
+@kernel
+def advance(ws: Workspace, run: Run) -> int:
+    run.interruption = Outcome.OK
+    while run.interruption == Outcome.OK:
+        if run.stage == Stage.START:
+            _start(ws, run)
+        elif run.stage == Stage.EXAMINE:
+            _examine(ws, run)
+            if run.stage == Stage.STEP and (ws.settings.observed or run.time > run.pause_at):
+                run.pause_at = run.time + _PAUSE_INTERVAL
+                return Event.PAUSED
+        elif run.stage == Stage.STEP:
+            _step(ws, run)
+        else:
+            write_counts(ws)
+            return Event.FINISHED
+    return run.interruption
+
+
+@kernel
+def resume(ws: Workspace) -> int:
+    return call(ws.loop, address_of(ws), ws.run)
+
+
+@kernel
+def begin(ws: Workspace, inputs: Floats, output: Floats, is_warm: bool) -> int:
+    """Start a run, and go on to its first `Event`. Both vectors must outlive the run."""
+    run, time = ws.run, now()
+    run.inputs, run.output, run.is_warm = inputs, output, is_warm
+    run.stage, run.cause = Stage.START, Cause.NONE
+    run.iteration = run.attempt = run.function = run.index = 0
+    run.deadline, run.pause_at = time + ws.settings.time_limit, time + _PAUSE_INTERVAL
+    output[Summary.STATUS] = Status.NOT_RUN
+    for k in range(len(ws.request.calls)):
+        ws.request.calls[k] = 0
+    return resume(ws)

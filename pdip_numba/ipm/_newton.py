@@ -1,0 +1,123 @@
+"""Factorise the reduced system and solve it for a step, shared by both methods."""
+
+import math
+
+from pdip_numba._native import (
+    Floats,
+    Outcome,
+    call,
+    fill,
+    kernel,
+    larger,
+    larger_magnitude,
+)
+from pdip_numba.ipm._assembly import (
+    add_expanded_solution,
+    assemble_reduced_system,
+    condense_rhs,
+    form_residual,
+    set_diagonal,
+)
+from pdip_numba.ipm._evaluation import is_fixed
+from pdip_numba.ipm._state import Step, Workspace
+from pdip_numba.linalg._interface import Factorization
+
+_MOST_REFINEMENTS = 6
+
+
+@kernel
+def _call_back_end(ws: Workspace, function: int, context: int) -> bool:
+    if ws.run.interruption != Outcome.OK:
+        return False
+    outcome = call(function, context, ws.system.matrix)
+    if outcome == Outcome.RAISED:
+        ws.run.interruption = outcome
+    return outcome == Outcome.OK
+
+
+@kernel
+def factorize_with(ws: Workspace, back_end: Factorization) -> bool:
+    ws.system.active = back_end
+    ws.system.factorizations += 1
+    return _call_back_end(ws, back_end.factor, back_end.context)
+
+
+@kernel
+def factorize(ws: Workspace, delta: float, rho: float) -> bool:
+    set_diagonal(ws, delta, rho)
+    assemble_reduced_system(ws)
+    return factorize_with(ws, ws.system.primary)
+
+
+@kernel
+def can_rescue(ws: Workspace) -> bool:
+    system = ws.system
+    return system.rescue.pivots and not system.active.pivots
+
+
+@kernel
+def _add_correction(ws: Workspace, rhs: Floats) -> None:
+    condense_rhs(ws, rhs)
+    ws.system.solves += 1
+    _call_back_end(ws, ws.system.active.solve, ws.system.active.solve_context)
+    add_expanded_solution(ws, rhs, ws.system.solution)
+
+
+@kernel
+def _weighted_norm(ws: Workspace, vector: Floats) -> float:
+    """An equation with a huge diagonal entry counts for less: little changes when it is off."""
+    norm, diagonal = 0.0, ws.system.diagonal
+    for j in range(len(vector)):
+        norm = larger_magnitude(norm, vector[j] * vector[j] / larger(1.0, diagonal[j]))
+    return math.sqrt(norm)
+
+
+@kernel
+def solve_system(ws: Workspace, accuracy: float) -> float:
+    """Solve for `system.rhs`, refining until the relative residual, which is returned, is small.
+
+    Refinement is against the equations before condensing, whose weights can be very large.
+    """
+    system = ws.system
+    fill(system.solution, 0.0)
+    _add_correction(ws, system.rhs)
+    if accuracy >= 1.0:
+        return 0.0
+    size, error = larger(_weighted_norm(ws, system.rhs), 1e-150), math.inf
+    for refinement in range(_MOST_REFINEMENTS + 1):
+        form_residual(ws)
+        before, error = error, _weighted_norm(ws, system.residual) / size
+        if error <= accuracy or not error < 0.3 * before or refinement == _MOST_REFINEMENTS:
+            break
+        _add_correction(ws, system.residual)
+    return error
+
+
+@kernel
+def solve_for_step(ws: Workspace, step: Step, accuracy: float) -> float:
+    """The Newton step towards ``d z = step.target`` and ``J dx - ds - rho dy = step.row_rhs``."""
+    system, bounds, point, n = ws.system, ws.bounds, ws.point, ws.model.variables
+    force = step.v  # minus the gradient of the barrier Lagrangian, until the step replaces it
+    for j in range(len(force)):
+        force[j] = -ws.derivatives.lagrangian[j]
+    for k in range(bounds.count):
+        pull = (step.target[k] - point.z[k] * step.gap[k]) / point.d[k]
+        force[bounds.index[k]] += bounds.sign[k] * pull
+    for j in range(n):
+        system.rhs[j] = force[j]
+    delta = system.delta * ws.settings.T[1]
+    for i in range(len(step.y)):
+        system.rhs[system.primal + i] = step.row_rhs[i] + force[n + i] / (
+            system.barrier[n + i] + delta
+        )
+    error = solve_system(ws, accuracy)
+    for j in range(n):
+        step.v[j] = system.solution[j]
+    for i in range(len(step.y)):
+        step.y[i] = system.solution[system.primal + i]
+        slack_step = (step.y[i] + force[n + i]) / (system.barrier[n + i] + delta)
+        step.v[n + i] = 0.0 if is_fixed(ws, n + i) else slack_step
+    for k in range(bounds.count):
+        step.d[k] = bounds.sign[k] * step.v[bounds.index[k]] + step.gap[k]
+        step.z[k] = (step.target[k] - point.z[k] * step.d[k]) / point.d[k] - point.z[k]
+    return error

@@ -1,0 +1,214 @@
+"""The default method's three stages: start, examine and step."""
+
+import math
+
+from pdip_numba._native import Outcome, copy, fill, kernel, larger, max_norm, smaller
+from pdip_numba.ipm._assembly import sum_barrier_terms
+from pdip_numba.ipm._barrier import compute_step, update_barrier
+from pdip_numba.ipm._codes import RUNNING, Cause, Status, Summary
+from pdip_numba.ipm._curvature import escape_saddle
+from pdip_numba.ipm._errors import measure_errors, measure_progress, overall_error
+from pdip_numba.ipm._evaluation import (
+    evaluate_first_derivatives,
+    evaluate_hessian,
+    evaluate_values,
+    form_lagrangian_gradient,
+)
+from pdip_numba.ipm._inertia import factorize_with_descent, next_delta
+from pdip_numba.ipm._line_search import accept_trial, armijo_search, place_trial
+from pdip_numba.ipm._merit import merit_slope
+from pdip_numba.ipm._newton import can_rescue, factorize_with
+from pdip_numba.ipm._penalty import (
+    enter_newton_phase,
+    enter_penalty_phase,
+    newton_phase_is_stuck,
+    update_penalty,
+)
+from pdip_numba.ipm._report import write_point, write_verdict
+from pdip_numba.ipm._start import (
+    choose_scaling,
+    push_inside,
+    rescale_objective,
+    start_slacks_and_multipliers,
+)
+from pdip_numba.ipm._state import Workspace
+
+
+@kernel
+def start(ws: Workspace) -> bool:
+    control, system, n, T = ws.control, ws.system, ws.model.variables, ws.settings.T
+    fill(ws.point.y, 0.0)
+    if ws.run.attempt == 0:
+        copy(ws.run.warm[n:], ws.point.y)
+    push_inside(ws, 0, n, T[45] if ws.run.is_warm else 0.01 if ws.run.attempt < 2 else 0.1)
+    control.iteration = control.acceptable_run = control.retreats = control.failures = 0
+    control.escapes = 0
+    control.mu = T[46] if ws.run.is_warm else ws.settings.mu_init if ws.run.attempt == 0 else T[47]
+    control.adaptive = T[13] > 0 and ws.run.attempt == 0
+    control.reference_error, control.slow_iterations = math.inf, 0
+    system.delta = system.last_delta = system.least_delta = 0.0
+    system.floor = T[48] if system.primary.pivots else T[49]
+    return evaluate_values(ws, ws.point)
+
+
+@kernel
+def _evaluate_derivatives(ws: Workspace) -> bool:
+    """Where they are not finite, back off towards the point before."""
+    while not (evaluate_first_derivatives(ws) and evaluate_hessian(ws)):
+        ws.control.retreats += 1
+        if ws.run.interruption != Outcome.OK or ws.control.iteration == 0:
+            return False
+        function, index = ws.run.function, ws.run.index
+        ws.point, ws.trial = ws.trial, ws.point
+        ws.step.primal_length *= 0.25
+        ws.step.dual_length *= 0.25
+        if ws.control.retreats > 30 or not place_trial(ws, ws.step, ws.step.primal_length):
+            ws.run.function, ws.run.index = function, index
+            return False
+        accept_trial(ws)
+    return True
+
+
+@kernel
+def examine(ws: Workspace) -> int:
+    """Evaluate the derivatives and the errors. Returns a `Status`, or RUNNING."""
+    control, errors, T = ws.control, ws.errors, ws.settings.T
+    if not _evaluate_derivatives(ws):
+        ws.run.cause = Cause.NOT_FINITE
+        return Status.EVALUATION_ERROR
+    first = ws.scaling.pending
+    if first:
+        choose_scaling(ws)
+        start_slacks_and_multipliers(ws, T[45] if ws.run.is_warm else T[50])
+    form_lagrangian_gradient(ws)
+    slope = larger(max_norm(ws.derivatives.gradient), 1e-300)
+    if (
+        T[51] > 0
+        and slope < T[51]
+        and abs(ws.scaling.objective) < 1.0
+        and not control.penalty_phase
+    ):
+        rescale_objective(ws, smaller(1.0 / abs(ws.scaling.objective), 1.0 / T[51]))
+    measure_progress(ws)
+    measure_errors(ws)
+    if first:
+        control.residual_cap = T[52] * larger(1.0, errors.residual)
+        enter_newton_phase(ws)
+        if ws.run.attempt == 2 and errors.primal > 1e-6:
+            enter_penalty_phase(ws)
+    error = overall_error(ws)
+    if error <= ws.settings.tol:
+        return Status.OPTIMAL
+    if error <= larger(1e-6, ws.settings.tol):
+        control.acceptable_run += 1
+        write_point(ws, ws.run.output)
+        write_verdict(ws, Status.ACCEPTABLE)
+        if control.acceptable_run >= 10:
+            return Status.ACCEPTABLE
+    size = max_norm(ws.point.v[: ws.model.variables])
+    if ws.point.f < -1e20 * larger(1.0, abs(ws.scaling.objective)) or size > 1e20:
+        if (
+            errors.residual <= 1e-10 * size
+            and ws.point.f < ws.trial.f
+            and ws.point.f < -1e10 * abs(ws.scaling.objective)
+        ):
+            return Status.UNBOUNDED
+        if size > 1e30 or errors.residual > 1e-10 * size:
+            ws.run.cause = Cause.DIVERGED
+            return Status.STALLED
+    if ws.run.attempt < T[61] and control.iteration > T[62]:
+        ws.run.cause = Cause.NO_DESCENT
+        return Status.STALLED
+    return RUNNING
+
+
+@kernel
+def _find_step(ws: Workspace) -> bool:
+    """Factorise and solve, with a larger shift or the pivoting back end until that is accurate."""
+    system, T = ws.system, ws.settings.T
+    sum_barrier_terms(ws)
+    delta = system.least_delta
+    for _ in range(8):
+        if not factorize_with_descent(ws, delta):
+            return False
+        system.error = compute_step(ws, ws.control.adaptive and ws.bounds.count > 0)
+        if not system.error <= T[53] and can_rescue(ws) and T[54] > 0:
+            if factorize_with(ws, system.rescue):
+                system.error = compute_step(ws, ws.control.adaptive and ws.bounds.count > 0)
+        if system.error <= T[53]:
+            return True
+        delta = next_delta(ws, system.delta)
+    return system.error <= 1.0
+
+
+@kernel
+def _adapt_regularization(ws: Workspace) -> None:
+    system, step, control, errors, T = ws.system, ws.step, ws.control, ws.errors, ws.settings.T
+    system.least_delta = 0.0
+    if step.backtracks >= T[55]:
+        system.least_delta = larger(
+            T[56] * system.delta, 1e-4 if system.last_delta == 0.0 else system.last_delta
+        )
+    if step.primal_length < T[57]:
+        control.short_steps += 1
+    elif T[58] > 0:
+        control.short_steps = 0
+    if step.backtracks == 0 and system.error < 1e-6:
+        if system.floor * max_norm(step.v[: ws.model.variables]) > 1e-3 * errors.stationarity:
+            system.floor = larger(0.01 * system.floor, 1e-40)
+        if (
+            not control.penalty_phase
+            and step.primal_length > 0.5
+            and control.rho * max_norm(step.y) > T[59] * errors.residual
+        ):
+            control.rho = larger(0.1 * control.rho, T[60])
+
+
+@kernel
+def take_step(ws: Workspace, status: int) -> int:
+    """Move to the next point. Returns a `Status`, or RUNNING."""
+    control, system = ws.control, ws.system
+    if status == RUNNING:
+        was, rho = control.penalty_phase, control.rho
+        if control.penalty_phase:
+            if update_penalty(ws):
+                status = Status.INFEASIBLE
+        elif newton_phase_is_stuck(ws) or (
+            control.failures >= 2 and ws.errors.primal > ws.settings.tol
+        ):
+            enter_penalty_phase(ws)
+            control.failures = 0
+        if control.penalty_phase and (not was or rho != control.rho):
+            evaluate_hessian(ws)
+            form_lagrangian_gradient(ws)
+            measure_progress(ws)
+    if status != RUNNING:
+        doubtful = system.delta > 0.0 or control.iteration == 0 or status == Status.INFEASIBLE
+        if doubtful and ws.model.exact_hessian and control.escapes < 10 and escape_saddle(ws):
+            control.escapes += 1
+            control.acceptable_run = 0
+            ws.run.output[Summary.STATUS] = Status.NOT_RUN
+            return RUNNING
+        return status
+    update_barrier(ws)
+    while True:
+        if not _find_step(ws):
+            ws.run.cause = Cause.SINGULAR
+            return Status.STALLED
+        sigma = control.sigma
+        slope = merit_slope(ws)
+        if control.adaptive and ws.bounds.count > 0 and (slope >= 0.0 or control.failures > 0):
+            control.sigma = sigma
+            compute_step(ws, False)
+            slope = merit_slope(ws)
+        if armijo_search(ws, smaller(slope, 0.0)):
+            break
+        control.failures += 1
+        if control.failures > 4 or ws.run.interruption != Outcome.OK:
+            ws.run.cause = Cause.NO_DESCENT
+            return Status.STALLED
+        system.least_delta = larger(100.0 * system.delta, 1e-4)
+    control.failures = 0
+    _adapt_regularization(ws)
+    accept_trial(ws)
+    return RUNNING

@@ -1,0 +1,188 @@
+"""Set-up: all the allocation and index maps that a solve needs."""
+
+from pdip_numba._native import (
+    Arena,
+    Floats,
+    Indices,
+    allocate,
+    copy,
+    kernel,
+    new_floats,
+    new_indices,
+    new_longs,
+)
+from pdip_numba.callbacks._interface import Model, Request
+from pdip_numba.ipm._state import (
+    Bounds,
+    Control,
+    Derivatives,
+    Errors,
+    Point,
+    Run,
+    Scaling,
+    Settings,
+    Step,
+    System,
+    Workspace,
+)
+from pdip_numba.linalg._interface import Matrix
+
+CONDENSED = -1
+_LONGEST_CONDENSED_ROW = 12  # a longer one would put a large dense block in the matrix
+
+
+@kernel
+def _new_point(arena: Arena, n: int, m: int) -> Point:
+    point = allocate(arena, Point)
+    point.v, point.y, point.c = new_floats(arena, n + m), new_floats(arena, m), new_floats(arena, m)
+    point.d, point.z = new_floats(arena, 2 * (n + m)), new_floats(arena, 2 * (n + m))
+    return point
+
+
+@kernel
+def _new_step(arena: Arena, n: int, m: int) -> Step:
+    step, sides = allocate(arena, Step), 2 * (n + m)
+    step.v, step.y = new_floats(arena, n + m), new_floats(arena, m)
+    step.d, step.z = new_floats(arena, sides), new_floats(arena, sides)
+    step.target, step.gap = new_floats(arena, sides), new_floats(arena, sides)
+    step.row_rhs = new_floats(arena, m)
+    return step
+
+
+@kernel
+def _choose_condensed_rows(model: Model, system: System, limits: Floats, longest: int) -> int:
+    """Short inequality rows are condensed; the others get an unknown. Returns the order."""
+    size, order = model.variables + model.rows, system.primal
+    for i in range(model.rows):
+        is_equality = limits[model.variables + i] == limits[size + model.variables + i]
+        length = model.jacobian_start[i + 1] - model.jacobian_start[i]
+        if is_equality or length > longest:
+            system.row_position[i] = order
+            order += 1
+        else:
+            system.row_position[i] = CONDENSED
+    return order
+
+
+@kernel
+def _list_products(arena: Arena, model: Model, system: System, first: Indices) -> Indices:
+    """Link the products J[i, a] J[i, b] of condensed rows, b <= a, into a list for each column a.
+
+    `product_position` is left holding each product's column b.
+    """
+    start, column = model.jacobian_start, model.jacobian_column
+    count = 0
+    for i in range(model.rows):
+        if system.row_position[i] == CONDENSED:
+            count += (start[i + 1] - start[i]) * (start[i + 1] - start[i] + 1) // 2
+    if count + len(column) + len(model.hessian_column) + len(first) + model.rows >= 2**31:
+        raise MemoryError("the Newton system has too many entries")
+    system.product_position, following = new_indices(arena, count), new_indices(arena, count)
+    count = 0
+    for i in range(model.rows):
+        if system.row_position[i] == CONDENSED:
+            for a in range(start[i], start[i + 1]):
+                for b in range(start[i], a + 1):
+                    system.product_position[count] = column[b]
+                    following[count] = first[column[a]]
+                    count += 1
+                    first[column[a]] = count  # 0 ends a list
+    return following
+
+
+@kernel(inline=True)
+def _entry(matrix: Matrix, row: int, column: int, latest: Indices) -> int:
+    """The position of an entry in the row being written, which gains it if need be."""
+    if latest[column] < matrix.start[row]:
+        latest[column] = matrix.start[row + 1]
+        matrix.column[latest[column]] = column
+        matrix.start[row + 1] += 1
+    return latest[column]
+
+
+@kernel
+def _lay_out_matrix(arena: Arena, model: Model, system: System, order: int) -> None:
+    first, latest = new_indices(arena, system.primal), new_indices(arena, order)
+    following = _list_products(arena, model, system, first)
+    system.matrix = matrix = allocate(arena, Matrix)
+    most = order + len(model.hessian_column) + len(following) + len(model.jacobian_column)
+    matrix.order = order
+    matrix.start, matrix.column = new_indices(arena, order + 1), new_indices(arena, most)
+    system.hessian_position = new_indices(arena, len(model.hessian_column))
+    i = 0
+    for row in range(order):
+        matrix.start[row + 1], latest[row] = matrix.start[row], -1
+        _entry(matrix, row, row, latest)
+        if row < system.primal:
+            for k in range(model.hessian_start[row], model.hessian_start[row + 1]):
+                system.hessian_position[k] = _entry(matrix, row, model.hessian_column[k], latest)
+            link = first[row]
+            while link != 0:
+                column = system.product_position[link - 1]
+                system.product_position[link - 1] = _entry(matrix, row, column, latest)
+                link = following[link - 1]
+        else:
+            while system.row_position[i] != row:
+                i += 1
+            for k in range(model.jacobian_start[i], model.jacobian_start[i + 1]):
+                _entry(matrix, row, model.jacobian_column[k], latest)
+    matrix.column = matrix.column[: matrix.start[order]]
+    matrix.value, matrix.vector = new_floats(arena, len(matrix.column)), new_floats(arena, order)
+
+
+@kernel
+def attach_model(arena: Arena, ws: Workspace, model: Model, limits: Floats) -> Matrix:
+    """Build all that depends on the patterns, and return the matrix to choose a back end for.
+
+    `limits` (the lower limits of v, then the upper) tell which rows are equalities. The iterate
+    is untouched, so a run can go on after a pattern has grown.
+    """
+    n, m, entries = model.variables, model.rows, len(model.jacobian_column)
+    ws.model = model
+    request = ws.request
+    request.scratch, request.history = new_floats(arena, model.scratch_size), 0
+    request.jacobian = new_floats(arena, entries)
+    copy(model.linear_values, request.jacobian[entries - len(model.linear_values) :])
+    ws.derivatives.jacobian = new_floats(arena, entries)
+    ws.derivatives.hessian = new_floats(arena, len(model.hessian_column))
+    system = ws.system
+    system.primal = n + model.border
+    system.row_position = new_indices(arena, m)
+    system.barrier = new_floats(arena, n + m)
+    unknowns = system.primal + m
+    system.diagonal, system.rhs = new_floats(arena, unknowns), new_floats(arena, unknowns)
+    system.solution, system.residual = new_floats(arena, unknowns), new_floats(arena, unknowns)
+    _lay_out_matrix(
+        arena, model, system, _choose_condensed_rows(model, system, limits, int(ws.settings.T[0]))
+    )
+    return system.matrix
+
+
+@kernel
+def new_workspace(arena: Arena, model: Model, settings: Settings, loop: int) -> Workspace:
+    """A workspace that still needs `attach_model` and a back end."""
+    n, m = model.variables, model.rows
+    ws = allocate(arena, Workspace)
+    ws.settings, ws.loop = settings, loop
+    ws.request = request = allocate(arena, Request)
+    request.y, request.gradient = new_floats(arena, model.nonlinear_rows), new_floats(arena, n)
+    request.calls = new_longs(arena, 5)
+    ws.run = allocate(arena, Run)
+    ws.run.warm = new_floats(arena, n + m)
+    ws.bounds = bounds = allocate(arena, Bounds)
+    bounds.index = new_indices(arena, 2 * (n + m))
+    bounds.sign, bounds.limit = new_floats(arena, 2 * (n + m)), new_floats(arena, 2 * (n + m))
+    bounds.lower, bounds.upper = new_floats(arena, n + m), new_floats(arena, n + m)
+    ws.scaling = allocate(arena, Scaling)
+    ws.scaling.rows = new_floats(arena, m)
+    ws.point, ws.trial = _new_point(arena, n, m), _new_point(arena, n, m)
+    ws.step, ws.spare = _new_step(arena, n, m), _new_step(arena, n, m)
+    ws.derivatives = allocate(arena, Derivatives)
+    ws.derivatives.gradient = new_floats(arena, n)
+    ws.derivatives.lagrangian = new_floats(arena, n + m)
+    ws.system = allocate(arena, System)
+    ws.errors = allocate(arena, Errors)
+    ws.errors.terms = new_floats(arena, 4 * (n + m))
+    ws.control = allocate(arena, Control)
+    ws.control.estimate = new_floats(arena, m)
+    return ws

@@ -1,0 +1,143 @@
+"""What a solve gives back: `Result`, `Status`, and an `Iterate` for each iteration."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+from pdip_numba._messages import Labels, describe
+from pdip_numba._native import Floats
+from pdip_numba.callbacks._interface import Function
+from pdip_numba.ipm._codes import Status, Summary
+
+__all__ = ["Iterate", "Result", "Status"]
+
+_HEAD = Summary.SIZE.value
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """The state after `nit` iterations, in the problem's own units."""
+
+    nit: int
+    x: Floats
+    y: Floats
+    z: Floats
+    fun: float
+    violation: float
+    feasibility: float  # the three errors that must fall below `tol`
+    stationarity: float
+    complementarity: float
+    mu: float
+    phase: str  # "newton", "penalty" or "mips"
+    restarts: int
+    step_norm: float  # these describe the step that led here, and are 0 at a start
+    primal_step: float
+    dual_step: float
+    regularization: float
+    backtracks: int
+
+    @property
+    def optimality(self) -> float:
+        return max(self.stationarity, self.complementarity)
+
+
+def _count(function: Function) -> property:
+    return property(
+        lambda result: int(result._output[Summary.CALLS + function]),
+        doc=f"Evaluations of the {function.name.lower()}, those for differences included.",
+    )
+
+
+class Result:
+    """The outcome of one solve.
+
+    The multipliers satisfy ``grad f + J'y + z = 0``, with -f in place of f when maximising: each
+    is positive on an upper limit and negative on a lower one.
+    """
+
+    __slots__ = ("_labels", "_output", "history")
+
+    def __init__(self, output: Floats, labels: Labels, history: list[Iterate] | None) -> None:
+        self._output = output
+        self._labels = labels
+        self.history = history
+
+    @property
+    def x(self) -> Floats:
+        return self._output[_HEAD : _HEAD + self._labels.n]
+
+    @property
+    def z(self) -> Floats:
+        """The multipliers of the bounds."""
+        return self._output[_HEAD + self._labels.n : _HEAD + 2 * self._labels.n]
+
+    @property
+    def y(self) -> Floats:
+        """The multipliers of the rows, nonlinear and then linear."""
+        start = _HEAD + 2 * self._labels.n
+        return self._output[start : start + self._labels.m]
+
+    @property
+    def constraint_values(self) -> Floats:
+        """The values of the rows at `x`."""
+        return self._output[_HEAD + 2 * self._labels.n + self._labels.m :]
+
+    @property
+    def fun(self) -> float:
+        return float(self._output[Summary.OBJECTIVE])
+
+    @property
+    def status(self) -> Status:
+        return Status(int(self._output[Summary.STATUS]))
+
+    @property
+    def success(self) -> bool:
+        return bool(self._output[Summary.STATUS] <= Status.ACCEPTABLE.value)
+
+    @property
+    def message(self) -> str:
+        return describe(self._output, self._labels)
+
+    @property
+    def nit(self) -> int:
+        return int(self._output[Summary.ITERATIONS])
+
+    @property
+    def violation(self) -> float:
+        """The largest amount by which `x` breaks a limit."""
+        return float(self._output[Summary.VIOLATION])
+
+    @property
+    def optimality(self) -> float:
+        """The larger of the stationarity and complementarity errors, comparable with `tol`."""
+        return float(self._output[Summary.OPTIMALITY])
+
+    nfev = _count(Function.OBJECTIVE)
+    ncev = _count(Function.CONSTRAINTS)
+    ngev = _count(Function.GRADIENT)
+    njev = _count(Function.JACOBIAN)
+    nhev = _count(Function.HESSIAN)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """Draw the convergence of a solve made with ``history=True``, and return the figure.
+
+        It is saved to `path` if one is given. This needs matplotlib, from the extra ``plot``.
+        """
+        from pdip_numba._plotting import plot_convergence
+
+        return plot_convergence(self, path)
+
+    def __repr__(self) -> str:
+        return f"<Result: {self.status.name}, fun={self.fun:.10g}, nit={self.nit}>"
+
+    def __str__(self) -> str:
+        shown = ", ".join(f"{value:.8g}" for value in self.x[:6])
+        more = f", ... ({len(self.x)} in all)" if len(self.x) > 6 else ""
+        return (
+            f"{self.status.name}: {self.message}\n"
+            f"  objective   {self.fun:.10g}\n"
+            f"  x           {shown}{more}\n"
+            f"  violation   {self.violation:.1e}\n"
+            f"  optimality  {self.optimality:.1e}\n"
+            f"  iterations  {self.nit} ({self.nfev} evaluations of the objective)"
+        )

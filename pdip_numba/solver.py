@@ -1,0 +1,163 @@
+"""`solve`, for one solve, and `Solver`, for many solves of one problem."""
+
+import functools
+import threading
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pdip_numba import _validation as check
+from pdip_numba._engine import Engine, make_settings
+from pdip_numba._messages import Labels
+from pdip_numba._native import Floats
+from pdip_numba._observer import Observer
+from pdip_numba.ipm._codes import Summary
+from pdip_numba.ipm._loop import begin
+from pdip_numba.ipm._state import Settings
+from pdip_numba.options import Options
+from pdip_numba.problem import Problem
+from pdip_numba.result import Result
+
+__all__ = ["Solver", "solve"]
+
+_Limits = tuple[ArrayLike | None, ArrayLike | None]
+_PLAIN = (bool, int, float, str, type(None))
+
+
+def solve(problem: Problem, *, warm_start: Result | None = None, **options: Any) -> Result:
+    """Solve a problem once. See `Options` for the keywords."""
+    return Solver(problem, **options).solve(warm_start=warm_start)
+
+
+class Solver:
+    """Analyses a problem and allocates for it once, so that each `solve` only computes.
+
+    A solver does one solve at a time; give each thread its own. See `Options` for the keywords.
+    """
+
+    def __init__(self, problem: Problem, **options: Any) -> None:
+        if not isinstance(problem, Problem):
+            raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
+        self._problem, self._keywords = problem, options
+        self._options, self._settings = _read_options(options)
+        self._labels = labels = Labels(
+            problem.n, problem.m, problem.variable_names, problem.row_names
+        )
+        self._output_size = Summary.SIZE + 2 * (labels.n + labels.m)
+        self._is_observed = self._settings.observed
+        self._begin = begin.compiled
+        self._busy = threading.Lock()
+        self._build_engine()
+
+    def _build_engine(self) -> None:
+        problem = self._problem
+        plan, limits = problem._prepared(recheck=True), problem._inputs[problem.n :]
+        self._engine = Engine(plan, self._settings, self._options.linear_solver, limits)
+        self._has_multipliers = problem._y0 is not None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return functools.partial(Solver, **self._keywords), (self._problem,)
+
+    @property
+    def problem(self) -> Problem:
+        return self._problem
+
+    @property
+    def options(self) -> Options:
+        return self._options
+
+    def solve(
+        self,
+        x0: ArrayLike | None = None,
+        params: ArrayLike | None = None,
+        bounds: _Limits | None = None,
+        constraint_bounds: _Limits | None = None,
+        warm_start: Result | None = None,
+    ) -> Result:
+        """Solve, with these in place of the problem's own values for this call only.
+
+        `constraint_bounds` covers either the nonlinear rows or all the rows. `warm_start` supplies
+        multipliers from an earlier result, and the start too unless `x0` is given.
+        """
+        if not self._busy.acquire(False):
+            raise RuntimeError(
+                "this Solver is already solving; use a separate one for each thread or nested solve"
+            )
+        try:
+            if not self._engine.is_usable:
+                self._build_engine()
+            engine, inputs = self._engine, self._problem._inputs
+            if warm_start is not None or self._has_multipliers:
+                x0 = self._load_multipliers(warm_start, x0)
+            if not (x0 is None and params is None and bounds is None and constraint_bounds is None):
+                inputs = self._inputs_with(x0, params, bounds, constraint_bounds)
+            output = np.empty(self._output_size)
+            self._last_run = (inputs, output)  # the workspace points into both
+            event = self._begin(engine.ws, inputs, output, warm_start is not None)
+            if self._is_observed:
+                return self._observe(event, output)
+            if event:
+                engine.finish(event)
+            return Result(output, self._labels, None)
+        finally:
+            self._busy.release()
+
+    def _observe(self, event: int, output: Floats) -> Result:
+        observer = Observer(self._options, self._labels)
+        self._engine.finish(event, observer)
+        result = Result(output, self._labels, observer.history)
+        if self._options.verbose:
+            print(result)
+        return result
+
+    def _load_multipliers(self, warm_start: Any, x0: Any) -> Any:
+        """Set the starting multipliers, and return the start that goes with them."""
+        n, m, y0 = self._labels.n, self._labels.m, self._problem._y0
+        multipliers = self._engine.ws.run.warm
+        self._has_multipliers = True
+        if warm_start is None:
+            multipliers[n:] = 0.0 if y0 is None else y0
+            self._has_multipliers = y0 is not None
+            return x0
+        if not all(hasattr(warm_start, name) for name in "xyz"):
+            raise TypeError(f"warm_start must be a Result, not {type(warm_start).__name__}")
+        x = check.finite_vector(warm_start.x, "warm_start.x", n)
+        # A fixed variable's multiplier is NaN where the function has no derivative.
+        z = np.nan_to_num(warm_start.z, posinf=0.0, neginf=0.0)
+        multipliers[:n] = check.finite_vector(z, "warm_start.z", n)
+        multipliers[n:] = check.finite_vector(warm_start.y, "warm_start.y", m)
+        return x if x0 is None else x0
+
+    def _inputs_with(self, x0: Any, params: Any, bounds: Any, constraint_bounds: Any) -> Floats:
+        problem, (n, m, variable_names, row_names) = self._problem, self._labels
+        inputs = problem._inputs.copy()
+        if x0 is not None:
+            inputs[:n] = check.finite_vector(x0, "x0", n)
+        if params is not None:
+            inputs[3 * n + 2 * m :] = problem._checked_params(params)
+        if bounds is not None or constraint_bounds is not None:
+            limits = inputs[n : 3 * n + 2 * m].reshape(2, n + m)
+            if bounds is not None:
+                limits[:, :n] = check.limits(bounds, n, "bounds", "variable", variable_names)
+            if constraint_bounds is not None:
+                sides = check.limit_arrays(constraint_bounds, "constraint_bounds")
+                rows = problem._rows_covered(max(side.size for side in sides))
+                limits[:, n : n + rows] = check.limits(
+                    sides, rows, "constraint_bounds", "row", row_names
+                )
+                self._engine.fit_equalities(inputs[n:])
+        return inputs
+
+
+def _read_options(keywords: dict[str, Any]) -> tuple[Options, Settings]:
+    """Checking options costs more than a small solve, so plain ones are remembered."""
+    if all(type(value) in _PLAIN for value in keywords.values()):
+        return _remembered_options(**keywords)
+    return _remembered_options.__wrapped__(**keywords)
+
+
+@functools.lru_cache(maxsize=32, typed=True)
+def _remembered_options(**keywords: Any) -> tuple[Options, Settings]:
+    options = Options._from_keywords(keywords)
+    return options, make_settings(options)
