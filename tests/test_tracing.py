@@ -10,6 +10,7 @@ import functools
 import itertools
 import math
 import operator
+import pickle
 import random
 import threading
 import time
@@ -28,6 +29,7 @@ import scipy.special
 from numba import njit, prange
 
 import pdip_numba as pdip
+from pdip_numba.derivatives._tracing import trace
 
 X = np.array([0.7, 1.3, 0.4, 1.9])
 ELSEWHERE = np.array([1.6, 0.3, 1.1, 0.8])
@@ -109,6 +111,7 @@ np.select([x < 0.5, x < 1.5], [x**2, x**3], x)
 [np.trapezoid(x**2), np.polyval([1, 2, 3], x[0]), np.average(x, weights=X), np.trace(np.diag(x))]
 np.einsum("ij,j->i", A, x**2) + np.cross(x[:3], x[1:]) + np.convolve(x, x)[:3]
 np.kron(x, x)
+np.linspace(x[0], x[1] ** 2, 4) + np.nan_to_num(x) + np.zeros_like(x, dtype=int)
 POLYNOMIAL(x) + np.vectorize(lambda v: math.exp(v))(x)
 scipy.special.expit(x) + scipy.special.erf(x) + scipy.special.logsumexp(x)
 scipy.optimize.rosen(x)
@@ -365,7 +368,7 @@ GENERATOR, TICKS = np.random.default_rng(0), itertools.count()
         ("x + 1e-300 * next(TICKS)", "count.__next__"),
         ("print(end='') or x", "prints"),
         ("len(f'{x[0]:.3f}') * x", "as text"),
-        ("x if type(x) is np.ndarray else 2 * x", "same values"),
+        ("x if type(x) is np.ndarray else 2 * x", "other values"),
     ],
 )
 def test_expression_is_refused(expression, reason):
@@ -388,7 +391,7 @@ def test_trace_is_checked_with_other_params():
     def differs(x, p):
         return x * p[0] if type(p) is np.ndarray else x
 
-    assert "same values" in reason_for(differs, params=[1.0])
+    assert "other values" in reason_for(differs, params=[1.0])
 
 
 def test_exceptions_cannot_hide_a_branch():
@@ -413,7 +416,7 @@ def test_global_that_numba_froze_is_not_read_afresh():
     function = njit(eval("lambda x: scale * x[0]", space))
     function(X)
     space["scale"] = 3.0
-    assert "same values" in reason_for(function)
+    assert "other values" in reason_for(function)
 
 
 def test_cancellation_is_not_taken_for_disagreement():
@@ -442,6 +445,7 @@ SIDE_EFFECTS = [
     "holder.items.append(x)",
     "holder.keep(x)",
     "Holder.shared = x",
+    "holder.__class__.shared = x",
     "function.last = x",
     "default.append(x)",
     "global last; last = x",
@@ -471,10 +475,6 @@ def function(x, default=[]):
 
 @pytest.mark.parametrize("statement", SIDE_EFFECTS)
 def test_side_effect_is_refused_and_never_happens(statement):
-    import pickle
-
-    from pdip_numba.derivatives._tracing import trace
-
     space = {"__name__": "script"}
     exec(SURROUNDINGS.replace("STATEMENT", statement), space)
     function = space["function"]
@@ -491,6 +491,31 @@ def test_side_effect_is_refused_and_never_happens(statement):
         in trace({"constraints": function}, [X], None, 4).failures["constraints"]
     )
     assert state() == before
+
+
+@pytest.mark.parametrize("decorator", [np.errstate(all="ignore"), functools.singledispatch])
+def test_a_librarys_decorator_does_not_let_traced_values_out(decorator):
+    log = []
+    assert "not traced" in reason_for(decorator(lambda x: log.append(x) or x))
+    assert all(type(x) is np.ndarray and x.dtype == float for x in log)
+
+
+def test_function_that_reads_what_the_other_writes_is_refused():
+    shared = {"total": 0.0}
+
+    def objective(x):
+        shared["total"] = x.sum()
+        return x @ x
+
+    functions = {"objective": objective, "constraints": lambda x: x * shared["total"]}
+    assert "changing state" in trace(functions, [X, ELSEWHERE], None, 4).failures["constraints"]
+
+
+def test_hessian_of_a_large_dense_fit_is_approximated():
+    data = np.random.default_rng(0).normal(size=(400, 150))
+    problem = pdip.Problem(lambda x: np.sum((data @ x - 1) ** 2), np.zeros(150))
+    assert str(problem.derivatives["hessian"]) == "bfgs: the exact one is too large"
+    np.testing.assert_allclose(problem.gradient(np.zeros(150)), -2 * data.sum(axis=0))
 
 
 def test_one_function_is_traced_when_the_other_is_not():

@@ -177,7 +177,7 @@ def _trace(plan: Plan, names: list[str]) -> dict[str, str]:
             return found.failures
         # A value comes from the tape when its derivative does, since they share their work.
         values = {name for name in traced if _DERIVATIVE_OF[name] in missing}
-        tape = make_tape(found.graph, found.roots, missing | values)
+        tape = make_tape(found.graph, found.roots, missing | values, frugal=True)
     except GraphTooLargeError:
         return dict.fromkeys(names, "its expression graph is too large")
     for name, source in tape.sources(plan.scratch).items():

@@ -21,7 +21,6 @@ from pdip_numba.derivatives._entries import Entries, append, mark_branches
 from pdip_numba.derivatives._graph import Graph, GraphTooLargeError
 from pdip_numba.derivatives._partials import Term, curvature, plus, slope, times
 
-_MAX_PRODUCTS = 1_000_000_000  # bounds the time, as the limit on nodes bounds the memory
 _END = 0  # entry 0 of the pool is never used
 
 
@@ -32,7 +31,7 @@ class _Sweep(Record):
     first: Indices  # the head of each node's list
     allowance: Indices  # how many more products the list takes before it is merged
     position: Indices  # while merging: where the product with this other node is
-    products: int
+    products_left: int  # bounds the time, as the limit on nodes bounds the memory
     factor: Floats  # the first-order weight of each node, as a term
     weight: Indices
 
@@ -65,8 +64,8 @@ def _merge(sweep: _Sweep, node: int) -> None:
 def _add_product(sweep: _Sweep, p: int, q: int, term: Term) -> None:
     if term[0] == 0.0:
         return
-    sweep.products += 1
-    if sweep.products > _MAX_PRODUCTS:
+    sweep.products_left -= 1
+    if sweep.products_left < 0:
         raise GraphTooLargeError()
     pool, node, other = sweep.pool, larger(p, q), smaller(p, q)
     k = sweep.unused
@@ -122,11 +121,12 @@ def _eliminate(sweep: _Sweep, node: int, guarded: bool) -> None:
 
 
 @kernel
-def lagrangian_hessian(graph: Graph, size: int, roots: Indices) -> Entries:
+def lagrangian_hessian(graph: Graph, size: int, roots: Indices, max_products: int) -> Entries:
     """The lower triangle for the objective and rows `roots`, among the first `size` nodes."""
     arena = graph.arena
     sweep = allocate(arena, _Sweep)
     sweep.graph = graph
+    sweep.products_left = max_products
     sweep.pool = pool = allocate(arena, Entries)
     append(graph, pool, _END, 0, (0.0, graph.one))
     sweep.first = new_indices(arena, size)

@@ -24,6 +24,7 @@ from pdip_numba.derivatives._operations import Op
 from pdip_numba.derivatives._second_order import lagrangian_hessian
 
 _UNUSED = SECOND_ORDER + 1
+_MAX_PRODUCTS = 1_000_000_000
 
 
 class _Results(NamedTuple):
@@ -58,11 +59,14 @@ class Tape:
         return {name: Source(callback(r), r.pattern) for name, r in self.results.items()}
 
 
-def make_tape(graph: Graph, roots: Indices, wanted: Collection[str]) -> Tape:
+def make_tape(
+    graph: Graph, roots: Indices, wanted: Collection[str], *, frugal: bool = False
+) -> Tape:
     """A tape for the `wanted` callbacks of the objective `roots[0]` and the rows `roots[1:]`.
 
     The Hessian is left out if it is too large to write down; anything else that is too large
-    raises `GraphTooLargeError`.
+    raises `GraphTooLargeError`. If `frugal`, it is also left out where it is far more work than a
+    sparse model of this size would be, as for a function of ``A @ x`` with a large dense A.
     """
     n, size, rows = graph.variables, graph.size, len(roots) - 1
     results = {}
@@ -79,8 +83,10 @@ def make_tape(graph: Graph, roots: Indices, wanted: Collection[str]) -> Tape:
     if "jacobian" in wanted:
         results["jacobian"] = _sorted(gradients(graph, size, roots[1:]), FIRST_ORDER, rows, n)
     if "hessian" in wanted:
+        usual = 3_000_000 + 2 * size + min(100 * size, 3000 * (n + rows))
         try:
-            results["hessian"] = _sorted(lagrangian_hessian(graph, size, roots), SECOND_ORDER, n, n)
+            entries = lagrangian_hessian(graph, size, roots, usual if frugal else _MAX_PRODUCTS)
+            results["hessian"] = _sorted(entries, SECOND_ORDER, n, n)
         except GraphTooLargeError:
             pass
     return _lay_out(graph, results)
@@ -123,14 +129,17 @@ def _lay_out(graph: Graph, results: dict[str, _Results]) -> Tape:
     constants = np.flatnonzero(used & (op == Op.CONSTANT))
     nodes = np.flatnonzero(used & (op > Op.CONSTANT))
     kind = np.where(op[nodes] == Op.SQUARE, Op.MULTIPLY, op[nodes]).astype(np.int32)
-    run_key = (stage[nodes].astype(np.int64) << 40) | (level[nodes].astype(np.int64) << 8) | kind
+    keys_per_stage = (int(level.max()) + 1) * len(Op)
+    run_key = stage[nodes] * np.int64(keys_per_stage) + level[nodes] * np.int64(len(Op)) + kind
+    if _UNUSED * keys_per_stage < 2**15:  # NumPy sorts short integers in linear time
+        run_key = run_key.astype(np.int16)
     order = np.argsort(run_key, kind="stable")
     nodes, run_key = nodes[order], run_key[order]
     run_start = np.flatnonzero(np.diff(run_key, prepend=-1))
 
     slot = np.arange(size, dtype=np.int32)
     slot[np.concatenate([constants, nodes])] = inputs + np.arange(len(constants) + len(nodes))
-    stage_start = np.searchsorted(run_key[run_start] >> 40, np.arange(_UNUSED + 1))
+    stage_start = np.searchsorted(run_key[run_start] // keys_per_stage, np.arange(_UNUSED + 1))
     arrays: dict[str, np.ndarray] = {
         "constants": graph.value[constants],
         "stage_start": stage_start.astype(np.int32),

@@ -42,6 +42,8 @@ def agrees(
     expected: Floats,
 ) -> bool:
     """Whether the nodes `roots` have the `expected` values at `inputs`, apart from rounding."""
+    if len(expected) != len(roots):
+        return False
     op, left, right, value = columns
     value[: len(inputs)] = inputs
     error = np.zeros(len(value))

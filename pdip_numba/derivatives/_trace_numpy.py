@@ -42,7 +42,7 @@ _MOVES: dict[Any, Any] = {
             "squeeze expand_dims transpose matrix_transpose swapaxes moveaxis broadcast_to flip "
             "fliplr flipud rot90 roll tile repeat resize take take_along_axis delete concatenate "
             "stack hstack vstack dstack column_stack block split array_split hsplit vsplit unstack "
-            "diag diagflat diagonal tril triu zeros_like ones_like"
+            "diag diagflat diagonal tril triu"
         ),
         (0,),
     ),
@@ -55,7 +55,9 @@ _MOVES: dict[Any, Any] = {
     np.lib.stride_tricks.sliding_window_view: (0,),
 }
 _WRITES = {np.copyto: (0, 1), np.fill_diagonal: (0, 1), np.put: (0, 2), np.putmask: (0, 2)}
-_QUESTIONS = frozenset(_functions("shape ndim size isscalar iscomplexobj isrealobj result_type"))
+_IGNORING_VALUES = frozenset(
+    _functions("shape ndim size isscalar iscomplexobj isrealobj result_type zeros_like ones_like")
+)
 _COPYING_PADS = ("constant", "edge", "wrap", "reflect", "symmetric")
 _COMBINING = {
     "add": Op.ADD,
@@ -78,7 +80,7 @@ def call_numpy(function: Any, /, *args: Any, **options: Any) -> Any:
         result = function(*plain, **plain_options)
         result[...] = np.nan if result.dtype == np.float64 else np.zeros((), result.dtype)
         return wrap(result)
-    if not found or function in _QUESTIONS:
+    if not found or function in _IGNORING_VALUES:
         return wrap(function(*plain, **plain_options))
     if options.get("out") is not None:
         out = options.pop("out")

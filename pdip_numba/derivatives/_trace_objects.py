@@ -5,11 +5,12 @@ object that the trace itself made.
 """
 
 import functools
+import sys
 import types
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from pdip_numba.derivatives._trace_record import refuse
+from pdip_numba.derivatives._trace_record import SANDBOX_MARK, refuse
 from pdip_numba.derivatives._trace_values import StandIn, real_object
 
 _BINARY = "add sub mul truediv floordiv mod pow matmul and or xor".split()
@@ -71,7 +72,8 @@ class Instance(StandIn):
     def __getattribute__(self, name: str) -> Any:
         real, sandbox = _peek(self, "_real"), _peek(self, "_sandbox")
         if name == "__class__":
-            return type(real)
+            is_for_user = SANDBOX_MARK in sys._getframe(1).f_globals
+            return sandbox.adapt(type(real)) if is_for_user else type(real)
         declared = getattr(type(real), name, None)
         if isinstance(declared, property) and sandbox.is_users(declared.fget):
             return sandbox.adapt(declared.fget)(self)

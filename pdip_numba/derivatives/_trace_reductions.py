@@ -215,7 +215,20 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, out: Any = None, **named
 
 
 def _where(condition: Any, *branches: Any) -> Any:
-    return where(condition, *branches) if branches else plain_index(condition)
+    return Array(cells_of(where(condition, *branches))) if branches else plain_index(condition)
+
+
+def _nan_to_num(x: Any, *, nan: float = 0.0, posinf: Any = None, neginf: Any = None) -> Any:
+    largest = np.finfo(np.float64).max
+    x = where(node(Op.EQUAL, x, math.inf), largest if posinf is None else posinf, x)
+    x = where(node(Op.EQUAL, x, -math.inf), -largest if neginf is None else neginf, x)
+    return where(node(Op.EQUAL, x, x), x, nan)
+
+
+def _linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> Any:
+    span = node(Op.SUBTRACT, stop, start)
+    shares = np.linspace(0.0, 1.0, num, endpoint).reshape(num, *[1] * np.ndim(span))
+    return node(Op.ADD, start, node(Op.MULTIPLY, shares, span))
 
 
 def _select(condlist: Any, choicelist: Any, default: Any = 0.0) -> Any:
@@ -260,4 +273,6 @@ REDUCTIONS: dict[Any, Callable[..., Any]] = {
     np.clip: _clip,
     np.where: _where,
     np.select: _select,
+    np.nan_to_num: _nan_to_num,
+    np.linspace: _linspace,
 }

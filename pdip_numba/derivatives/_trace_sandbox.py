@@ -159,9 +159,22 @@ class Sandbox:
             return self._class(value)
         if kind is types.FunctionType and self.is_users(value):
             return self._function(value)
+        if kind is types.FunctionType and self._wraps_users(value):
+            reason = (
+                f"{value.__name__} is wrapped by {libraries.package_of(value)}, which is foreign"
+            )
+            return lambda *args, **options: refuse(reason)
         if kind in _FUNCTIONS or kind.__name__ == "cython_function_or_method":
             return self._library_function(value)
         return instance_stand_in(value, self)
+
+    def _wraps_users(self, function: Any) -> bool:
+        """Whether a library's decorator made this, and it would call the user's own code."""
+        held = [value for cell in function.__closure__ or () for value in _contents(cell)]
+        wrapped = getattr(function, "__wrapped__", None)
+        if isinstance(wrapped, types.FunctionType) and self._wraps_users(wrapped):
+            return True
+        return any(callable(value) and self.is_users(value) for value in [*held, wrapped])
 
     def _fill(self, copy: Any, real: Any, name: str) -> Any:
         if type(real) is dict:

@@ -28,6 +28,7 @@ _AS_FUNCTION = frozenset(
     "conj conjugate argmax argmin argsort nonzero".split()
 )
 _ON_CELLS = frozenset("reshape ravel flatten copy transpose swapaxes squeeze diagonal".split())
+_ON_MEMORY = frozenset("base data ctypes setflags tofile dump".split())
 _LAYOUT = frozenset("shape ndim size dtype itemsize nbytes strides flags T mT real".split())
 
 
@@ -96,6 +97,8 @@ class Traced:
                 # This is how NumPy applies a ufunc to an array of objects.
                 return partial(self.call_numpy, getattr(np, name), self)
             raise AttributeError(f"an array has no attribute {name!r}")
+        if name in _ON_MEMORY:
+            refuse(f"it uses an array's {name}, which cannot be traced")
         found = getattr(self._numbers(f"it uses an array's {name}, which cannot be traced"), name)
         return partial(self.call_numpy, found) if callable(found) else wrap(found)
 

@@ -39,7 +39,6 @@ class Trace:
 class _Recorded(NamedTuple):
     columns: tuple[Indices, Indices, Indices, Floats]
     roots: Indices
-    sample: tuple[Floats, Floats]
 
 
 def trace(
@@ -50,58 +49,61 @@ def trace(
 ) -> Trace:
     """Trace "objective" and "constraints", or one of them, and check them at `points`."""
     n, p = len(points[0]), 0 if params is None else len(params)
-    places = {"objective": slice(0, 1), "constraints": slice(1, None)}
     recorded, failures = {}, {}
-    for name, function in functions.items():
-        token = ACTIVE.set(Recording(n, p))
-        try:
-            with np.errstate(all="ignore"):
-                size = 1 if name == "objective" else rows
-                recorded[name] = _record_and_check(function, size, points, params)
-        except Untraceable as refusal:
-            failures[name] = str(refusal)
-        finally:
-            ACTIVE.reset(token)
+    with np.errstate(all="ignore"):
+        for name, function in functions.items():
+            token = ACTIVE.set(Recording(n, p))
+            try:
+                recorded[name] = _record(function, n, params, 1 if name == "objective" else rows)
+            except Untraceable as refusal:
+                failures[name] = str(refusal)
+            finally:
+                ACTIVE.reset(token)
+        samples = _check(functions, recorded, points, params, failures) if recorded else {}
     arena = OwnedArena()
-    graph = new_graph(arena, n, p, rows, sum(len(r.columns[0]) for r in recorded.values()))
+    graph = new_graph(arena, n, p, rows, sum(len(recorded[name].columns[0]) for name in samples))
     roots = np.full(1 + rows, graph.zero, np.int32)
-    for name, (columns, own_roots, _) in recorded.items():
+    for name in samples:
+        columns, own_roots = recorded[name]
         add_nodes(graph, *columns, own_roots)
-        roots[places[name]] = own_roots
-    return Trace(graph, roots, failures, {k: r.sample for k, r in recorded.items()}, arena)
+        roots[slice(0, 1) if name == "objective" else slice(1, None)] = own_roots
+    return Trace(graph, roots, failures, samples, arena)
 
 
-def _record_and_check(
-    function: Callable[..., Any], size: int, points: Sequence[Floats], params: Floats | None
-) -> _Recorded:
-    recording = ACTIVE.get()
-    roots = _record(function, len(points[0]), params)
-    if len(roots) != size or roots.view(np.uint32).max(initial=0) >= recording.size:
-        refuse("its result changed when it was traced", "")
-    columns = recording.columns()
+def _check(
+    functions: Mapping[str, Callable[..., Any]],
+    recorded: dict[str, _Recorded],
+    points: Sequence[Floats],
+    params: Floats | None,
+    failures: dict[str, str],
+) -> dict[str, tuple[Floats, Floats]]:
+    """Add to `failures` the recordings that differ from their functions; sample the others."""
     trials = [(x, params) for x in points]
     if params is not None:
         shift = 0.05 * np.cos(1.0 + 2.4 * np.arange(len(params)))
         trials.append((points[-1], params + shift * np.where(params == 0.0, 1.0, params)))
-    samples = []
+    samples: dict[str, tuple[Floats, Floats]] = {}
     for x, values in trials:
         arguments = [x] if values is None else [x, values]
-        try:
-            expected = np.array(function(*map(np.copy, arguments)), float).reshape(size)
-        except Exception:  # outside its domain, where the solver may never go
-            continue
-        if not agrees(columns, roots, np.concatenate(arguments), expected):
-            refuse("its trace does not give the same values, so it may read changing state", "")
-        if values is params:
-            samples.append((x, expected))
-    if not samples:
-        refuse("it raised an exception wherever its trace was to be checked", "")
-    # Prefer a later, irregular point, as the start is often one where a change would not show.
-    return _Recorded(columns, roots, max(samples[::-1], key=lambda s: np.isfinite(s[1]).sum()))
+        # A function that was refused is called too: it may write what the other one reads.
+        for name, function in functions.items():
+            try:
+                expected = np.array(function(*map(np.copy, arguments)), float).ravel()
+            except Exception:  # outside its domain, where the solver may never go
+                continue
+            if name in failures:
+                continue
+            if not agrees(*recorded[name], np.concatenate(arguments), expected):
+                failures[name] = "its trace gives other values, so it may read changing state"
+            elif values is params and (name not in samples or np.isfinite(expected).all()):
+                samples[name] = x, expected  # the last, as a change may not show at the start
+    for name in recorded.keys() - samples.keys():
+        failures.setdefault(name, "it raised an exception wherever its trace was to be checked")
+    return {name: sample for name, sample in samples.items() if name not in failures}
 
 
-def _record(function: Callable[..., Any], n: int, params: Floats | None) -> Indices:
-    """Run the function on traced values, and return the nodes of its result."""
+def _record(function: Callable[..., Any], n: int, params: Floats | None, size: int) -> _Recorded:
+    """Run the function on traced values."""
     recording, sandbox = ACTIVE.get(), Sandbox()
     arguments = [Array(cells_for(np.arange(n)))]
     if params is not None:
@@ -119,4 +121,6 @@ def _record(function: Callable[..., Any], n: int, params: Floats | None) -> Indi
         sandbox.release()
     if recording.refusal is not None:  # something swallowed the exception
         refuse(recording.refusal)
-    return roots
+    if len(roots) != size or roots.view(np.uint32).max(initial=0) >= recording.size:
+        refuse("its result changed when it was traced", "")
+    return _Recorded(recording.columns(), roots)

@@ -1,0 +1,1 @@
+"""Runnable models: ``python -m pdip_numba.examples.power_flow``."""
