@@ -39,8 +39,8 @@ def test_cost_and_dispatch_match_pypower(name):
 
 @pytest.mark.parametrize(
     "name",
-    "case3_lmbd case5_pjm case14_ieee case30_ieee case89_pegase case200_activ case300_ieee "
-    "api/case14_ieee__api sad/case24_ieee_rts__sad".split(),
+    "case3_lmbd case5_pjm case14_ieee case30_ieee case89_pegase case200_activ case240_pserc "
+    "case300_ieee api/case14_ieee__api sad/case24_ieee_rts__sad".split(),
 )
 def test_cost_matches_pglib(name):
     folder, _, name = name.rpartition("/")
@@ -70,6 +70,17 @@ def test_what_is_out_of_service_is_left_out():
     assert result.fun == pytest.approx(pypower_optimum(case)["f"], rel=1e-6)
 
 
+def test_dispatchable_load_keeps_its_power_factor():
+    case = pypower.case9()
+    case["gen"] = case["gen"].astype(float)
+    case["gen"][2, [1, 2, 3, 4, 8, 9]] = [-40, -20, 0, -20, 0, -40]
+    case["gencost"][2, 4:] = [0.2, 45, 0]
+    result = optimum(case)
+    found = unpack(case, result.x)
+    assert found["Qg"][2] == pytest.approx(found["Pg"][2] / 2) and found["Pg"][2] < -1
+    assert result.fun == pytest.approx(pypower_optimum(case)["f"], rel=1e-6)
+
+
 def changed(table, index, value):
     case = pypower.case9()
     case[table][index] = value
@@ -85,7 +96,6 @@ def changed(table, index, value):
         (pypower.case9() | {"A": np.ones((1, 24))}, "user-defined linear constraints"),
         (pypower.case9() | {"version": "1"}, "version 2"),
         (changed("gen", (0, 11), 50), "capability curves"),
-        (changed("gen", (0, [3, 8, 9]), [0, 0, -10]), "dispatchable loads"),
         (changed("branch", (0, 3), 0), "zero impedance"),
         (changed("branch", (0, 1), 77), "bus 77"),
         (changed("bus", (0, 1), 2), "no reference bus"),

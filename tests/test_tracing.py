@@ -40,6 +40,7 @@ MATRIX, SPARSE_ARRAY = sp.csr_matrix(A), sp.coo_array(A)
 TABLE = {"weights": [1.0, 2.0, 3.0, 4.0], "matrix": A, "function": math.cos}
 ORDERED = collections.OrderedDict(a=X, b=2.0)
 SETTINGS = types.SimpleNamespace(scale=2.0, matrix=MATRIX)
+RAGGED = np.array([X, X[:2]], object)
 POLYNOMIAL = np.poly1d([1.0, 2.0, 3.0])
 
 
@@ -115,6 +116,7 @@ np.linspace(x[0], x[1] ** 2, 4) + np.nan_to_num(x) + np.zeros_like(x, dtype=int)
 POLYNOMIAL(x) + np.vectorize(lambda v: math.exp(v))(x)
 scipy.special.expit(x) + scipy.special.erf(x) + scipy.special.logsumexp(x)
 scipy.optimize.rosen(x)
+scipy.special.softmax(x) + scipy.linalg.solve(A.T @ A + np.eye(4), x) + RAGGED[0] * x
 functools.reduce(operator.mul, x) + sum(a * b for a, b in itertools.pairwise(x))
 TABLE["matrix"] @ (TABLE["weights"] * x) + TABLE["function"](x[0])
 ORDERED["a"] * x + sum(np.sum(v * x) for v in ORDERED.values())

@@ -67,6 +67,8 @@ _COMBINING = {
 }
 _SCIPY_RULES: dict[tuple[str, str], Callable[..., Any]] = {
     ("scipy.linalg", "norm"): reductions.REDUCTIONS[np.linalg.norm],
+    ("scipy.linalg", "solve"): reductions.REDUCTIONS[np.linalg.solve],
+    ("scipy.special", "softmax"): reductions.softmax,
     ("scipy.special", "logsumexp"): reductions.logsumexp,
 }
 

@@ -251,6 +251,10 @@ def logsumexp(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
     return result if keepdims else wrap(result.cells.squeeze(axis)[()])
 
 
+def softmax(x: Any, axis: Any = None) -> Any:
+    return node(Op.EXP, node(Op.SUBTRACT, x, logsumexp(x, axis, keepdims=True)))
+
+
 REDUCTIONS: dict[Any, Callable[..., Any]] = {
     np.sum: partial(reduce, Op.ADD),
     np.prod: partial(reduce, Op.MULTIPLY),

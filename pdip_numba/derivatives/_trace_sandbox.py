@@ -133,7 +133,7 @@ class Sandbox:
             view = np.frompyfunc(self.adapt, 1, 1)(value) if value.dtype == object else value
             view = np.asarray(view, value.dtype).view()
             view.flags.writeable = False
-            return wrap(view)
+            return view if value.dtype == object else wrap(view)
         if kind is tuple:
             return tuple(self.adapt(item, name) for item in value)
         if kind in (list, set, dict):

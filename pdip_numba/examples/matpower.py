@@ -44,7 +44,7 @@ class Network(NamedTuple):
 
     base: float
     bus: _Table  # with "row", its place in the case, and "is_reference"
-    gen: _Table
+    gen: _Table  # with "has_power_factor", for a dispatchable load whose Q follows its P
     branch: _Table  # with "angle_min" and "angle_max" in degrees, infinite where open
     cost: NDArray[np.float64]  # each generator's coefficients, highest power first
     loads: NDArray[np.float64]  # Pd and then Qd, of every bus of the case
@@ -111,11 +111,12 @@ def network_of(case: Mapping[str, Any]) -> Network:
         raise ValueError(f"gencost has {len(cost['model'])} rows for {len(is_on)} generators")
     bus, gen, cost = _kept(bus, is_live), _kept(gen, is_on), _kept(cost, is_on)
     branch = _kept(branch, is_closed)
+    branch["ratio"][branch["ratio"] == 0] = 1.0  # a line
+    _refuse_if(branch["ratio"] < 0, "negative tap ratios")
     _refuse_if(cost["model"] != _POLYNOMIAL, "piecewise linear costs")
     _refuse_if(np.diff(gen["rest"][:, :2]) != 0, "generator capability curves (PC1 and PC2)")
     is_load = (gen["pmin"] < 0) & (gen["pmax"] == 0)
-    has_power_factor = (gen["qmin"] == 0) != (gen["qmax"] == 0)
-    _refuse_if(is_load & has_power_factor, "dispatchable loads with a fixed power factor")
+    gen["has_power_factor"] = is_load & ((gen["qmin"] == 0) != (gen["qmax"] == 0))
     _refuse_if((branch["r"] == 0) & (branch["x"] == 0), "branches of zero impedance")
     return Network(
         base, bus, gen, branch | _angle_limits(branch["rest"]), _polynomials(cost), loads

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import pdip_numba as pdip
-from pdip_numba.examples.matpower import network_of, read_case
+from pdip_numba.examples.matpower import Network, network_of, read_case
 
 __all__ = ["THREE_BUSES", "main", "power_flow_problem", "read_case", "unpack"]
 
@@ -23,17 +23,15 @@ def power_flow_problem(case: Mapping[str, Any]) -> pdip.Problem:
     `x` is the buses' angles (radians) and voltages, then the generators' active and reactive
     power, all per unit. `params` is every bus's Pd and then every bus's Qd, in MW and MVAr. The
     rows are the active and reactive balances, the squared flows at each end of the rated
-    branches, and the limited angle differences.
+    branches, the limited angle differences, and the power factors of dispatchable loads.
     """
-    from scipy.sparse import coo_array
-
-    base, bus, gen, branch, coefficients, loads = network_of(case)
+    base, bus, gen, branch, coefficients, loads = network = network_of(case)
     buses, sections = len(bus["row"]), np.cumsum([len(bus["row"])] * 2 + [len(gen["bus"])])
 
     # Each branch appears twice, once as seen from each of its ends.
     near = np.concatenate([branch["source"], branch["target"]])
     series = 1 / (branch["r"] + 1j * branch["x"])
-    ratio = np.where(branch["ratio"] == 0, 1.0, branch["ratio"])
+    ratio = branch["ratio"]
     tap = ratio * np.exp(1j * np.radians(branch["shift"]))
     own = np.tile(series + 0.5j * branch["b"], 2) / np.append(ratio**2, np.ones(len(ratio)))
     mutual = np.concatenate([-series / tap.conj(), -series / tap])
@@ -66,34 +64,67 @@ def power_flow_problem(case: Mapping[str, Any]) -> pdip.Problem:
     lower = np.concatenate([reference - swing, bus["vmin"], gen["pmin"] / base, gen["qmin"] / base])
     upper = np.concatenate([reference + swing, bus["vmax"], gen["pmax"] / base, gen["qmax"] / base])
 
-    # Start flat, with every generator at the share of its range that together meets the load.
-    least, most = gen["pmin"].clip(min=-1e6), gen["pmax"].clip(max=1e6)
-    share = (bus["pd"].sum() - least.sum()) / max((most - least).sum(), 1e-9)
-    flat = np.full(buses, reference[bus["is_reference"]][0])
-    dispatch = (least + share * (most - least)) / base
-    start = np.concatenate([flat, np.ones(buses), dispatch, np.zeros(len(dispatch))])
-
-    limited = np.flatnonzero(np.isfinite(branch["angle_min"]) | np.isfinite(branch["angle_max"]))
-    ends = np.tile(np.arange(len(limited)), 2), near.reshape(2, -1)[:, limited].ravel()
-    differences = coo_array(
-        (np.repeat([1.0, -1.0], len(limited)), ends), (len(limited), len(start))
-    )
     return pdip.Problem(
         cost,
-        start.clip(lower, upper),
+        _start(network).clip(lower, upper),
         bounds=(lower, upper),
         constraints=balances_and_flows,
         constraint_bounds=(
             np.append(np.zeros(2 * buses), np.full(len(rated), -np.inf)),
             np.append(np.zeros(2 * buses), rating[rated] ** 2),
         ),
-        linear=(
-            differences,
-            np.radians(branch["angle_min"][limited]),
-            np.radians(branch["angle_max"][limited]),
-        ),
+        linear=_linear_rows(network),
         params=loads,
     )
+
+
+def _incidence(network: Network) -> Any:
+    """The matrix that takes the buses' values to their differences across the branches."""
+    from scipy.sparse import eye_array
+
+    identity = eye_array(len(network.bus["row"]), format="csr")
+    return identity[network.branch["source"]] - identity[network.branch["target"]]
+
+
+def _linear_rows(network: Network) -> tuple[Any, Any, Any]:
+    from scipy.sparse import block_diag, csr_array, diags_array, eye_array, hstack
+
+    gen, branch = network.gen, network.branch
+    limited = np.isfinite(branch["angle_min"]) | np.isfinite(branch["angle_max"])
+    angles = _incidence(network)[limited]
+    tied = gen["has_power_factor"]
+    loads = eye_array(len(tied), format="csr")[tied]
+    q_per_p = diags_array((gen["qmin"][tied] + gen["qmax"][tied]) / gen["pmin"][tied])
+    voltages = csr_array((0, angles.shape[1]))
+    matrix = block_diag([angles, voltages, hstack([q_per_p @ loads, -loads])])
+    lower, upper = (np.radians(branch[side][limited]) for side in ("angle_min", "angle_max"))
+    return matrix, np.pad(lower, (0, tied.sum())), np.pad(upper, (0, tied.sum()))
+
+
+def _start(network: Network) -> Any:
+    """Voltages that drive little current, and generators that share the load by their ranges.
+
+    A flat start would put a huge flow through every transformer of low impedance, so the angles
+    and voltages follow the shifts and taps, by least squares.
+    """
+    from scipy.sparse import diags_array
+    from scipy.sparse.linalg import spsolve
+
+    base, bus, gen, branch, *_ = network
+    incidence = _incidence(network)
+    weighted = incidence.T @ diags_array(1 / np.hypot(branch["r"], branch["x"]))
+
+    def fitted(steps: Any, pull: Any, towards: Any) -> Any:
+        matrix = weighted @ incidence + diags_array(pull)
+        return spsolve(matrix.tocsc(), weighted @ steps + pull * towards)
+
+    anchor = np.where(bus["is_reference"], 1e6, 1e-6)
+    angle = fitted(np.radians(branch["shift"]), anchor, np.radians(bus["va"]))
+    usual = (bus["vmin"].clip(0.5, 1.5) + bus["vmax"].clip(0.5, 1.5)) / 2
+    v = np.exp(fitted(np.log(branch["ratio"]), np.full(len(usual), 10.0), np.log(usual)))
+    least, most = gen["pmin"].clip(min=-1e6), gen["pmax"].clip(max=1e6)
+    share = (bus["pd"].sum() - least.sum()) / max((most - least).sum(), 1e-9)
+    return np.concatenate([angle, v, (least + share * (most - least)) / base, np.zeros(len(most))])
 
 
 def unpack(case: Mapping[str, Any], x: Any) -> dict[str, Any]:
