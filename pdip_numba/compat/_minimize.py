@@ -22,7 +22,7 @@ from pdip_numba.compat._scipy_result import Reporter, status_code
 from pdip_numba.options import Options
 from pdip_numba.problem import _strictly_inside
 from pdip_numba.result import Iterate, Result, Status
-from pdip_numba.solver import solve
+from pdip_numba.solver import Solver
 
 
 def minimize(
@@ -104,7 +104,6 @@ class _Run:
 
     def solve(self, translation: Translation) -> Result:
         self._translation, self._earlier_iterations = translation, self._iterations
-        self._reporter = Reporter(translation, self._has_bounds, self._settings.sparse_jacobian)
         options = dict(self._settings.solver_options)
         if self.trace_is_wrong:
             self.trace_is_wrong = False
@@ -114,7 +113,11 @@ class _Run:
                 options["time_limit"] = max(0.0, options["time_limit"] - self._elapsed())
         if self._callback is not None:
             options["callback"] = self._observe
-        result = solve(translation.problem, **options)
+        solver = Solver(translation.problem, **options)
+        self._reporter = Reporter(
+            translation, solver, self._has_bounds, self._settings.sparse_jacobian
+        )
+        result = solver.solve()
         self._iterations = self._earlier_iterations + result.nit
         if (traced := translation.traced) is not None and not self.trace_is_wrong:
             self.trace_is_wrong = traced.has_changed() or not traced.holds_at(result.x)
@@ -132,6 +135,7 @@ class _Run:
             self._was_stopped = self._callback.asks_to_stop(
                 iterate.x, lambda in_full: self._state(iterate, in_full, in_full)
             )
+            self._translation.forget_values()
             self.trace_is_wrong = traced is not None and traced.has_changed()
         return self._was_stopped or self.trace_is_wrong
 

@@ -35,7 +35,8 @@ class UserFunction:
         self.variables = len(point)
         self.nfev = self.njev = self.nhev = 0
         sample = self._call(point)
-        self.size = as_floats(sample, f"what {name} returns").size
+        self._last_values = (point.tobytes(), as_floats(sample, f"what {name} returns").flatten())
+        self.size = len(self._last_values[1])
         self.precision = np.float32 if np.asarray(sample).dtype == np.float32 else np.float64
         if self.hess is not None and self.variables > _LARGEST_OPERATOR:
             if _is_operator(self._call_hess(point, np.ones(self.size))):
@@ -57,11 +58,20 @@ class UserFunction:
         return self.hess(x.copy(), weights.copy())
 
     def values(self, x: Floats) -> Floats:
+        """As in SciPy, asking twice running about one point makes one call."""
+        key = x.tobytes()
+        if key == self._last_values[0]:
+            return self._last_values[1]
         # A copy, since two functions may fill and return the same buffer.
         values = as_floats(self._call(x), f"what {self.name} returns").flatten()
         if len(values) != self.size:
             raise ValueError(f"{self.name} returned {len(values)} values, but {self.size} at first")
+        self._last_values = (key, values)
         return values
+
+    def forget(self) -> None:
+        """Drop what is remembered, since a callback may have changed the function."""
+        self._last_values = (b"", self._last_values[1])
 
     def jacobian(self, x: Floats) -> Any:
         self.njev += 1
@@ -123,6 +133,10 @@ class Objective(UserFunction):
             return _Products(lambda p: self._product(x, p))
         self.nhev += 1
         return self.hess(x.copy(), *self.args)
+
+    def forget(self) -> None:
+        super().forget()
+        self._last_gradient = (b"", None)
 
     def _product(self, x: Floats, p: Floats) -> Any:
         self.nhev += 1

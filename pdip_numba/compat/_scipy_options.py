@@ -5,6 +5,7 @@ import numbers
 import warnings
 from typing import Any, NamedTuple
 
+import numpy as np
 from scipy.optimize import OptimizeWarning
 
 from pdip_numba.options import Options
@@ -56,6 +57,8 @@ def read_settings(method: Any, tol: Any, options: dict[str, Any]) -> Settings:
     trace, sparse_jacobian = given.pop("trace", True), given.pop("sparse_jacobian", None)
     if trace not in (True, False):
         raise ValueError(f"trace must be True or False, not {trace!r}")
+    if isinstance(given.get("maxiter"), float):  # SciPy takes 1e3, 100.5 and inf
+        given["maxiter"] = np.floor(min(given["maxiter"], 1e18))
     unknown = []
     for name, value in given.items():
         if name in _RENAMED or name in _OWN_OPTIONS:

@@ -124,6 +124,14 @@ class Translation:
             parts.append(self.traced.hessian(x, weights))
         return self._hessians.add_symmetric(parts)
 
+    def forget_values(self) -> None:
+        for function in self._functions:
+            function.forget()
+
+    @property
+    def uses_differences(self) -> bool:
+        return any(map(self.is_differenced, self._functions))
+
     def is_differenced(self, function: UserFunction) -> bool:
         return function.jac is None and function in self._failures
 

@@ -11,6 +11,7 @@ from pdip_numba.callbacks._results import is_sparse
 from pdip_numba.compat._scipy_constraints import Constraint
 from pdip_numba.compat._scipy_problem import Translation
 from pdip_numba.result import Iterate, Result, Status
+from pdip_numba.solver import Solver
 
 # The codes of SLSQP, of trust-constr, and those that SciPy's other methods share. Numbers from 10
 # to 12 stand for endings that the method has no code for.
@@ -35,7 +36,10 @@ def status_code(status: Status, method: str) -> int:
 class Reporter:
     """Describes points of one problem. As in trust-constr, lists end with the bounds, if any."""
 
-    def __init__(self, translation: Translation, has_bounds: bool, sparse: bool | None) -> None:
+    def __init__(
+        self, translation: Translation, solver: Solver, has_bounds: bool, sparse: bool | None
+    ) -> None:
+        self._solver = solver
         self._translation, self._has_bounds, self._sparse = translation, has_bounds, sparse
         self._constraints = translation.constraints
 
@@ -75,7 +79,7 @@ class Reporter:
         """With derivatives. `jac` is the gradient, unless it `lists_jacobians` of constraints."""
         problem, x = self._translation.problem, point.x
         values = point.constraint_values if isinstance(point, Result) else problem.constraints(x)
-        gradient, nonlinear = problem.gradient(x), problem._evaluate("jacobian", x, None)
+        gradient, nonlinear = self._first_derivatives(point)
         weights = np.repeat(point.y[: nonlinear.shape[0]], np.diff(nonlinear.indptr))
         residual = gradient + point.z
         residual += np.bincount(nonlinear.indices, weights * nonlinear.data, len(x))
@@ -95,6 +99,16 @@ class Reporter:
             multipliers=_slsqp_multipliers(self._constraints, point.y),
         )
         return state
+
+    def _first_derivatives(self, point: Iterate | Result) -> tuple[Floats, Any]:
+        """The gradient, and the Jacobian of the nonlinear rows."""
+        problem, engine, x = self._translation.problem, self._solver._engine, point.x
+        has_failed = isinstance(point, Result) and point.status == Status.EVALUATION_ERROR
+        is_current = not has_failed and np.array_equal(engine.ws.point.v[: len(x)], x)
+        if is_current and self._translation.uses_differences:  # too dear to take again
+            request, pattern = engine.ws.request, engine.plan.evaluator.pattern("jacobian")
+            return request.gradient.copy(), pattern.matrix(request.jacobian[: len(pattern)])
+        return problem.gradient(x), problem._evaluate("jacobian", x, None)
 
     def _jacobians(self, nonlinear: Any) -> list[Any]:
         n = nonlinear.shape[1]
