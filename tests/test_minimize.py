@@ -169,7 +169,11 @@ def test_each_function_keeps_the_best_derivatives_it_can(cost_form, product_form
     if is_exact:  # a wrong Hessian would still get there, but by another path
         early = {"bounds": BOX, "options": {"maxiter": 3}}
         path = minimize(fun, START, constraints=rows, **given, **early)
-        assert_allclose(path.x, minimize(cost, START, constraints=DICTS, **early).x, atol=2e-2)
+        plain = [
+            NonlinearConstraint(np.prod, 25, np.inf),
+            NonlinearConstraint(lambda x: x @ x, 40, 40),
+        ]
+        assert_allclose(path.x, minimize(cost, START, constraints=plain, **early).x, atol=1e-6)
     elif any(form in ("opaque", "opaque hess") for form in forms.values()):
         assert result.derivatives["hessian"].startswith("bfgs")
 
@@ -317,7 +321,10 @@ def test_a_large_sparse_problem_stays_sparse(form):
     ]
     target = np.r_[1.5, np.full(n - 2, 2.0), 1.5]
     result = minimize(
-        lambda x: np.sum((x - target) ** 2), np.zeros(n), method="trust-constr", constraints=rows
+        lambda x: np.sum((x - target) ** 2),
+        np.full(n, 0.5),
+        method="trust-constr",
+        constraints=rows,
     )
     assert result.success
     assert_allclose(result.x, 1, atol=1e-4)

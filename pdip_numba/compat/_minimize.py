@@ -24,6 +24,9 @@ from pdip_numba.problem import _strictly_inside
 from pdip_numba.result import Iterate, Result, Status
 from pdip_numba.solver import Solver
 
+# How a solve can end if it compares a function's values from before and after a change.
+_MISLED = (Status.STALLED, Status.INFEASIBLE)
+
 
 def minimize(
     fun: Callable[..., Any],
@@ -79,10 +82,10 @@ def minimize(
     run = _Run(settings, watcher, bounds is not None, started)
     not_traced = None if settings.trace else "tracing is turned off"
     result = run.solve(Translation(objective, rows, start, box, not_traced, guard))
-    if run.trace_is_wrong:
-        # Go on from here only if the run was cut short: a wrong tape may have led anywhere.
-        start = result.x if result.status == Status.STOPPED else start
-        not_traced = "a function changed during the solve"
+    while run.must_go_on:
+        # A tape that was found wrong only at the end may have led anywhere, so start again.
+        start = result.x if callback is not None and not result.success else start
+        not_traced = not_traced or "a function changed during the solve"
         result = run.solve(Translation(objective, rows, start, box, not_traced, guard))
     report = run.report(result, settings.method or _default_method(rows))
     if settings.prints_summary:
@@ -91,22 +94,22 @@ def minimize(
 
 
 class _Run:
-    """One call of `minimize`. It takes a second solve if the first one's tape proves wrong."""
+    """One call of `minimize`. It takes another solve if a function changes under the solver."""
 
     def __init__(
         self, settings: Settings, callback: UserCallback | None, has_bounds: bool, started: float
     ) -> None:
         self._settings, self._callback = settings, callback
         self._has_bounds, self._started = has_bounds, started
-        self._iterations = 0  # of both solves
+        self._iterations = 0  # of all the solves
         self._was_stopped = False
-        self.trace_is_wrong = False
+        self.must_go_on = False
 
     def solve(self, translation: Translation) -> Result:
         self._translation, self._earlier_iterations = translation, self._iterations
         options = dict(self._settings.solver_options)
-        if self.trace_is_wrong:
-            self.trace_is_wrong = False
+        if self.must_go_on:
+            self.must_go_on = False
             limit = options.get("max_iter", Options.max_iter)
             options["max_iter"] = 0 if self._was_stopped else limit - self._iterations
             if "time_limit" in options:
@@ -119,8 +122,11 @@ class _Run:
         )
         result = solver.solve()
         self._iterations = self._earlier_iterations + result.nit
-        if (traced := translation.traced) is not None and not self.trace_is_wrong:
-            self.trace_is_wrong = traced.has_changed() or not traced.holds_at(result.x)
+        if (traced := translation.traced) is not None and not self.must_go_on:
+            self.must_go_on = traced.has_changed() or not traced.holds_at(result.x)
+        could_be_misled = self._callback is not None and result.nit and result.status in _MISLED
+        if could_be_misled and not (self.must_go_on or self._was_stopped):
+            self.must_go_on = translation.has_changed()
         return result
 
     def _elapsed(self) -> float:
@@ -129,15 +135,15 @@ class _Run:
     def _observe(self, iterate: Iterate) -> bool:
         """Call the user's callback once after each step, and see if it changed a function."""
         nit = self._earlier_iterations + iterate.nit
-        if nit > self._iterations and not (self._was_stopped or self.trace_is_wrong):
+        if nit > self._iterations and not (self._was_stopped or self.must_go_on):
             assert self._callback is not None
             self._iterations, traced = nit, self._translation.traced
             self._was_stopped = self._callback.asks_to_stop(
                 iterate.x, lambda in_full: self._state(iterate, in_full, in_full)
             )
             self._translation.forget_values()
-            self.trace_is_wrong = traced is not None and traced.has_changed()
-        return self._was_stopped or self.trace_is_wrong
+            self.must_go_on = traced is not None and traced.has_changed()
+        return self._was_stopped or self.must_go_on
 
     def _state(self, point: Iterate | Result, in_full: bool, lists_jacobians: bool) -> Any:
         reporter = self._reporter

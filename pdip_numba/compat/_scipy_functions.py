@@ -36,7 +36,9 @@ class UserFunction:
         self.nfev = self.njev = self.nhev = 0
         sample = self._call(point)
         self._last_values = (point.tobytes(), as_floats(sample, f"what {name} returns").flatten())
+        self._reference = (point, self._last_values[1])
         self.size = len(self._last_values[1])
+        self.is_scalar = isinstance(sample, float)
         self.precision = np.float32 if np.asarray(sample).dtype == np.float32 else np.float64
         if self.hess is not None and self.variables > _LARGEST_OPERATOR:
             if _is_operator(self._call_hess(point, np.ones(self.size))):
@@ -59,15 +61,26 @@ class UserFunction:
 
     def values(self, x: Floats) -> Floats:
         """As in SciPy, asking twice running about one point makes one call."""
-        key = x.tobytes()
-        if key == self._last_values[0]:
-            return self._last_values[1]
+        key, values = self._last_values
+        return values if key == x.tobytes() else self.fresh_values(x)
+
+    def fresh_values(self, x: Floats) -> Floats:
         # A copy, since two functions may fill and return the same buffer.
         values = as_floats(self._call(x), f"what {self.name} returns").flatten()
         if len(values) != self.size:
             raise ValueError(f"{self.name} returned {len(values)} values, but {self.size} at first")
-        self._last_values = (key, values)
+        self._last_values = (x.tobytes(), values)
         return values
+
+    def has_changed(self) -> bool:
+        """Whether the value at the first point is not what it was when last asked. Noise aside."""
+        point, before = self._reference
+        with np.errstate(all="ignore"):
+            now = self.fresh_values(point)
+            self._reference = (point, now)
+            if np.array_equal(now, before, equal_nan=True):
+                return False
+            return np.array_equal(now, self.fresh_values(point), equal_nan=True)
 
     def forget(self) -> None:
         """Drop what is remembered, since a callback may have changed the function."""
@@ -89,7 +102,7 @@ class Objective(UserFunction):
     """`fun`, with each of the ways in which `minimize` takes its derivatives."""
 
     def __init__(self, fun: Any, args: Any, jac: Any, hess: Any, hessp: Any, point: Floats) -> None:
-        if type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun:
+        if type(fun).__name__ == "MemoizeJac" and jac == fun.derivative:
             fun, jac = fun.fun, True  # SciPy's wrapper keeps state, so it could not be traced
         if hessp is not None and not callable(hessp):
             raise TypeError(f"hessp must be a function, not {type(hessp).__name__}")
@@ -197,7 +210,7 @@ def _matrix_of_operator(operator: Any, shape: tuple[int, int], what: str) -> Any
 
     def column(j: int) -> Floats:
         product = operator.matvec(np.eye(1, columns, j)[0])
-        return _matrix(product, (rows, 1), f"a product with {what}")  # type: ignore[no-any-return]
+        return _matrix(product, (rows, 1), f"a product with {what}")
 
     def panel(start: int) -> Floats:
         return np.hstack([column(j) for j in range(start, min(start + width, columns))])

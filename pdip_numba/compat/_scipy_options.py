@@ -19,6 +19,7 @@ _OWN_OPTIONS = frozenset(field.name for field in dataclasses.fields(Options)) - 
     "callback",
     "history",
 }
+_TOLERANCES: tuple[str, ...] = ("tol", "ftol", "gtol")
 _RENAMED = {"maxiter": "max_iter", "initial_barrier_parameter": "mu_init"}
 # These tune the insides of SLSQP or trust-constr, and do not change what a solution is.
 _WITHOUT_EFFECT = frozenset(
@@ -48,7 +49,7 @@ def read_settings(method: Any, tol: Any, options: dict[str, Any]) -> Settings:
         method = method.lower()
         if method in _OWN_METHODS:
             solver_options["method"], method = method, None
-    tolerances = {name: given.pop(name) for name in ("tol", "ftol", "gtol") if name in given}
+    tolerances = {name: given.pop(name) for name in _TOLERANCES if name in given}
     if tolerances or tol is not None:
         solver_options["tol"] = _tightest(tolerances or {"tol": tol})
     verbosity = _pop_verbosity(given)

@@ -128,6 +128,9 @@ class Translation:
         for function in self._functions:
             function.forget()
 
+    def has_changed(self) -> bool:
+        return any([function.has_changed() for function in self._functions])  # each takes note
+
     @property
     def uses_differences(self) -> bool:
         return any(map(self.is_differenced, self._functions))

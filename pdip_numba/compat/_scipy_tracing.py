@@ -35,7 +35,7 @@ class Traced:
         wanted = {"objective", "gradient"} if "objective" in self._joined else set()
         wanted |= {"constraints", "jacobian"} if rows else set()
         wanted |= {"hessian"} if with_hessian else set()
-        self.tape = make_tape(found.graph, found.roots, wanted)
+        self.tape = make_tape(found.graph, found.roots, wanted, frugal=True)
         self.has_hessian = "hessian" in self.tape.results
         self._sources: dict[str, Source] = {}
         self._x, self._y = np.zeros(functions[0].variables), np.zeros(rows)
@@ -97,7 +97,7 @@ class Traced:
 
     def _real_values(self, name: str, x: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            return np.asarray(self._joined[name](x), float).ravel()
+            return self._joined[name](x)
 
 
 def trace_what_allows_it(
@@ -142,17 +142,26 @@ def _role(function: UserFunction) -> str:
 
 def _joined(functions: list[UserFunction]) -> dict[str, Callable[[Floats], Any]]:
     """The functions as the tracer takes them: an objective, and one function for all the rows."""
-    calls: dict[str, list[Any]] = {}
+    groups: dict[str, list[UserFunction]] = {}
     for function in functions:
-        calls.setdefault(_role(function), []).append(function.traceable())
-    return {name: _concatenation(tuple(group)) for name, group in calls.items()}
+        groups.setdefault(_role(function), []).append(function)
+    return {name: _concatenation(tuple(group)) for name, group in groups.items()}
 
 
-def _concatenation(calls: tuple[Any, ...]) -> Callable[[Floats], Any]:
-    if len(calls) == 1:
-        fun, args = calls[0]
-        return lambda x: fun(x.copy(), *args)
-    return lambda x: np.concatenate([np.ravel(fun(x.copy(), *args)).copy() for fun, args in calls])
+def _concatenation(group: tuple[UserFunction, ...]) -> Callable[[Floats], Any]:
+    bare = tuple(function.traceable() for function in group)
+    are_scalars = all(function.is_scalar for function in group)
+
+    def joined(x: Floats) -> Any:
+        if type(x) is np.ndarray:  # a real call, to check the trace, so it is counted
+            return np.concatenate([function.fresh_values(x) for function in group])
+        if len(bare) == 1:
+            return bare[0][0](x, *bare[0][1])
+        if are_scalars:  # much the quicker to trace
+            return [fun(x.copy(), *args) for fun, args in bare]
+        return np.concatenate([np.ravel(fun(x.copy(), *args)).copy() for fun, args in bare])
+
+    return joined
 
 
 def _is_close(real: Floats, taped: Floats) -> bool:
