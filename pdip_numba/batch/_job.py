@@ -1,0 +1,164 @@
+"""Solve chunks of a batch in this process: the compiled loop over instances, and its events."""
+
+import sys
+import threading
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from pdip_numba._engine import Engine, make_settings
+from pdip_numba._native import Floats, Longs, Record, kernel, now
+from pdip_numba.batch._columns import Chunk, columns_of, output_size
+from pdip_numba.ipm._codes import Cause, Event, Status, Summary
+from pdip_numba.ipm._loop import begin
+from pdip_numba.ipm._state import Workspace
+from pdip_numba.options import Options
+from pdip_numba.problem import Problem
+
+_LONGEST_ERROR = 1000  # characters; a million instances may each raise
+
+
+class Recipe(NamedTuple):
+    """What all the instances of a batch have in common. It pickles if the problem does."""
+
+    problem: Problem
+    options: Options
+    shared: Floats  # these three are as in `Instances`
+    positions: Longs
+    limits: Floats
+
+
+class Task(NamedTuple):
+    """Consecutive instances to solve. No further one is begun after `seconds`."""
+
+    start: int
+    table: Floats
+    seconds: float
+
+
+class Report(NamedTuple):
+    """The results for the first instances of a task: all, unless time ran out or it was stopped."""
+
+    chunk: Chunk
+    seconds: float
+    interruption: BaseException | None  # a KeyboardInterrupt or SystemExit from a callback
+
+
+class _Cursor(Record):
+    inputs: Floats
+    positions: Longs
+    table: Floats
+    outputs: Floats
+    output_size: int
+    count: int
+    done: int
+    seconds: float
+    deadline: float
+
+
+@kernel
+def _solve_instances(ws: Workspace, cursor: _Cursor) -> int:
+    """Go on from instance `cursor.done`. Any event but FINISHED leaves that instance mid-run."""
+    width, size = len(cursor.positions), cursor.output_size
+    if cursor.done == 0:
+        cursor.deadline = now() + cursor.seconds
+    while cursor.done < cursor.count and (cursor.done == 0 or now() < cursor.deadline):
+        i = cursor.done
+        for k in range(width):
+            cursor.inputs[cursor.positions[k]] = cursor.table[i * width + k]
+        event = begin(ws, cursor.inputs, cursor.outputs[i * size : (i + 1) * size], False)
+        if event != Event.FINISHED:
+            return event
+        cursor.done += 1
+    return Event.FINISHED.value
+
+
+class _Stopped(BaseException):
+    """Abandons a solve when the batch is being stopped."""
+
+
+class Job:
+    """A prepared recipe. Any number of threads may call `run`; each borrows an engine."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        self._recipe = recipe
+        self._plan = recipe.problem._prepared(recheck=True)
+        self._settings = make_settings(recipe.options)
+        self._solve_instances = _solve_instances.compiled
+        self._idle_engines = [self._new_engine()]
+        self.stopping = threading.Event()
+
+    @property
+    def needs_python(self) -> bool:
+        return self._plan.evaluator.needs_python
+
+    def _new_engine(self) -> Engine:
+        problem, options, _, _, limits = self._recipe
+        engine = Engine(self._plan, self._settings, options.linear_solver, limits)
+        if problem._y0 is not None:
+            engine.ws.run.warm[problem.n :] = problem._y0
+        return engine
+
+    def run(self, task: Task) -> Report:
+        try:
+            engine = self._idle_engines.pop()
+        except IndexError:
+            engine = self._new_engine()
+        n, m = self._recipe.problem.n, self._recipe.problem.m
+        outputs = np.full((len(task.table), output_size(n, m)), np.nan)
+        cursor = _Cursor(
+            inputs=self._recipe.shared.copy(),
+            positions=self._recipe.positions,
+            table=task.table,
+            outputs=outputs,
+            output_size=outputs.shape[1],
+            count=len(outputs),
+            seconds=task.seconds,
+        )
+        errors: dict[int, str] = {}
+        interruption, started = None, time.perf_counter()
+        while not self.stopping.is_set() and (event := self._solve_instances(engine.ws, cursor)):
+            try:
+                engine.finish(event, self._stop_if_asked)
+            except Exception as error:
+                _write_failure(outputs[cursor.done], engine.ws, cursor.inputs[:n])
+                errors[task.start + cursor.done] = _describe(error)
+            except BaseException as error:
+                interruption = None if isinstance(error, _Stopped) else error
+                break
+            cursor.done += 1
+            if not self._is_as_new(engine):
+                engine = self._new_engine()
+        if self._is_as_new(engine):
+            self._idle_engines.append(engine)
+        chunk = Chunk(task.start, columns_of(outputs[: cursor.done], n, m), errors)
+        return Report(chunk, time.perf_counter() - started, interruption)
+
+    def _is_as_new(self, engine: Engine) -> bool:
+        """A grown pattern changes the rounding, so later instances must not inherit it."""
+        return engine.is_usable and engine.plan is self._plan
+
+    def _stop_if_asked(self, ws: Workspace) -> None:
+        if self.stopping.is_set():
+            raise _Stopped
+
+
+def _write_failure(output: Floats, ws: Workspace, start: Floats) -> None:
+    """The output of an instance that raised: its start, its counts, and NaN for all else."""
+    calls = ws.request.calls
+    output[:] = np.nan
+    output[Summary.STATUS], output[Summary.CAUSE] = Status.EVALUATION_ERROR, Cause.EXCEPTION
+    output[Summary.FUNCTION], output[Summary.INDEX] = ws.run.function, 0
+    output[Summary.ITERATIONS] = ws.run.iteration
+    output[Summary.CALLS : Summary.CALLS + len(calls)] = calls
+    output[Summary.SIZE : Summary.SIZE + len(start)] = start
+
+
+def _describe(error: Exception) -> str:
+    try:
+        text = str(error)
+    except Exception:  # a broken __str__ is still only this instance's fault
+        text = ""
+    name = type(error).__name__
+    return sys.intern(f"{name}: {text}"[:_LONGEST_ERROR] if text else name)
