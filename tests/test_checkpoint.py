@@ -14,6 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from numba import njit
+from scipy.interpolate import CubicSpline
 
 import pdip_numba as pdip
 from pdip_numba.batch import _checkpoint, _job
@@ -330,6 +331,7 @@ def circular(value):
         lambda k: calling([np.sin, np.cos][k % 2]),
         lambda k: calling({"nested": [(np.arange(k), {k})]}),
         lambda k: functools.partial(pow, exp=k),
+        lambda k: calling(CubicSpline([0, 1, 2, 3], [0, 1, 0, k])),
         lambda k: Holder(k),
         lambda k: Holder(k).__call__,
         circular,

@@ -21,6 +21,7 @@ import numpy as np
 from numba.core.dispatcher import Dispatcher
 
 _DEEPEST = 40  # containers within containers
+_LIBRARY_DEPTH = 4  # how far into a library's object its arrays are looked for
 _MISSING = object()
 
 
@@ -52,6 +53,22 @@ def _all_code(code: types.CodeType) -> Iterator[types.CodeType]:
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
             yield from _all_code(constant)
+
+
+def _arrays_within(value: Any, depth: int) -> Iterator[np.ndarray]:
+    """The data of a library's object, such as a spline. Its other fields may hold addresses."""
+    members: Any = ()
+    if isinstance(value, np.ndarray):
+        if value.dtype.kind in "biufc":
+            yield value
+    elif isinstance(value, tuple | list):
+        members = value
+    elif _package(type(value)) not in ("pdip_numba", "numba", *sys.stdlib_module_names):
+        names = set(getattr(value, "__dict__", ()))
+        names.update(*(getattr(kind, "__slots__", ()) for kind in type(value).__mro__))
+        members = [getattr(value, name, None) for name in sorted(names)]
+    for member in members if depth > 0 else ():
+        yield from _arrays_within(member, depth - 1)
 
 
 class _Walk:
@@ -150,7 +167,7 @@ class _Walk:
             if is_named:
                 return digest(getattr(value, "__name__", ""))
             if not isinstance(value, types.SimpleNamespace):
-                return digest(kind.__name__)
+                return digest(kind.__name__, *_arrays_within(value, _LIBRARY_DEPTH))
         self._objects.append((path, value, set()))
         return digest(getattr(value, "__name__", "") if isinstance(value, np.ufunc) else "object")
 
