@@ -1,9 +1,6 @@
 """Read AMPL's .nl format."""
 
-import codecs
-import gzip
 import os
-import zlib
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,6 +16,7 @@ from pdip_numba.formats._nl_expressions import (
     Expressions,
     UnsupportedOperatorError,
 )
+from pdip_numba.formats._nl_files import NLFormatError, read_model_bytes, read_names
 from pdip_numba.formats._nl_header import Header, HeaderError, read_header
 from pdip_numba.formats._nl_segments import MISSING, Body, read_segments
 from pdip_numba.formats._nl_tokens import BUFFER_SIZE, BadTokenError, Scanner
@@ -28,9 +26,14 @@ MAX_BYTES = 2**30
 _SUFFIX_KINDS = ("variable", "row", "objective", "problem")
 _POWERS_OF_TEN = np.array([float(10**k) for k in range(23)])
 
+_Suffixes = dict[tuple[str, str], dict[int, float]]  # (kind, name) -> index -> value
 
-class NLFormatError(ValueError):
-    """An .nl file is malformed, or uses a feature that the solver does not support."""
+
+class CrossedLimitsError(NLFormatError):
+    """The file is well formed, but a lower limit is above its upper one."""
+
+    header: Header
+    fault: str  # the message without the file's name
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class NLFile:
     problem: Problem
     header: Header
     duals: Floats | None  # starting values, with AMPL's signs
-    suffixes: dict[tuple[str, str], dict[int, float]]  # (kind, name) -> index -> value
+    suffixes: _Suffixes
 
 
 def read_nl(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> Problem:
@@ -55,7 +58,7 @@ def read_nl(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> Prob
 
 def read_nl_file(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> NLFile:
     path = Path(path)
-    data = _read_bytes(path, max_bytes)
+    data = read_model_bytes(path, max_bytes)
     try:
         header = read_header(data)
     except HeaderError as error:
@@ -66,43 +69,15 @@ def read_nl_file(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> NL
         graph = new_graph(arena, header.variables, 0, header.rows, expected)
         body = _empty_body(header, data, graph)
         suffixes = _read_body(path, header, data, body)
+        _refuse_special_ordered_sets(path, suffixes)
         objective = body.nonlinear[header.rows] if header.objectives else graph.zero
         roots = np.append(objective, body.nonlinear[: header.rows]).astype(np.int32)
         tape = make_tape(graph, roots, CALLBACK_NAMES)
     except GraphTooLargeError:
         raise NLFormatError(f"{path}: the model has more than {MAX_NODES:,} operations") from None
     duals = body.duals.copy() if body.has_duals else None
-    return NLFile(_make_problem(path, body, tape, duals), header, duals, suffixes)
-
-
-def _read_bytes(path: Path, max_bytes: int) -> bytes:
-    limit = min(max_bytes, 2**31 - 1)  # positions are 32-bit
-    too_large = NLFormatError(f"{path}: larger than the limit of {limit:,} bytes (max_bytes)")
-    if path.stat().st_size > limit:
-        raise too_large
-    with path.open("rb") as file:
-        stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-        pieces, size = [], 0
-        try:
-            while piece := stream.read(2**20):
-                pieces.append(piece)
-                size += len(piece)
-                if size > limit:
-                    raise too_large
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise NLFormatError(
-                f"{path}: the gzip data is truncated or damaged ({error})"
-            ) from None
-    data = b"".join(pieces)
-    return data if data[:1] == b"b" else _plain_text(data).lstrip()
-
-
-def _plain_text(data: bytes) -> bytes:
-    """Undo what editors and shells do to text: byte-order marks, UTF-16, bare carriage returns."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        data = data.decode("utf-16", "replace").encode()
-    data = data.removeprefix(codecs.BOM_UTF8)
-    return data if b"\n" in data else data.replace(b"\r", b"\n")
+    problem = _make_problem(path, header, body, tape, duals, max_bytes)
+    return NLFile(problem, header, duals, suffixes)
 
 
 def _empty_body(header: Header, data: bytes, graph: Graph) -> Body:
@@ -132,9 +107,7 @@ def _empty_body(header: Header, data: bytes, graph: Graph) -> Body:
     )
 
 
-def _read_body(
-    path: Path, header: Header, data: bytes, body: Body
-) -> dict[tuple[str, str], dict[int, float]]:
+def _read_body(path: Path, header: Header, data: bytes, body: Body) -> _Suffixes:
     """Fill `body`, and return the suffixes."""
     suffixes = {}
     try:
@@ -181,26 +154,21 @@ def _shortfall(header: Header, body: Body) -> str | None:
     return None
 
 
-def _read_names(path: Path, extension: str, count: int) -> list[str] | None:
-    """The first `count` names of the companion file. A .row file goes on with the objectives."""
-    stem = path.name.removesuffix(".gz").removesuffix(".nl")
-    companion = path.with_name(stem + extension)
-    if not companion.is_file():
-        return None
-    text = _plain_text(companion.read_bytes()).decode(errors="replace")
-    names = [name for line in text.split("\n") if (name := line.strip())]
-    if len(names) < count or (extension == ".col" and len(names) > count):
+def _refuse_special_ordered_sets(path: Path, suffixes: _Suffixes) -> None:
+    """They arrive as suffixes, and to ignore them would be to solve another problem."""
+    if any(any(suffixes.get(("variable", name), {}).values()) for name in ("sosno", "sos")):
         raise NLFormatError(
-            f"{companion} has {len(names)} names, but {path.name} needs {count}; "
-            "write them again together, or remove it"
+            f"{path}: special ordered sets (SOS) are not supported: the problem must be smooth"
         )
-    return names[:count]
 
 
-def _make_problem(path: Path, body: Body, tape: Tape, duals: Floats | None) -> Problem:
+def _make_problem(
+    path: Path, header: Header, body: Body, tape: Tape, duals: Floats | None, max_bytes: int
+) -> Problem:
     maximize = bool(body.maximize[:1].any())
-    variable_names = _read_names(path, ".col", len(body.x0))
-    row_names = _read_names(path, ".row", len(body.duals))
+    # After the names needed here, the files may go on with defined variables and objectives.
+    variable_names = read_names(path, ".col", header.variables, header.defined_variables, max_bytes)
+    row_names = read_names(path, ".row", header.rows, header.objectives, max_bytes)
     try:
         return Problem._from_tape(
             tape,
@@ -213,4 +181,8 @@ def _make_problem(path: Path, body: Body, tape: Tape, duals: Floats | None) -> P
             row_names=row_names,
         )
     except ValueError as error:
+        if (body.lower > body.upper).any() or (body.row_lower > body.row_upper).any():
+            crossed = CrossedLimitsError(f"{path}: {error}")
+            crossed.header, crossed.fault = header, str(error)
+            raise crossed from None
         raise NLFormatError(f"{path}: {error}") from None

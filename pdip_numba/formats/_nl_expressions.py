@@ -49,6 +49,8 @@ class _Form(enum.IntEnum):
     EXCESS = 8  # AMPL's `less`: max(a - b, 0)
     REMAINDER = 9
     QUOTIENT = 10
+    LOGISTIC = 11
+    SIGNED_POWER = 12
 
 
 def _operator_table() -> Indices:
@@ -82,6 +84,8 @@ def _operator_table() -> Indices:
         55: (_Form.QUOTIENT, 2, Op.DIVIDE),
         70: (_Form.ON_TRUTH_VALUES, _LIST, Op.MINIMUM),
         71: (_Form.ON_TRUTH_VALUES, _LIST, Op.MAXIMUM),
+        79: (_Form.LOGISTIC, 1, Op.EXP),
+        80: (_Form.SIGNED_POWER, 2, Op.POWER),
     }
     table = np.zeros((max(rows) + 1, 3), np.int32)
     table[list(rows)] = list(rows.values())
@@ -146,6 +150,22 @@ def _truncate(graph: Graph, a: int) -> int:
 
 
 @kernel
+def _logistic(graph: Graph, a: int) -> int:
+    """1 / (1 + exp(-a)), written on each side of 0 so that nothing overflows."""
+    is_negative = binary(graph, Op.LESS, a, graph.zero)
+    small = unary(graph, Op.EXP, select(graph, is_negative, a, unary(graph, Op.NEGATIVE, a)))
+    numerator = select(graph, is_negative, small, graph.one)
+    return binary(graph, Op.DIVIDE, numerator, binary(graph, Op.ADD, graph.one, small))
+
+
+@kernel
+def _signed_power(graph: Graph, a: int, b: int) -> int:
+    """sign(a) |a|^b. The sign is 1 at 0, which keeps the slope there when b is 1."""
+    sign = select(graph, binary(graph, Op.LESS, a, graph.zero), constant(graph, -1.0), graph.one)
+    return multiply(graph, sign, binary(graph, Op.POWER, multiply(graph, sign, a), b))
+
+
+@kernel
 def _apply(reader: Expressions, code: int, operands: Indices) -> int:
     graph, row = reader.graph, reader.operators[3 * code :]
     form, arity, op = row[0], row[1], row[2]
@@ -156,6 +176,10 @@ def _apply(reader: Expressions, code: int, operands: Indices) -> int:
             raise BadTokenError("this operator needs at least one operand")
         return graph.zero
     a, b = operands[0], operands[len(operands) - 1]
+    if form == _Form.LOGISTIC:
+        return _logistic(graph, a)
+    if form == _Form.SIGNED_POWER:
+        return _signed_power(graph, a, b)
     if form == _Form.SWAPPED:
         operands[0], operands[1] = b, a
     elif form == _Form.CEILING:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 # The fewest numbers that lines 2 to 10 may have; older writers leave out the later ones.
 _REQUIRED = (3, 2, 2, 2, 2, 2, 2, 2, 5)
+_FIRST_WORD = re.compile(rb"[gb](?![A-Za-z])")
 _LINE = re.compile(rb"([^\n#]{0,1000})(?:#[^\n]*)?\n")
 
 
@@ -29,11 +30,21 @@ class Header:
 
 def read_header(data: bytes) -> Header:
     """Parse the header, refusing unsupported features and counts that the file cannot hold."""
-    if data[:1] not in (b"g", b"b"):
+    start = len(data) - len(data.lstrip())
+    try:
+        return _read_header_at(data, start)
+    except HeaderError as error:  # count the blank lines that an editor left above it
+        raise HeaderError(error.args[0] + data.count(b"\n", 0, start), error.args[1]) from None
+
+
+def _read_header_at(data: bytes, start: int) -> Header:
+    if start == len(data):
+        raise HeaderError(1, "the file is empty")
+    if not _FIRST_WORD.match(data, start):
         raise HeaderError(
-            1, "this is not an .nl file, which starts with 'g' (text) or 'b' (binary)"
+            1, "this is not an .nl file, which starts like 'g3 1 1 0' (text) or 'b3 1 1 0' (binary)"
         )
-    lines, position = [], 1
+    lines, position = [], start + 1
     for number in range(1, 11):
         match = _LINE.match(data, position)
         if match is None:
@@ -45,7 +56,7 @@ def read_header(data: bytes) -> Header:
     sizes, nonlinear, _, _, functions, discrete, entries, _, defined = counts
     _refuse_features(sizes[5], nonlinear[2], functions[1], sum(discrete))
     header = Header(
-        binary=data[:1] == b"b",
+        binary=data[start] == ord("b"),
         big_endian=functions[2] == 2,
         options=options,
         bound_tolerance=bound_tolerance,

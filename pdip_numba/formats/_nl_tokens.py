@@ -187,12 +187,13 @@ def _round_correctly(scanner: Scanner, digits: int, exponent: int) -> float:
 
 @kernel
 def _read_infinity(scanner: Scanner) -> float:
-    word = 0
-    while _peek(scanner) > _HASH:
+    word, stop = 0, scanner.position + 8
+    while _peek(scanner) > _HASH and scanner.position < stop:
         word = (word << 8) | _peek(scanner) | _LOWER_CASE
         scanner.position += 1
     if word != 0x696E66 and word != 0x696E66696E697479:  # "inf" and "infinity"
         raise BadTokenError("expected a number")
+    _require_separator(scanner)
     return math.inf
 
 
