@@ -1,0 +1,64 @@
+"""``pdip solve``: one model, for a person or, with ``--json``, for a program."""
+
+import argparse
+import time
+from pathlib import Path
+
+from pdip_numba._plotting import picture_formats
+from pdip_numba.cli._console import Exit, UsageError, note
+from pdip_numba.cli._report import as_json, print_tables
+from pdip_numba.cli._running import solve_model
+from pdip_numba.cli._settings import TABLE_LEVEL
+from pdip_numba.formats._nl import NLFormatError, read_nl_file
+from pdip_numba.formats._text import one_line
+
+
+def run(arguments: argparse.Namespace) -> Exit:
+    settings, (path, *others) = arguments.settings, arguments.paths
+    if others:
+        raise UsageError(
+            f"solve takes one model, and {str(others[0])!r} is not a KEY=VALUE option; "
+            "`pdip batch` solves several"
+        )
+    if arguments.plot is not None:
+        _check_picture(arguments.plot)
+    for text in settings.notes:
+        note(text)
+    try:
+        model = read_nl_file(path)
+    except NLFormatError as error:
+        raise UsageError(str(error)) from None
+    problem = model.problem
+    is_for_people = settings.print_level > 0 and not arguments.json
+    verbose = is_for_people and settings.print_level >= TABLE_LEVEL and not arguments.quiet
+    if is_for_people:
+        aim = "maximise" if problem.maximize else "minimise"
+        aim = aim if model.header.objectives else "no objective"
+        print(f"{one_line(str(path))}: {problem.n} variables, {problem.m} rows, {aim}", flush=True)
+
+    started = time.perf_counter()
+    result = solve_model(model, settings, verbose=verbose, history=arguments.plot is not None)
+    if arguments.json:
+        print(as_json(path, problem, result, time.perf_counter() - started))
+    elif is_for_people:
+        if not verbose:  # a verbose solve ends with this summary
+            print(result)
+        print_tables(problem, result, arguments.all)
+    if arguments.plot is not None:
+        if result.history:
+            result.plot(arguments.plot)
+        else:
+            note(f"{arguments.plot} was not drawn: the solve ended before its first iterate")
+    return Exit.SUCCESS if result.success else Exit.NOT_SOLVED
+
+
+def _check_picture(path: Path) -> None:
+    """Find out before a long solve, not after it, that the picture cannot be made."""
+    try:
+        formats = picture_formats()
+    except ImportError as error:
+        raise UsageError(str(error)) from None
+    if path.suffix[1:].lower() not in formats:
+        raise UsageError(f"--plot {path}: the name must end in a format such as .png, .svg or .pdf")
+    if not path.parent.is_dir():
+        raise UsageError(f"--plot {path}: there is no folder {path.parent}")
