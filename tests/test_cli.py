@@ -1,4 +1,4 @@
-"""The command's front door, ``pdip solve`` and ``pdip warmup``."""
+"""The command's arguments and mistakes, and ``pdip solve``."""
 
 import json
 import os

@@ -80,7 +80,7 @@ def end_line(scanner: Scanner) -> None:
     if _skip_blanks(scanner) == _HASH:
         _skip_rest_of_line(scanner)
     if _peek(scanner) == _END:
-        raise BadTokenError("the last line has no line break, so the file may be truncated")
+        raise BadTokenError("the last line may be truncated; if it is whole, add a line break")
     if _peek(scanner) != _NEWLINE:
         raise BadTokenError("there is more on this line than expected")
 
