@@ -9,6 +9,8 @@ from tests.nl_writer import production
 # In a process of its own, where no other test has called a kernel directly.
 USE_EVERYTHING = """
 import sys
+for extra in ("tqdm", "matplotlib", "pandas", "dask", "distributed"):
+    sys.modules[extra] = None  # as in a plain installation
 import numba
 import numpy as np
 import pdip_numba as pdip

@@ -20,6 +20,7 @@ from pdip_numba._native.kernels import Kernel
 from pdip_numba.cli._console import Exit, UsageError
 
 _WITHOUT_KERNELS = ("__main__", "cli", "examples")
+_REQUIRED = ("pdip_numba", "numpy", "scipy", "numba", "llvmlite")
 
 
 def run(arguments: argparse.Namespace) -> Exit:
@@ -46,11 +47,17 @@ def entry_kernels() -> list[Any]:
 
 def _modules(package: ModuleType) -> Iterator[ModuleType]:
     for _, name, is_package in pkgutil.iter_modules(package.__path__):
-        if name not in _WITHOUT_KERNELS:
+        if name in _WITHOUT_KERNELS:
+            continue
+        try:
             module = importlib.import_module(f"{package.__name__}.{name}")
-            yield module
-            if is_package:
-                yield from _modules(module)
+        except ModuleNotFoundError as error:
+            if (error.name or "").partition(".")[0] in _REQUIRED:
+                raise
+            continue  # it serves an extra that is not installed, so no run can use it either
+        yield module
+        if is_package:
+            yield from _modules(module)
 
 
 def _kernels_named(code: CodeType, namespace: dict[str, Any]) -> Iterator[Any]:
