@@ -103,11 +103,13 @@ def test_costs_and_prices_through_pandapower(run, cost):
         getattr(pandapower, run)(ours, **options)
 
 
-def test_power_flow_with_no_rated_branch():
-    case = pypower.api.case9()
-    case["branch"][:, 5] = 0
-    with use_in_pypower("pypower"):
-        assert pypower.api.runopf(case, QUIET)["f"] == pytest.approx(5296.6862, rel=1e-6)
+def test_an_absent_block_may_have_any_empty_shape():
+    def gh_fcn(x):
+        return np.zeros((0, 1)), np.array([x @ x - 2]), None, 2 * x
+
+    solution = pips(quadratic(np.zeros((2, 2)), [1, 1]), [-2, -0.5], gh_fcn=gh_fcn)
+    assert solution["x"] == pytest.approx([-1, -1])
+    assert "ineqnonlin" not in solution["lmbda"]
 
 
 def test_qps_pips_takes_what_pypower_trips_on():

@@ -39,7 +39,7 @@ def update_barrier(ws: Workspace) -> None:
             control.slow_iterations += 1
         if control.slow_iterations >= T[11] or control.penalty_phase:
             control.adaptive = False
-            control.mu = larger(T[12] * errors.average_product, errors.least_mu)
+            control.mu = larger(larger(T[12] * errors.average_product, T[103] * smaller(1.0, control.reference_error)), errors.least_mu)
         return
     while control.mu > errors.least_mu and subproblem_error(ws) <= 10.0 * control.mu:
         if control.penalty_phase:
@@ -88,7 +88,11 @@ def _predict(ws: Workspace) -> None:
     lagging = smaller(
         T[16] * larger(errors.residual, T[17] * errors.stationarity), errors.average_product * T[18]
     )
-    ws.control.mu = larger(larger(mu, lagging), errors.least_mu)
+    if ws.system.delta > 0.0:
+        mu = larger(mu, T[102] * errors.average_product)
+    if ws.control.iteration == 0:
+        mu = larger(mu, T[110] * errors.average_product)
+    ws.control.mu = larger(smaller(larger(mu, lagging), T[97]), errors.least_mu)
 
 
 @kernel

@@ -102,7 +102,7 @@ def measure_errors(ws: Workspace) -> None:
     if slope > 0.0:
         unit = smaller(unit, larger(T[5] * larger(slope, curvature), 1e-8 * unit))
     cap = 1e3 * larger(one, slope)
-    error = 0.0
+    error = rounded = 0.0
     for j in range(n):
         own = larger(abs(gradient[j]), smaller(terms[j], cap))
         excess = larger(
@@ -112,8 +112,11 @@ def measure_errors(ws: Workspace) -> None:
         # A variable in huge units has a tiny column, and so must have a tinier residual.
         length = smaller(1.0, larger(T[6] * column_size[j], 1e-9))
         error = larger_magnitude(error, excess / larger(unit * length, own))
+        excess = larger(abs(dual[j]) - smaller(T[87] * ROUNDING * (rounding[j] + terms[j]), 9e-5 * larger(one, slope)), 0.0)
+        rounded = larger_magnitude(rounded, excess / larger(unit * length, own))
     for j in range(n, size):
         error = larger_magnitude(error, dual[j] / larger(unit, abs(point.y[j - n])))
+        rounded = larger_magnitude(rounded, dual[j] / larger(unit, abs(point.y[j - n])))
     errors.dual = error
     error = 0.0
     for k in range(bounds.count):
@@ -121,6 +124,10 @@ def measure_errors(ws: Workspace) -> None:
         error = larger_magnitude(error, distance * point.z[k])
     errors.complementarity = error / unit
     errors.least_mu = T[7] * ws.settings.tol * unit
+    ws.scaling.is_flat &= slope == 0.0
+    if ws.scaling.is_flat:
+        errors.dual = errors.complementarity = rounded = 0.0
+    errors.rounded = larger_magnitude(larger_magnitude(rounded, errors.primal), errors.complementarity)
 
 
 @kernel(inline=True)

@@ -107,7 +107,10 @@ def evaluate_hessian(ws: Workspace) -> bool:
     scale = abs(ws.scaling.objective)
     request.obj_factor = -1.0 if model.maximize else 1.0
     for i in range(model.nonlinear_rows):
-        request.y[i] = ws.point.y[i] * ws.scaling.rows[i] / scale
+        y = ws.point.y[i]
+        if ws.settings.T[101] == 2 and not is_finite(ws.bounds.upper[model.variables + i] if y > 0 else ws.bounds.lower[model.variables + i]):
+            y = 0.0
+        request.y[i] = y * ws.scaling.rows[i] / scale
     if not _call(ws, model.hessian, Function.HESSIAN, hessian):
         return False
     request.history += 1

@@ -2,9 +2,9 @@
 
 import math
 
-from pdip_numba._native import Outcome, copy, kernel, larger, larger_magnitude, smaller
+from pdip_numba._native import Outcome, copy, kernel, larger, larger_magnitude, max_norm, smaller
 from pdip_numba.ipm._barrier import boundary_fraction
-from pdip_numba.ipm._boundary import set_step_lengths
+from pdip_numba.ipm._boundary import set_step_lengths, step_to_boundary
 from pdip_numba.ipm._evaluation import evaluate_values
 from pdip_numba.ipm._merit import merit, merit_noise
 from pdip_numba.ipm._newton import solve_for_step
@@ -66,10 +66,48 @@ def residual_norm(ws: Workspace, point: Point) -> float:
 
 
 @kernel
-def _is_acceptable(ws: Workspace, highest_merit: float) -> bool:
-    return merit(ws, ws.trial) <= highest_merit and residual_norm(ws, ws.trial) <= larger(
-        ws.control.residual_cap, ws.errors.residual
-    )
+def _squared_residual(ws: Workspace, point: Point) -> float:
+    total, n = 0.0, ws.model.variables
+    for i in range(len(point.c)):
+        total += (point.c[i] - point.v[n + i]) ** 2
+    return total
+
+
+@kernel
+def _is_acceptable(ws: Workspace, highest_merit: float, length: float) -> bool:
+    control, T = ws.control, ws.settings.T
+    residual = residual_norm(ws, ws.trial)
+    if residual > larger(control.residual_cap, ws.errors.residual):
+        return False
+    if residual > larger(T[67] * ws.errors.residual, T[68]):
+        return False
+    if merit(ws, ws.trial) <= highest_merit:
+        return True
+    if T[69] > 0 and not control.penalty_phase and ws.errors.residual > T[70]:
+        if _squared_residual(ws, ws.trial) <= (1.0 - T[69] * length) * _squared_residual(ws, ws.point):
+            if residual < T[71] * control.funnel:
+                control.funnel = T[72] * residual + (1 - T[72]) * control.funnel
+                return True
+    return False
+
+
+@kernel
+def _extend(ws: Workspace, start: float, slope: float) -> None:
+    """The merit fell by more than its quadratic model said, so the minimum lies further on."""
+    step, T, count = ws.step, ws.settings.T, ws.bounds.count
+    best, length = merit(ws, ws.trial), 1.0
+    if best - start > T[73] * slope or -slope < 100.0 * merit_noise(ws):
+        return
+    longest = 1e3 * step_to_boundary(ws.point.d[:count], step.d, 0.9e-3) if count > 0 else 1e3
+    residual = residual_norm(ws, ws.trial)
+    while T[74] * length <= smaller(longest, T[75]):
+        if not (place_trial(ws, step, T[74] * length) and merit(ws, ws.trial) < best and residual_norm(ws, ws.trial) <= larger(residual, 1e-10)):
+            place_trial(ws, step, length)
+            break
+        best, length, residual = merit(ws, ws.trial), T[74] * length, residual_norm(ws, ws.trial)
+    step.primal_length = length
+    for i in range(len(step.y)):
+        ws.trial.y[i] = ws.point.y[i] + step.y[i]
 
 
 @kernel
@@ -93,7 +131,7 @@ def _correct_for_curvature(ws: Workspace, highest_merit: float) -> bool:
         length = corrected.primal_length
         if not place_trial(ws, corrected, length):
             break
-        if _is_acceptable(ws, highest_merit):
+        if _is_acceptable(ws, highest_merit, step.primal_length):
             corrected.backtracks = 0
             ws.step, ws.spare = corrected, step
             return True
@@ -107,14 +145,26 @@ def armijo_search(ws: Workspace, slope: float) -> bool:
     start = merit(ws, ws.point)
     reference = start + merit_noise(ws) + ws.control.merit_memory
     length = step.primal_length
+    tiny = True
+    for j in range(len(step.v)):
+        tiny &= abs(step.v[j]) <= T[93] * abs(ws.point.v[j])
+    noise = merit_noise(ws)
+    if -slope <= T[94] * noise:
+        reference += T[95] * noise
+    if tiny:
+        reference = math.inf
     for backtracks in range(_MOST_BACKTRACKS):
         step.backtracks = backtracks
         highest_merit = reference + _SUFFICIENT_DECREASE * length * slope
         if place_trial(ws, step, length):
-            if _is_acceptable(ws, highest_merit):
+            if _is_acceptable(ws, highest_merit, length):
                 step.primal_length = length
+                idle = tiny or -slope * length <= T[94] * noise
+                ws.control.idle = ws.control.idle + 1 if idle else 0
+                if T[73] > 0 and length == 1.0 and (ws.system.delta == 0.0 or T[76] > 0) and (T[77] > 0 or ws.bounds.count == 0):
+                    _extend(ws, start, slope)
                 ws.control.merit_memory = (
-                    T[27] * (reference - merit(ws, ws.trial)) if T[27] > 0 else 0.0
+                    T[27] * (reference - merit(ws, ws.trial)) if T[27] > 0 and not idle else 0.0
                 )
                 ws.control.merit_memory = smaller(ws.control.merit_memory, -T[28] * length * slope)
                 return True
@@ -128,8 +178,21 @@ def armijo_search(ws: Workspace, slope: float) -> bool:
                 return True
         if ws.run.interruption != Outcome.OK:
             break
-        length *= 0.5
+        length *= 0.5 if backtracks < T[78] else 0.1
+        if backtracks >= T[79] and ws.control.failures < 2 and max_norm(step.v[: ws.model.variables]) > T[80] * larger(1.0, max_norm(ws.point.v[: ws.model.variables])):
+            break
     return False
+
+
+@kernel
+def tie(ws: Workspace, point: Point) -> None:
+    bounds, n = ws.bounds, ws.model.variables
+    for i in range(len(point.c)):
+        if bounds.lower[n + i] != bounds.upper[n + i]:
+            point.y[i] = 0.0
+    for k in range(bounds.count):
+        if bounds.index[k] >= n:
+            point.y[bounds.index[k] - n] -= bounds.sign[k] * point.z[k]
 
 
 @kernel
@@ -139,6 +202,8 @@ def accept_trial(ws: Workspace) -> None:
     for k in range(ws.bounds.count):
         central = mu / trial.d[k]
         z = point.z[k] + step.dual_length * step.z[k]
+        if T[96] > 0 and ws.bounds.index[k] >= ws.model.variables:
+            z *= smaller(1.0, T[96] * (point.d[k] + step.primal_length * step.d[k]) / trial.d[k])
         trial.z[k] = smaller(
             larger(z, central / T[30]), 1e10 * larger(mu, ws.errors.average_product) / trial.d[k]
         )
@@ -153,4 +218,14 @@ def accept_trial(ws: Workspace) -> None:
         if step.backtracks == 0 or T[32] > 0:
             for i in range(len(point.y)):
                 trial.y[i] = point.y[i] + length * step.y[i]
+    if not ws.control.penalty_phase:
+        change = 0.0
+        for i in range(len(point.y)):
+            change = larger_magnitude(change, trial.y[i] - point.y[i])
+        most = T[98] * larger(T[99], max_norm(point.y))
+        if change > most and ws.model.nonlinear_rows > 0 and ws.control.rho * max_norm(step.y) >= T[100] * ws.errors.residual:
+            for i in range(len(point.y)):
+                trial.y[i] = point.y[i] + (most / change) * (trial.y[i] - point.y[i])
+        if T[101] == 1:
+            tie(ws, trial)
     ws.point, ws.trial = trial, point

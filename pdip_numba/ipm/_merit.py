@@ -8,7 +8,7 @@ With ``r = c - s`` and ``B = f - mu sum(ln d)``, it is
 
 import math
 
-from pdip_numba._native import Floats, dot, kernel, larger
+from pdip_numba._native import Floats, dot, kernel, larger, max_norm
 from pdip_numba.ipm._state import Point, Workspace
 
 
@@ -63,6 +63,7 @@ def merit_slope(ws: Workspace) -> float:
     if control.penalty_phase:
         return slope
     control.sigma = larger(control.sigma / T[22], T[23])
+    control.sigma = larger(control.sigma, T[64] * larger(T[65], max_norm(control.estimate)) / larger(T[66], ws.errors.residual))
     if gain > 0.0:
         control.sigma = larger(control.sigma, T[24] * slope / gain)
     return slope - control.sigma * gain

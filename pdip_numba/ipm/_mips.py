@@ -99,7 +99,9 @@ def examine(ws: Workspace) -> int:
     if not _measure(ws):
         ws.run.cause = Cause.NOT_FINITE
         return Status.EVALUATION_ERROR
-    if errors.primal < settings.feastol and errors.dual < settings.gradtol:
+    # After a huge step the tests, being relative to the size of x, would pass anything.
+    is_sane = ws.run.iteration == 0 or max_norm(step.v[: ws.model.variables]) <= _LONGEST_STEP
+    if is_sane and errors.primal < settings.feastol and errors.dual < settings.gradtol:
         if errors.complementarity < settings.comptol and errors.cost_change < settings.costtol:
             for k in range(ws.bounds.count):
                 if _room(ws, point, k) > settings.feastol and point.z[k] < _NEGLIGIBLE_MULTIPLIER:
@@ -127,7 +129,7 @@ def _solve_newton_system(ws: Workspace) -> bool:
         system.perturbation = 0.0
         factorize(ws, 0.0, 0.0)
         error = solve_for_step(ws, step, 1e-13) if factorize_with(ws, system.rescue) else math.inf
-    return error < math.inf and dot(system.solution, system.solution) <= _LONGEST_STEP**2
+    return error < math.inf
 
 
 @kernel

@@ -17,6 +17,7 @@ def enter_newton_phase(ws: Workspace) -> None:
     control.penalty_phase = False
     control.rho = ws.settings.T[33] if ws.system.primary.pivots else ws.settings.T[34]
     control.best_residual = ws.errors.residual
+    control.funnel = ws.settings.T[81] * larger(1.0, ws.errors.residual)
     control.unimproved = control.short_steps = 0
     control.sigma = control.merit_memory = 0.0
 
@@ -35,6 +36,9 @@ def enter_penalty_phase(ws: Workspace) -> None:
         fill(point.y, 0.0)
         for k in range(ws.bounds.count):
             point.z[k] = smaller(point.z[k], larger(T[37], control.mu / point.d[k]))
+        if T[109] > 0:
+            for k in range(ws.bounds.count):
+                point.z[k] = control.mu / point.d[k]
     copy(point.y, control.estimate)
 
 
@@ -112,7 +116,7 @@ def update_penalty(ws: Workspace) -> bool:
     if (
         errors.residual > 0.99 * control.last_residual
         and violation_slope(ws) <= T[42]
-        and force > 1e3
+        and force > 1e3 and ws.step.backtracks <= T[108]
     ):
         return True
     if errors.residual <= 0.5 * control.last_residual:

@@ -13,11 +13,12 @@ from pdip_numba.ipm._evaluation import (
     evaluate_hessian,
     evaluate_values,
     form_lagrangian_gradient,
+    is_fixed,
 )
 from pdip_numba.ipm._inertia import factorize_with_descent, next_delta
-from pdip_numba.ipm._line_search import accept_trial, armijo_search, place_trial
+from pdip_numba.ipm._line_search import accept_trial, armijo_search, place_trial, tie
 from pdip_numba.ipm._merit import merit_slope
-from pdip_numba.ipm._newton import can_rescue, factorize_with
+from pdip_numba.ipm._newton import can_rescue, factorize_with, factorize, solve_system
 from pdip_numba.ipm._penalty import (
     enter_newton_phase,
     enter_penalty_phase,
@@ -29,6 +30,7 @@ from pdip_numba.ipm._start import (
     choose_scaling,
     push_inside,
     rescale_objective,
+    shrink_enlarged_rows,
     start_slacks_and_multipliers,
 )
 from pdip_numba.ipm._state import Workspace
@@ -40,9 +42,10 @@ def start(ws: Workspace) -> bool:
     fill(ws.point.y, 0.0)
     if ws.run.attempt == 0:
         copy(ws.run.warm[n:], ws.point.y)
-    push_inside(ws, 0, n, T[45] if ws.run.is_warm else 0.01 if ws.run.attempt < 2 else 0.1)
+    push_inside(ws, 0, n, T[45] if ws.run.is_warm else T[114] if ws.run.attempt < 2 else 0.1)
     control.iteration = control.acceptable_run = control.retreats = control.failures = 0
-    control.escapes = 0
+    control.escapes = control.idle = 0
+    ws.scaling.is_flat = False
     control.mu = T[46] if ws.run.is_warm else ws.settings.mu_init if ws.run.attempt == 0 else T[47]
     control.adaptive = T[13] > 0 and ws.run.attempt == 0
     control.reference_error, control.slow_iterations = math.inf, 0
@@ -70,6 +73,34 @@ def _evaluate_derivatives(ws: Workspace) -> bool:
 
 
 @kernel
+def _estimate_multipliers(ws: Workspace) -> None:
+    system, n, T = ws.system, ws.model.variables, ws.settings.T
+    if max_norm(ws.derivatives.gradient) == 0.0:
+        return
+    fill(ws.derivatives.hessian[: ws.model.hessian_start[n]], 0.0)
+    if T[82] == 1:
+        fill(system.barrier, 0.0)
+    else:
+        sum_barrier_terms(ws)
+    if factorize(ws, 1.0, 1e-8):
+        for j in range(n):
+            system.rhs[j] = -ws.errors.terms[j]
+        for i in range(ws.model.rows):
+            system.rhs[system.primal + i] = 0.0 if is_fixed(ws, n + i) else -ws.errors.terms[n + i] / (1.0 + system.barrier[n + i])
+        solve_system(ws, 1.0)
+        if max_norm(system.solution[system.primal :]) < T[83]:
+            for i in range(ws.model.rows):
+                ws.point.y[i] += system.solution[system.primal + i]
+    system.delta = 0.0
+    if T[104] > 0:
+        tie(ws, ws.point)
+    evaluate_hessian(ws)
+    form_lagrangian_gradient(ws)
+    measure_progress(ws)
+    measure_errors(ws)
+
+
+@kernel
 def examine(ws: Workspace) -> int:
     """Evaluate the derivatives and the errors. Returns a `Status`, or RUNNING."""
     control, errors, T = ws.control, ws.errors, ws.settings.T
@@ -80,6 +111,8 @@ def examine(ws: Workspace) -> int:
     if first:
         choose_scaling(ws)
         start_slacks_and_multipliers(ws, T[45] if ws.run.is_warm else T[50])
+    if ws.scaling.enlarged_rows > 0:
+        shrink_enlarged_rows(ws)
     form_lagrangian_gradient(ws)
     slope = larger(max_norm(ws.derivatives.gradient), 1e-300)
     if (
@@ -94,16 +127,18 @@ def examine(ws: Workspace) -> int:
     if first:
         control.residual_cap = T[52] * larger(1.0, errors.residual)
         enter_newton_phase(ws)
+        if T[82] > 0 and ws.model.nonlinear_rows > 0 and not ws.run.is_warm:
+            _estimate_multipliers(ws)
         if ws.run.attempt == 2 and errors.primal > 1e-6:
             enter_penalty_phase(ws)
     error = overall_error(ws)
     if error <= ws.settings.tol:
         return Status.OPTIMAL
-    if error <= larger(1e-6, ws.settings.tol):
+    if errors.rounded <= larger(1e-6, ws.settings.tol):
         control.acceptable_run += 1
         write_point(ws, ws.run.output)
         write_verdict(ws, Status.ACCEPTABLE)
-        if control.acceptable_run >= 10:
+        if control.acceptable_run >= T[88]:
             return Status.ACCEPTABLE
     size = max_norm(ws.point.v[: ws.model.variables])
     if ws.point.f < -1e20 * larger(1.0, abs(ws.scaling.objective)) or size > 1e20:
@@ -116,7 +151,7 @@ def examine(ws: Workspace) -> int:
         if size > 1e30 or errors.residual > 1e-10 * size:
             ws.run.cause = Cause.DIVERGED
             return Status.STALLED
-    if ws.run.attempt < T[61] and control.iteration > T[62]:
+    if control.idle > T[89] or (ws.run.attempt < T[61] and control.iteration > T[62]):
         ws.run.cause = Cause.NO_DESCENT
         return Status.STALLED
     return RUNNING
@@ -146,28 +181,24 @@ def _adapt_regularization(ws: Workspace) -> None:
     system, step, control, errors, T = ws.system, ws.step, ws.control, ws.errors, ws.settings.T
     system.least_delta = 0.0
     if step.backtracks >= T[55]:
-        system.least_delta = larger(
-            T[56] * system.delta, 1e-4 if system.last_delta == 0.0 else system.last_delta
-        )
+        system.least_delta = larger(T[56] * system.delta, 1e-4 if system.last_delta == 0.0 else system.last_delta)
     if step.primal_length < T[57]:
         control.short_steps += 1
     elif T[58] > 0:
         control.short_steps = 0
+    pivots = system.primary.pivots
     if step.backtracks == 0 and system.error < 1e-6:
-        if system.floor * max_norm(step.v[: ws.model.variables]) > 1e-3 * errors.stationarity:
-            system.floor = larger(0.01 * system.floor, 1e-40)
-        if (
-            not control.penalty_phase
-            and step.primal_length > 0.5
-            and control.rho * max_norm(step.y) > T[59] * errors.residual
-        ):
-            control.rho = larger(0.1 * control.rho, T[60])
+        wanted = T[90] * larger(errors.stationarity, errors.least_mu) / max_norm(step.v[: ws.model.variables])
+        system.floor = larger(smaller(smaller(T[48] if pivots else T[49], 100.0 * system.floor), wanted), larger(0.01 * system.floor, 1e-40))
+        if not control.penalty_phase and step.primal_length > T[91] and (errors.residual < T[106] or ws.model.nonlinear_rows == 0):
+            wanted = T[59] * larger(errors.residual, 1e-9 * errors.residual / larger(errors.primal, 1e-300) if errors.primal > 0 else 1e-9) / max_norm(step.y)
+            control.rho = larger(smaller(smaller(T[33] if pivots else T[34], 100.0 * control.rho), wanted), larger(0.01 * control.rho, T[60] if pivots else T[92]))
 
 
 @kernel
 def take_step(ws: Workspace, status: int) -> int:
     """Move to the next point. Returns a `Status`, or RUNNING."""
-    control, system = ws.control, ws.system
+    control, system, T = ws.control, ws.system, ws.settings.T
     if status == RUNNING:
         was, rho = control.penalty_phase, control.rho
         if control.penalty_phase:
@@ -178,18 +209,24 @@ def take_step(ws: Workspace, status: int) -> int:
         ):
             enter_penalty_phase(ws)
             control.failures = 0
-        if control.penalty_phase and (not was or rho != control.rho):
+        if was and not control.penalty_phase and max_norm(ws.point.y) > T[105]:
+            fill(ws.point.y, 0.0)
+            for k in range(ws.bounds.count):
+                ws.point.z[k] = smaller(ws.point.z[k], larger(T[105], control.mu / ws.point.d[k]))
+        if control.penalty_phase != was or rho != control.rho:
             evaluate_hessian(ws)
             form_lagrangian_gradient(ws)
             measure_progress(ws)
     if status != RUNNING:
         doubtful = system.delta > 0.0 or control.iteration == 0 or status == Status.INFEASIBLE
-        if doubtful and ws.model.exact_hessian and control.escapes < 10 and escape_saddle(ws):
+        if doubtful and (status == Status.INFEASIBLE or not ws.scaling.is_flat) and ws.model.exact_hessian and control.escapes < 10 and escape_saddle(ws):
             control.escapes += 1
             control.acceptable_run = 0
             ws.run.output[Summary.STATUS] = Status.NOT_RUN
             return RUNNING
         return status
+    if T[107] > 0 and not control.penalty_phase and ws.model.nonlinear_rows > 0 and control.iteration > 0:
+        control.rho = larger(smaller(control.rho, T[33] if system.primary.pivots else T[34]), smaller(1e-2, T[107] * ws.errors.residual / larger(1.0, max_norm(ws.point.y))))
     update_barrier(ws)
     while True:
         if not _find_step(ws):
@@ -207,7 +244,8 @@ def take_step(ws: Workspace, status: int) -> int:
         if control.failures > 4 or ws.run.interruption != Outcome.OK:
             ws.run.cause = Cause.NO_DESCENT
             return Status.STALLED
-        system.least_delta = larger(100.0 * system.delta, 1e-4)
+        n = ws.model.variables
+        system.least_delta = larger(T[84] * system.delta, larger(T[85], T[86] * abs(slope) / (max_norm(ws.step.v[:n]) * larger(1.0, max_norm(ws.point.v[:n])))))
     control.failures = 0
     _adapt_regularization(ws)
     accept_trial(ws)

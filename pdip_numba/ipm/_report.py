@@ -52,6 +52,8 @@ def write_point(ws: Workspace, out: Floats) -> None:
         y[i] = point.y[i] * ws.scaling.rows[i] / abs(ws.scaling.objective)
         c[i] = point.c[i] / ws.scaling.rows[i]
     _write_bound_multipliers(ws, y, z)
+    if ws.scaling.is_flat:
+        fill(x[n : 2 * n + m], 0.0)
     _write_worst_rows(ws, c, out[Summary.WORST_ROWS.value : Summary.SIZE.value])
     out[Summary.OBJECTIVE] = point.f / ws.scaling.objective
     out[Summary.VIOLATION] = ws.errors.violation

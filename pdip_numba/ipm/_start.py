@@ -81,6 +81,7 @@ def choose_scaling(ws: Workspace) -> None:
     if size < 1.0:  # the start may just be near a stationary point
         size = smaller(1.0, larger(size, max_norm(derivatives.hessian)))
     factor = _scale_for(size, T[2])
+    ws.scaling.is_flat, ws.scaling.enlarged_rows = size == 0.0 and ws.model.exact_hessian, 0
     ws.scaling.objective *= factor
     point.f *= factor
     for k in range(len(derivatives.hessian)):
@@ -88,15 +89,43 @@ def choose_scaling(ws: Workspace) -> None:
     for i in range(model.rows):
         size = max_norm(derivatives.jacobian[model.jacobian_start[i] : model.jacobian_start[i + 1]])
         if size < 1.0:
-            nearest = smaller(larger(point.c[i], ws.bounds.lower[n + i]), ws.bounds.upper[n + i])
-            size = smaller(1.0, larger(size, abs(point.c[i] - nearest)))
+            distance = smaller(abs(point.c[i] - ws.bounds.lower[n + i]), abs(point.c[i] - ws.bounds.upper[n + i]))
+            size = smaller(1.0, larger(size, distance))
         ws.scaling.rows[i] = scale = _scale_for(size, T[3])
+        ws.scaling.enlarged_rows += scale > 1.0
         point.c[i] *= scale
         point.y[i] *= factor / scale
         ws.bounds.lower[n + i] *= scale
         ws.bounds.upper[n + i] *= scale
     scale_first_derivatives(ws)
     ws.scaling.pending = False
+
+
+@kernel
+def shrink_enlarged_rows(ws: Workspace) -> None:
+    """Take back the enlargement of rows whose gradients were only small at the start."""
+    model, point, bounds, n = ws.model, ws.point, ws.bounds, ws.model.variables
+    factors, changed = ws.errors.terms[: model.rows], False
+    for i in range(model.rows):
+        factors[i] = 1.0
+        if ws.scaling.rows[i] > 1.0:
+            size = max_norm(ws.derivatives.jacobian[model.jacobian_start[i] : model.jacobian_start[i + 1]])
+            if size > LARGEST_GRADIENT:
+                factors[i], changed = larger(1.0 / size, 1.0 / ws.scaling.rows[i]), True
+    if not changed:
+        return
+    for i in range(model.rows):
+        for vector in (ws.scaling.rows, point.c, point.v[n:], bounds.lower[n:], bounds.upper[n:]):
+            vector[i] *= factors[i]
+        point.y[i] /= factors[i]
+        ws.control.estimate[i] /= factors[i]
+    for k in range(bounds.count):
+        if bounds.index[k] >= n:
+            factor = factors[bounds.index[k] - n]
+            bounds.limit[k] *= factor
+            point.d[k] *= factor
+            point.z[k] /= factor
+    scale_first_derivatives(ws)
 
 
 @kernel
@@ -126,12 +155,18 @@ def start_slacks_and_multipliers(ws: Workspace, share: float) -> None:
     T = ws.settings.T
     for i in range(len(point.c)):
         point.v[n + i] = point.c[i]
+    if T[111] > 0 and not ws.run.is_warm:
+        for j in range(n, len(point.v)):
+            beyond = larger(bounds.lower[j] - point.v[j], point.v[j] - bounds.upper[j])
+            if beyond > 0.0 and not is_fixed(ws, j):
+                inside = smaller(T[111] * beyond, 0.5 * (bounds.upper[j] - bounds.lower[j]))
+                point.v[j] = bounds.lower[j] + inside if point.v[j] < bounds.lower[j] else bounds.upper[j] - inside
     push_inside(ws, n, len(point.v), share)
     list_bounds(ws)
     for k in range(bounds.count):
         j = bounds.index[k]
         point.d[k] = larger(point.d[k], 1e-200)  # a range can be too narrow to have an inside
-        point.z[k] = smaller(1.0, T[4] / point.d[k])
+        point.z[k] = larger(smaller(T[113], T[4] / point.d[k]), T[112] / point.d[k])
         if ws.run.is_warm:
             given = point.y[j - n] if j >= n else ws.run.warm[j] * abs(ws.scaling.objective)
             point.z[k] = larger(-bounds.sign[k] * given, ws.control.mu / point.d[k])

@@ -54,6 +54,8 @@ class Bounds(Record):
 class Scaling(Record):
     objective: float  # negative when maximising
     rows: Floats
+    enlarged_rows: int
+    is_flat: bool  # the objective has been constant so far, so any feasible point will do
     pending: bool  # the first derivatives are yet to be seen
 
 
@@ -114,6 +116,7 @@ class Errors(Record):
     stationarity: float
     average_product: float
     least_mu: float
+    rounded: float
     noisy: bool
     terms: Floats
     cost_change: float
@@ -136,6 +139,7 @@ class Control(Record):
     last_residual: float
     best_residual: float
     residual_cap: float
+    funnel: float
     unimproved: int
     short_steps: int
     acceptable_run: int
@@ -143,6 +147,8 @@ class Control(Record):
     failures: int
     inner: int
     escapes: int
+    idle: int
+    best_error: float
     merit_memory: float
 
 
