@@ -30,7 +30,7 @@ def set_diagonal(ws: Workspace, delta: float, rho: float) -> None:
     system, n = ws.system, ws.model.variables
     system.delta = delta
     for j in range(n):
-        system.diagonal[j] = 1.0 if is_fixed(ws, j) else system.barrier[j] + delta + system.floor
+        system.diagonal[j] = 1.0 if is_fixed(ws, j) else system.barrier[j] + delta + system.floor / (larger(1.0, ws.point.v[j] ** 2) if ws.settings.T[129] > 0 + (not system.primary.pivots) else 1.0)
     for i in range(ws.model.rows):
         if not is_fixed(ws, n + i):
             system.diagonal[system.primal + i] = rho + 1.0 / (

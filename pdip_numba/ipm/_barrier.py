@@ -90,6 +90,11 @@ def _predict(ws: Workspace) -> None:
     )
     if ws.system.delta > 0.0:
         mu = larger(mu, T[102] * errors.average_product)
+    if T[120] > 0:
+        total = 0.0
+        for i in range(len(point.y)):
+            total += abs(point.y[i] * (point.c[i] - point.v[ws.model.variables + i]))
+        mu = larger(mu, smaller(T[120] * total / count, T[123] * errors.average_product))
     if ws.control.iteration == 0:
         mu = larger(mu, T[110] * errors.average_product)
     ws.control.mu = larger(smaller(larger(mu, lagging), T[97]), errors.least_mu)

@@ -48,6 +48,7 @@ def _primal_error(ws: Workspace) -> float:
             terms[j] += entry * abs(point.y[i])
             column_size[j] = larger(column_size[j], entry)
         c, slack = point.c[i], point.v[n + i]
+        ws.errors.merit_noise += abs(point.y[i]) * (abs(c) + magnitude)
         unit = smaller(1.0, larger(ws.scaling.rows[i], abs(slack)))
         rounding = smaller(
             4.0 * model.value_noise * magnitude, 1e-6 * larger(ws.scaling.rows[i], abs(slack))
@@ -74,6 +75,8 @@ def _sum_curvature_terms(ws: Workspace) -> float:
                 column_size[i] = larger(column_size[i], math.sqrt(entry))
             else:
                 rounding[j] += entry * abs(v[i])
+                column_size[i] = larger(column_size[i], entry)
+                column_size[j] = larger(column_size[j], entry)
     return largest
 
 
@@ -91,16 +94,19 @@ def measure_errors(ws: Workspace) -> None:
     dual, terms = errors.terms[:size], errors.terms[size : 2 * size]
     column_size, rounding = errors.terms[2 * size : 3 * size], errors.terms[3 * size :]
     fill(errors.terms[size:], 0.0)
+    errors.merit_noise = abs(point.f)
     errors.primal = _primal_error(ws)
     curvature = _sum_curvature_terms(ws)
     slope = max_norm(gradient)
     one = abs(ws.scaling.objective)  # the user's 1, in scaled units
     effect = 0.0
     for j in range(n):
+        errors.merit_noise += abs(gradient[j] * point.v[j])
         effect = larger(effect, abs(gradient[j]) * smaller(1.0, abs(point.v[j])))
     unit = smaller(1.0, larger(one, effect))
     if slope > 0.0:
         unit = smaller(unit, larger(T[5] * larger(slope, curvature), 1e-8 * unit))
+    errors.merit_noise *= 10.0 * ws.model.value_noise
     cap = 1e3 * larger(one, slope)
     error = rounded = 0.0
     for j in range(n):
@@ -110,7 +116,9 @@ def measure_errors(ws: Workspace) -> None:
             0.0,
         )
         # A variable in huge units has a tiny column, and so must have a tinier residual.
-        length = smaller(1.0, larger(T[6] * column_size[j], 1e-9))
+        length = smaller(1.0, larger(T[6] * larger(column_size[j], 1.0 / (bounds.upper[j] - bounds.lower[j])), 1e-9))
+        if abs(ws.derivatives.lagrangian[j]) <= ws.settings.tol * unit * length:
+            length = 1.0
         error = larger_magnitude(error, excess / larger(unit * length, own))
         excess = larger(abs(dual[j]) - smaller(T[87] * ROUNDING * (rounding[j] + terms[j]), 9e-5 * larger(one, slope)), 0.0)
         rounded = larger_magnitude(rounded, excess / larger(unit * length, own))

@@ -160,8 +160,7 @@ def armijo_search(ws: Workspace, slope: float) -> bool:
             if _is_acceptable(ws, highest_merit, length):
                 step.primal_length = length
                 idle = tiny or -slope * length <= T[94] * noise
-                ws.control.idle = ws.control.idle + 1 if idle else 0
-                if T[73] > 0 and length == 1.0 and (ws.system.delta == 0.0 or T[76] > 0) and (T[77] > 0 or ws.bounds.count == 0):
+                if T[73] > 0 and (ws.run.attempt == 0 or T[127] > 0) and length == 1.0 and (ws.system.delta == 0.0 or T[76] > 0) and (T[77] > 0 or ws.bounds.count == 0):
                     _extend(ws, start, slope)
                 ws.control.merit_memory = (
                     T[27] * (reference - merit(ws, ws.trial)) if T[27] > 0 and not idle else 0.0

@@ -43,8 +43,11 @@ def merit_slope(ws: Workspace) -> float:
     """The merit's slope along the step. In the Newton phase, first sets its weights for descent."""
     control, point, step, n, T = ws.control, ws.point, ws.step, ws.model.variables, ws.settings.T
     slope = dot(ws.derivatives.gradient, step.v)
+    doubt = 0.0
     for k in range(ws.bounds.count):
         slope -= control.mu * step.d[k] / point.d[k]
+        grown = larger(0.0, step.primal_length * step.d[k])
+        doubt += control.mu * step.d[k] / point.d[k] * grown / (2 * point.d[k] + grown)
     gain = 0.0
     for i in range(len(point.c)):
         r, change = point.c[i] - point.v[n + i], step.row_rhs[i] + control.rho * step.y[i]
@@ -65,17 +68,10 @@ def merit_slope(ws: Workspace) -> float:
     control.sigma = larger(control.sigma / T[22], T[23])
     control.sigma = larger(control.sigma, T[64] * larger(T[65], max_norm(control.estimate)) / larger(T[66], ws.errors.residual))
     if gain > 0.0:
-        control.sigma = larger(control.sigma, T[24] * slope / gain)
+        control.sigma = larger(control.sigma, T[24] * (slope + T[128] * doubt) / gain)
     return slope - control.sigma * gain
 
 
 @kernel
 def merit_noise(ws: Workspace) -> float:
-    """How much of a change in the merit may be rounding."""
-    point, n = ws.point, ws.model.variables
-    size = abs(point.f) + ws.control.mu * ws.bounds.count
-    for j in range(n):
-        size += abs(ws.derivatives.gradient[j] * point.v[j])
-    for i in range(len(point.y)):
-        size += abs(point.y[i] * point.c[i])
-    return 10.0 * ws.model.value_noise * size
+    return ws.errors.merit_noise + 2e-15 * ws.control.mu * ws.bounds.count

@@ -17,6 +17,7 @@ def enter_newton_phase(ws: Workspace) -> None:
     control.penalty_phase = False
     control.rho = ws.settings.T[33] if ws.system.primary.pivots else ws.settings.T[34]
     control.best_residual = ws.errors.residual
+    control.base_rho, control.relaxation = control.rho, ws.settings.T[121]
     control.funnel = ws.settings.T[81] * larger(1.0, ws.errors.residual)
     control.unimproved = control.short_steps = 0
     control.sigma = control.merit_memory = 0.0

@@ -42,6 +42,9 @@ def start(ws: Workspace) -> bool:
     fill(ws.point.y, 0.0)
     if ws.run.attempt == 0:
         copy(ws.run.warm[n:], ws.point.y)
+    if ws.run.attempt >= T[124]:
+        for j in range(n):
+            ws.point.v[j] += T[125] * math.sin(ws.run.attempt + 2.4 * j * (j + 1)) * larger(1e-2, abs(ws.point.v[j]))
     push_inside(ws, 0, n, T[45] if ws.run.is_warm else T[114] if ws.run.attempt < 2 else 0.1)
     control.iteration = control.acceptable_run = control.retreats = control.failures = 0
     control.escapes = control.idle = 0
@@ -129,7 +132,7 @@ def examine(ws: Workspace) -> int:
         enter_newton_phase(ws)
         if T[82] > 0 and ws.model.nonlinear_rows > 0 and not ws.run.is_warm:
             _estimate_multipliers(ws)
-        if ws.run.attempt == 2 and errors.primal > 1e-6:
+        if ws.run.attempt == T[126] and errors.primal > 1e-6:
             enter_penalty_phase(ws)
     error = overall_error(ws)
     if error <= ws.settings.tol:
@@ -140,6 +143,10 @@ def examine(ws: Workspace) -> int:
         write_verdict(ws, Status.ACCEPTABLE)
         if control.acceptable_run >= T[88]:
             return Status.ACCEPTABLE
+    control.idle += 1
+    if first or error < 0.5 * control.best_error or abs(ws.point.f - control.idle_f) > 1e-6 * abs(ws.point.f) + 100 * errors.merit_noise or (errors.primal > 1e-6 and abs(errors.residual - control.idle_r) > 1e-3 * errors.residual):
+        control.idle, control.idle_f, control.idle_r = 0, ws.point.f, errors.residual
+        control.best_error = error if first else smaller(error, control.best_error)
     size = max_norm(ws.point.v[: ws.model.variables])
     if ws.point.f < -1e20 * larger(1.0, abs(ws.scaling.objective)) or size > 1e20:
         if (
@@ -151,7 +158,7 @@ def examine(ws: Workspace) -> int:
         if size > 1e30 or errors.residual > 1e-10 * size:
             ws.run.cause = Cause.DIVERGED
             return Status.STALLED
-    if control.idle > T[89] or (ws.run.attempt < T[61] and control.iteration > T[62]):
+    if control.idle > T[89] or (ws.run.attempt < T[61] and control.iteration > T[62] and errors.violation > 1e-2):
         ws.run.cause = Cause.NO_DESCENT
         return Status.STALLED
     return RUNNING
@@ -187,12 +194,16 @@ def _adapt_regularization(ws: Workspace) -> None:
     elif T[58] > 0:
         control.short_steps = 0
     pivots = system.primary.pivots
+    if step.primal_length < T[115] and step.backtracks <= T[122]:
+        control.relaxation = smaller(larger(T[116] * control.relaxation, T[117]), T[107])
+    elif step.primal_length > T[118]:
+        control.relaxation *= T[119]
     if step.backtracks == 0 and system.error < 1e-6:
         wanted = T[90] * larger(errors.stationarity, errors.least_mu) / max_norm(step.v[: ws.model.variables])
         system.floor = larger(smaller(smaller(T[48] if pivots else T[49], 100.0 * system.floor), wanted), larger(0.01 * system.floor, 1e-40))
         if not control.penalty_phase and step.primal_length > T[91] and (errors.residual < T[106] or ws.model.nonlinear_rows == 0):
             wanted = T[59] * larger(errors.residual, 1e-9 * errors.residual / larger(errors.primal, 1e-300) if errors.primal > 0 else 1e-9) / max_norm(step.y)
-            control.rho = larger(smaller(smaller(T[33] if pivots else T[34], 100.0 * control.rho), wanted), larger(0.01 * control.rho, T[60] if pivots else T[92]))
+            control.base_rho = larger(smaller(smaller(T[33] if pivots else T[34], 100.0 * control.base_rho), wanted), larger(0.01 * control.base_rho, T[60] if pivots else T[92]))
 
 
 @kernel
@@ -225,8 +236,8 @@ def take_step(ws: Workspace, status: int) -> int:
             ws.run.output[Summary.STATUS] = Status.NOT_RUN
             return RUNNING
         return status
-    if T[107] > 0 and not control.penalty_phase and ws.model.nonlinear_rows > 0 and control.iteration > 0:
-        control.rho = larger(smaller(control.rho, T[33] if system.primary.pivots else T[34]), smaller(1e-2, T[107] * ws.errors.residual / larger(1.0, max_norm(ws.point.y))))
+    if not control.penalty_phase:
+        control.rho = larger(control.base_rho, smaller(1e-2, control.relaxation * ws.errors.residual / larger(1.0, max_norm(ws.point.y))))
     update_barrier(ws)
     while True:
         if not _find_step(ws):

@@ -117,6 +117,7 @@ class Errors(Record):
     average_product: float
     least_mu: float
     rounded: float
+    merit_noise: float
     noisy: bool
     terms: Floats
     cost_change: float
@@ -147,8 +148,12 @@ class Control(Record):
     failures: int
     inner: int
     escapes: int
+    relaxation: float
+    base_rho: float
     idle: int
     best_error: float
+    idle_f: float
+    idle_r: float
     merit_memory: float
 
 
