@@ -36,7 +36,7 @@ from pdip_numba._native.calls import (
 )
 from pdip_numba._native.clock import now
 from pdip_numba._native.kernels import kernel
-from pdip_numba._native.records import Record, address_of, record_at
+from pdip_numba._native.records import Record, address_of, clear, record_at
 from pdip_numba._native.vector_ops import copy, dot, fill, max_norm
 from pdip_numba._native.vectors import Bytes, Floats, Indices, Longs, data_address, floats_at
 
@@ -53,6 +53,7 @@ __all__ = [
     "address_of",
     "allocate",
     "call",
+    "clear",
     "compiled_callback",
     "copy",
     "data_address",

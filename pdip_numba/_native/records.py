@@ -16,7 +16,7 @@ import inspect
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
-from numba.core import types
+from numba.core import cgutils, types
 from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import NativeValue, box, models, register_model, typeof_impl, unbox
@@ -232,4 +232,17 @@ def _address_of(typing: Any, record: Any) -> Any:
 @implemented_by(_address_of)
 def address_of(record: Record) -> int:
     """In a kernel: a record's address, which is 0 for a field that was never set."""
+    raise NotImplementedError
+
+
+def _clear(typing: Any, record: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        cgutils.memset(builder, args[0], I64(record.declaration.byte_size), 0)
+
+    return types.none(record), emit
+
+
+@implemented_by(_clear)
+def clear(record: Record) -> None:
+    """In a kernel: set all of a record's fields to zero."""
     raise NotImplementedError

@@ -61,7 +61,8 @@ class Model(Record):
     hessian_column: Indices
     border: int
     border_negative: int
-    exact_hessian: bool  # whether its curvature can be trusted to tell a saddle from a minimiser
+    exact_hessian: bool  # False for a quasi-Newton one, which cannot tell a saddle point
+    true_hessian: Callback  # for that test alone, on the same pattern; its function may be 0
     value_noise: float  # relative error of function values
     derivative_noise: float  # error of first derivatives, relative to the function's size
     scratch_size: int

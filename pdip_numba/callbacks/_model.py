@@ -28,6 +28,7 @@ class Evaluator:
     scratch_size: int
     maximize: bool
     exact_hessian: bool
+    true_hessian: Callback
     value_noise: float
     derivative_noise: float
 
@@ -62,6 +63,7 @@ class Evaluator:
             border=border,
             border_negative=border // 2,
             exact_hessian=self.exact_hessian,
+            true_hessian=self.true_hessian,
             value_noise=self.value_noise,
             derivative_noise=self.derivative_noise,
             scratch_size=self.scratch_size,

@@ -30,11 +30,11 @@ def set_diagonal(ws: Workspace, delta: float, rho: float) -> None:
     system, n = ws.system, ws.model.variables
     system.delta = delta
     for j in range(n):
-        system.diagonal[j] = 1.0 if is_fixed(ws, j) else system.barrier[j] + delta + system.floor / (larger(1.0, ws.point.v[j] ** 2) if ws.settings.T[129] > 0 + (not system.primary.pivots) else 1.0)
+        system.diagonal[j] = 1.0 if is_fixed(ws, j) else system.barrier[j] + delta + system.floor
     for i in range(ws.model.rows):
         if not is_fixed(ws, n + i):
             system.diagonal[system.primal + i] = rho + 1.0 / (
-                system.barrier[n + i] + delta * ws.settings.T[1]
+                system.barrier[n + i] + delta
             )
         elif system.row_position[i] == CONDENSED:  # it was an inequality when it was analysed
             system.diagonal[system.primal + i] = larger(rho, 1e-9)

@@ -5,15 +5,17 @@ import math
 from pdip_numba._native import Outcome, copy, dot, fill, kernel, larger, max_norm
 from pdip_numba.ipm._assembly import sum_barrier_terms
 from pdip_numba.ipm._boundary import set_step_lengths
-from pdip_numba.ipm._evaluation import is_fixed
-from pdip_numba.ipm._inertia import factorize_with_descent
-from pdip_numba.ipm._line_search import accept_trial, place_trial, residual_norm
+from pdip_numba.ipm._evaluation import evaluate_hessian_by, is_fixed
+from pdip_numba.ipm._regularization import correct_inertia
+from pdip_numba.ipm._errors import least_mu
+from pdip_numba.ipm._trial import accept_trial, place_trial, trial_residual
 from pdip_numba.ipm._merit import merit, merit_noise
 from pdip_numba.ipm._newton import solve_system
 from pdip_numba.ipm._state import Workspace
 
 _POWER_STEPS = 30
 _HALVINGS = 20
+_MOST_ESCAPES = 10
 
 
 @kernel
@@ -40,7 +42,7 @@ def _find_direction(ws: Workspace) -> float:
     copy(system.rhs[:n], step.v)
     for i in range(len(step.y)):
         step.y[i] = system.solution[system.primal + i] / size
-        step.v[n + i] = 0.0 if is_fixed(ws, n + i) else step.y[i] / system.barrier[n + i]
+        step.v[n + i] = 0.0 if is_fixed(ws, n + i) else step.y[i] / (system.barrier[n + i] + system.delta)
     for j in range(len(step.v)):
         step.v[j] *= sign
     fill(step.y, 0.0)
@@ -50,30 +52,43 @@ def _find_direction(ws: Workspace) -> float:
 
 
 @kernel
+def _load_true_curvature(ws: Workspace) -> bool:
+    """Make the Hessian one that can show a saddle point. False if there is no need, or no way."""
+    model, is_flat = ws.model, ws.scaling.is_flat and not ws.control.penalty_phase
+    if model.exact_hessian:
+        # A last step that needed no shift has already shown the curvature near here to be right.
+        is_in_doubt = ws.system.delta > 0.0 or ws.watch.iteration == 0 or ws.control.penalty_phase
+        return is_in_doubt and not is_flat
+    if is_flat:
+        fill(ws.point.y, 0.0)
+    return model.true_hessian.function != 0 and evaluate_hessian_by(ws, model.true_hessian)
+
+
+@kernel
 def escape_saddle(ws: Workspace) -> bool:
     """At a stationary point, take a step that curves downward, if there is one worth taking."""
-    system, step, control = ws.system, ws.step, ws.control
+    step, control = ws.step, ws.control
+    if ws.watch.escapes == _MOST_ESCAPES or not _load_true_curvature(ws):
+        return False
     sum_barrier_terms(ws)
-    if not factorize_with_descent(ws, 0.0) or system.delta == 0.0:
+    if not correct_inertia(ws, 0.0) or ws.system.delta == 0.0:
         return False
     curvature = _find_direction(ws)
-    if not curvature < 0.0:
-        return False
-    if not control.penalty_phase:
+    if not control.penalty_phase:  # the merit becomes the Lagrangian, whose curvature this is
         copy(ws.point.y, control.estimate)
         control.sigma = 0.0
-    start = merit(ws, ws.point)
-    worthwhile = larger(100.0 * merit_noise(ws), 100.0 * ws.errors.least_mu)
+    start, worthwhile = merit(ws, ws.point), 100.0 * larger(merit_noise(ws), least_mu(ws))
     set_step_lengths(ws, step, 0.9)
-    length = step.primal_length
     for _ in range(_HALVINGS):
+        length = step.primal_length
         promised = -0.25 * length * length * curvature
-        if promised < worthwhile or ws.run.interruption != Outcome.OK:
+        if not promised > worthwhile or ws.run.interruption != Outcome.OK:
             break
         if place_trial(ws, step, length) and merit(ws, ws.trial) <= start - promised:
-            if control.penalty_phase or residual_norm(ws, ws.trial) <= 0.1 * length:
-                step.primal_length, step.backtracks = length, 0
+            if control.penalty_phase or trial_residual(ws) <= 0.1 * length:
+                step.backtracks = 0
+                ws.watch.escapes += 1
                 accept_trial(ws)
                 return True
-        length *= 0.5
+        step.primal_length *= 0.5
     return False

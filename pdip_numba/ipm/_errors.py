@@ -6,17 +6,22 @@ the size of its own terms at this point, so that no choice of units makes a wron
 
 import math
 
-from pdip_numba._native import fill, kernel, larger, larger_magnitude, max_norm, smaller
+from pdip_numba._native import kernel, larger, larger_magnitude, max_norm, smaller
 from pdip_numba.ipm._state import Workspace
 
-ROUNDING = 4.0 * 2.2e-16
+_ROUNDING = 4.0 * 2.2e-16
+# The most that is put down to rounding or to differences, in the user's units.
+_OPTIMAL_ALLOWANCE = 1e-6
+_ACCEPTABLE_ALLOWANCE = 9e-5
+_SMALL_OBJECTIVE = 100.0  # derivatives all under its inverse make the objective's unit smaller
+_SMALL_COLUMN = 1e3  # and likewise for one variable's unit
 
 
 @kernel
 def measure_progress(ws: Workspace) -> None:
-    """The scaled norms that steer the method. Leaves the dual residual in `errors.terms`."""
+    """The scaled norms that steer the method."""
     errors, point, bounds, n = ws.errors, ws.point, ws.bounds, ws.model.variables
-    dual = errors.terms[: len(point.v)]
+    dual = errors.dual_residual
     for j in range(len(dual)):
         dual[j] = ws.derivatives.lagrangian[j]
     products = 0.0
@@ -35,110 +40,124 @@ def measure_progress(ws: Workspace) -> None:
 
 
 @kernel
-def _primal_error(ws: Workspace) -> float:
-    """Also sums, for each variable, the sizes of its terms in J'y and of its column of J."""
-    model, point, n, size = ws.model, ws.point, ws.model.variables, len(ws.point.v)
-    terms, column_size = ws.errors.terms[size:], ws.errors.terms[2 * size :]
-    error = 0.0
+def _measure_rows(ws: Workspace) -> float:
+    """Set the primal error and the rows' shares of the variables' sizes. Returns the size of y'c."""
+    model, point, errors, n = ws.model, ws.point, ws.errors, ws.model.variables
+    error = weighted_size = 0.0
     for i in range(model.rows):
-        magnitude = 0.0
+        c, slack, y = point.c[i], point.v[n + i], abs(point.y[i])
+        size = 0.0
         for k in range(model.jacobian_start[i], model.jacobian_start[i + 1]):
             j, entry = model.jacobian_column[k], abs(ws.derivatives.jacobian[k])
-            magnitude += entry * abs(point.v[j])
-            terms[j] += entry * abs(point.y[i])
-            column_size[j] = larger(column_size[j], entry)
-        c, slack = point.c[i], point.v[n + i]
-        ws.errors.merit_noise += abs(point.y[i]) * (abs(c) + magnitude)
-        unit = smaller(1.0, larger(ws.scaling.rows[i], abs(slack)))
-        rounding = smaller(
-            4.0 * model.value_noise * magnitude, 1e-6 * larger(ws.scaling.rows[i], abs(slack))
-        )
-        excess = larger(abs(c - slack) - rounding, 0.0) / unit
+            size += entry * abs(point.v[j])
+            errors.term_size[j] += entry * y
+            errors.column_size[j] = larger(errors.column_size[j], entry)
+        weighted_size += y * (abs(c) + size)
+        unit = larger(ws.scaling.rows[i], abs(slack))
+        rounding = smaller(4.0 * model.value_noise * size, _OPTIMAL_ALLOWANCE * unit)
+        excess = larger(abs(c - slack) - rounding, 0.0) / smaller(1.0, unit)
         if ws.bounds.lower[n + i] <= c <= ws.bounds.upper[n + i]:
-            excess *= smaller(1.0, abs(point.y[i]))  # a satisfied row's slack matters only with y
+            excess *= smaller(1.0, y)  # a satisfied row's slack matters only through y
         error = larger_magnitude(error, excess)
-    return error
+    errors.primal = error
+    return weighted_size
 
 
 @kernel
-def _sum_curvature_terms(ws: Workspace) -> float:
-    """Sum, for each variable, how much rounding x disturbs its gradient. Returns the largest H."""
-    model, v, n, size = ws.model, ws.point.v, ws.model.variables, len(ws.point.v)
-    column_size, rounding = ws.errors.terms[2 * size :], ws.errors.terms[3 * size :]
+def _measure_curvature(ws: Workspace) -> float:
+    """Add the Hessian's shares of the variables' sizes, and return its largest entry."""
+    model, errors, v = ws.model, ws.errors, ws.point.v
     largest = 0.0
-    for i in range(n):
+    for i in range(model.variables):
+        total = size = 0.0
         for k in range(model.hessian_start[i], model.hessian_start[i + 1]):
             j, entry = model.hessian_column[k], abs(ws.derivatives.hessian[k])
             largest = larger(largest, entry)
-            rounding[i] += entry * abs(v[j])
+            total += entry * abs(v[j])
             if i == j:
-                column_size[i] = larger(column_size[i], math.sqrt(entry))
+                entry = math.sqrt(entry)
             else:
-                rounding[j] += entry * abs(v[i])
-                column_size[i] = larger(column_size[i], entry)
-                column_size[j] = larger(column_size[j], entry)
+                errors.curvature_size[j] += entry * abs(v[i])
+                errors.column_size[j] = larger(errors.column_size[j], entry)
+            size = larger(size, entry)
+        errors.curvature_size[i] += total
+        errors.column_size[i] = larger(errors.column_size[i], size)
     return largest
+
+
+@kernel
+def _choose_unit(ws: Workspace, slope: float, curvature: float) -> None:
+    """The user's 1; more if the variables move the objective by more, less if it is tiny."""
+    effect = 0.0
+    for j in range(ws.model.variables):
+        effect = larger(effect, abs(ws.derivatives.gradient[j]) * smaller(1.0, abs(ws.point.v[j])))
+    unit = smaller(1.0, larger(abs(ws.scaling.objective), effect))
+    if slope > 0.0:
+        unit = smaller(unit, larger(_SMALL_OBJECTIVE * larger(slope, curvature), 1e-8 * unit))
+    ws.errors.unit = unit
+
+
+@kernel
+def _measure_stationarity(ws: Workspace, slope: float, curvature: float, size: float) -> None:
+    """`size` is that of the Lagrangian's terms, on which the noise of differences depends."""
+    errors, bounds, v, n = ws.errors, ws.bounds, ws.point.v, ws.model.variables
+    unit, noise, reference = errors.unit, ws.model.derivative_noise, larger(abs(ws.scaling.objective), slope)
+    strict = lenient = worst_noise = 0.0
+    for j in range(n):
+        # Huge multipliers that cancel must not excuse a wrong point, so their terms are capped.
+        own = larger(abs(ws.derivatives.gradient[j]), smaller(errors.term_size[j], 1e3 * reference))
+        # A variable in huge units has a tiny column, and so must have a tinier residual.
+        share = smaller(1.0, larger(_SMALL_COLUMN * errors.column_size[j], 1e-9))
+        if share < 1.0:
+            share = smaller(1.0, larger(share, _SMALL_COLUMN / (bounds.upper[j] - bounds.lower[j])))
+            if abs(ws.derivatives.lagrangian[j]) <= ws.settings.tol * unit * share:
+                share = 1.0
+        weight, residual = 1.0 / larger(unit * share, own), abs(errors.dual_residual[j])
+        rounding = _ROUNDING * (errors.curvature_size[j] + errors.term_size[j])
+        if noise > 0.0:
+            blur = noise * size / larger(1.0, abs(v[j]))
+            worst_noise = larger(worst_noise, blur)
+            residual = larger(residual - blur, 0.0)
+            rounding += 3.0 * noise * errors.curvature_size[j]
+        excess = residual - smaller(rounding, _OPTIMAL_ALLOWANCE * reference)
+        strict = larger_magnitude(strict, larger(excess, 0.0) * weight)
+        excess = residual - smaller(rounding, _ACCEPTABLE_ALLOWANCE * reference)
+        lenient = larger_magnitude(lenient, larger(excess, 0.0) * weight)
+    of_slacks = 0.0
+    for j in range(n, len(v)):
+        own = larger(unit, abs(ws.point.y[j - n]))
+        of_slacks = larger_magnitude(of_slacks, errors.dual_residual[j] / own)
+    errors.dual = larger_magnitude(strict, of_slacks)
+    errors.dual_but_for_rounding = larger_magnitude(lenient, of_slacks)
+    errors.is_noisy = worst_noise > _ACCEPTABLE_ALLOWANCE * larger(larger(unit, slope), curvature)
 
 
 @kernel
 def measure_errors(ws: Workspace) -> None:
     """The errors that decide success. Follows `measure_progress`."""
-    errors, point, bounds, n, size = (
-        ws.errors,
-        ws.point,
-        ws.bounds,
-        ws.model.variables,
-        len(ws.point.v),
-    )
-    gradient, T = ws.derivatives.gradient, ws.settings.T
-    dual, terms = errors.terms[:size], errors.terms[size : 2 * size]
-    column_size, rounding = errors.terms[2 * size : 3 * size], errors.terms[3 * size :]
-    fill(errors.terms[size:], 0.0)
-    errors.merit_noise = abs(point.f)
-    errors.primal = _primal_error(ws)
-    curvature = _sum_curvature_terms(ws)
-    slope = max_norm(gradient)
-    one = abs(ws.scaling.objective)  # the user's 1, in scaled units
-    effect = 0.0
-    for j in range(n):
-        errors.merit_noise += abs(gradient[j] * point.v[j])
-        effect = larger(effect, abs(gradient[j]) * smaller(1.0, abs(point.v[j])))
-    unit = smaller(1.0, larger(one, effect))
-    if slope > 0.0:
-        unit = smaller(unit, larger(T[5] * larger(slope, curvature), 1e-8 * unit))
-    errors.merit_noise *= 10.0 * ws.model.value_noise
-    cap = 1e3 * larger(one, slope)
-    error = rounded = 0.0
-    for j in range(n):
-        own = larger(abs(gradient[j]), smaller(terms[j], cap))
-        excess = larger(
-            abs(dual[j]) - smaller(ROUNDING * (rounding[j] + terms[j]), 1e-6 * larger(one, slope)),
-            0.0,
-        )
-        # A variable in huge units has a tiny column, and so must have a tinier residual.
-        length = smaller(1.0, larger(T[6] * larger(column_size[j], 1.0 / (bounds.upper[j] - bounds.lower[j])), 1e-9))
-        if abs(ws.derivatives.lagrangian[j]) <= ws.settings.tol * unit * length:
-            length = 1.0
-        error = larger_magnitude(error, excess / larger(unit * length, own))
-        excess = larger(abs(dual[j]) - smaller(T[87] * ROUNDING * (rounding[j] + terms[j]), 9e-5 * larger(one, slope)), 0.0)
-        rounded = larger_magnitude(rounded, excess / larger(unit * length, own))
-    for j in range(n, size):
-        error = larger_magnitude(error, dual[j] / larger(unit, abs(point.y[j - n])))
-        rounded = larger_magnitude(rounded, dual[j] / larger(unit, abs(point.y[j - n])))
-    errors.dual = error
-    error = 0.0
+    errors, point, bounds, gradient = ws.errors, ws.point, ws.bounds, ws.derivatives.gradient
+    slope = size = 0.0
+    for j in range(len(gradient)):
+        errors.term_size[j] = errors.column_size[j] = errors.curvature_size[j] = 0.0
+        slope = larger_magnitude(slope, gradient[j])
+        size += abs(gradient[j] * point.v[j])
+    size += abs(point.f) + _measure_rows(ws)
+    curvature = _measure_curvature(ws)
+    errors.noise = 10.0 * ws.model.value_noise * size
+    _choose_unit(ws, slope, curvature)
+    _measure_stationarity(ws, slope, curvature, size)
+    largest = 0.0
     for k in range(bounds.count):
-        distance = larger(point.d[k] - ROUNDING * abs(bounds.limit[k]), 0.0)
-        error = larger_magnitude(error, distance * point.z[k])
-    errors.complementarity = error / unit
-    errors.least_mu = T[7] * ws.settings.tol * unit
+        distance = larger(point.d[k] - _ROUNDING * abs(bounds.limit[k]), 0.0)
+        largest = larger_magnitude(largest, distance * point.z[k])
+    errors.complementarity = largest / errors.unit
     ws.scaling.is_flat &= slope == 0.0
-    if ws.scaling.is_flat:
-        errors.dual = errors.complementarity = rounded = 0.0
-    errors.rounded = larger_magnitude(larger_magnitude(rounded, errors.primal), errors.complementarity)
+    if ws.scaling.is_flat:  # zero multipliers then meet these conditions exactly
+        errors.dual = errors.dual_but_for_rounding = errors.complementarity = 0.0
+        errors.is_noisy = ws.model.derivative_noise * abs(point.f) > _ACCEPTABLE_ALLOWANCE
 
 
 @kernel(inline=True)
-def overall_error(ws: Workspace) -> float:
-    errors = ws.errors
-    return larger_magnitude(larger_magnitude(errors.primal, errors.dual), errors.complementarity)
+def least_mu(ws: Workspace) -> float:
+    """A barrier parameter small enough to meet the tolerance."""
+    return 0.1 * ws.settings.tol * ws.errors.unit

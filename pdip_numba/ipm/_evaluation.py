@@ -2,6 +2,7 @@
 
 from pdip_numba._native import Callback, Floats, Indices, Outcome, is_finite, kernel
 from pdip_numba.callbacks._interface import Function, evaluate
+from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._state import Point, Workspace
 
 
@@ -37,7 +38,7 @@ def evaluate_values(ws: Workspace, point: Point) -> bool:
     """Set the point's f and c. False unless all are finite."""
     model, x, c = ws.model, point.v[: ws.model.variables], point.c
     ws.request.x = x
-    value = ws.errors.terms[:1]
+    value = ws.errors.term_size[:1]  # any spare float
     if not _call(ws, model.objective, Function.OBJECTIVE, value):
         return False
     point.f = value[0] * ws.scaling.objective
@@ -101,17 +102,19 @@ def evaluate_first_derivatives(ws: Workspace) -> bool:
 
 
 @kernel
-def evaluate_hessian(ws: Workspace) -> bool:
+def evaluate_hessian_by(ws: Workspace, callback: Callback) -> bool:
     """The callback gets the user's own multipliers, and a weight of 1 or -1 on the objective."""
     model, request, hessian = ws.model, ws.request, ws.derivatives.hessian
-    scale = abs(ws.scaling.objective)
+    scale, n = abs(ws.scaling.objective), model.variables
     request.obj_factor = -1.0 if model.maximize else 1.0
     for i in range(model.nonlinear_rows):
         y = ws.point.y[i]
-        if ws.settings.T[101] == 2 and not is_finite(ws.bounds.upper[model.variables + i] if y > 0 else ws.bounds.lower[model.variables + i]):
+        # A multiplier that presses on a limit which is not there would make a convex row concave.
+        limit = ws.bounds.upper[n + i] if y > 0.0 else ws.bounds.lower[n + i]
+        if not is_finite(limit) and uses(ws, Safeguard.SIGNED_CURVATURE):
             y = 0.0
         request.y[i] = y * ws.scaling.rows[i] / scale
-    if not _call(ws, model.hessian, Function.HESSIAN, hessian):
+    if not _call(ws, callback, Function.HESSIAN, hessian):
         return False
     request.history += 1
     for k in range(len(hessian)):
@@ -119,6 +122,11 @@ def evaluate_hessian(ws: Workspace) -> bool:
     if ws.bounds.fixed_variables > 0:
         _drop_fixed_columns(ws, model.hessian_start, model.hessian_column, hessian, True)
     return _all_finite(ws, Function.HESSIAN, hessian)
+
+
+@kernel(inline=True)
+def evaluate_hessian(ws: Workspace) -> bool:
+    return evaluate_hessian_by(ws, ws.model.hessian)
 
 
 @kernel

@@ -4,7 +4,7 @@ It is compiled once and reaches all problem-specific code by address. It returns
 whenever Python must do something, and goes on from `run.stage` when it is entered again.
 """
 
-from pdip_numba._native import Floats, Outcome, address_of, call, kernel, now
+from pdip_numba._native import Floats, Outcome, address_of, call, kernel, now, smaller
 from pdip_numba.ipm import _mips as mips
 from pdip_numba.ipm import _penalty_barrier as penalty_barrier
 from pdip_numba.ipm._attempts import end_attempt
@@ -53,8 +53,8 @@ def _step(ws: Workspace, run: Run) -> None:
     if run.interruption != Outcome.OK:
         return
     if status == RUNNING:
-        run.iteration += 1
-        ws.control.iteration += 1
+        run.iteration = smaller(run.iteration + 1, ws.settings.max_iter)
+        ws.watch.iteration += 1
     else:
         end_attempt(ws, status)
 

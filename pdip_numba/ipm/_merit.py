@@ -9,6 +9,7 @@ With ``r = c - s`` and ``B = f - mu sum(ln d)``, it is
 import math
 
 from pdip_numba._native import Floats, dot, kernel, larger, max_norm
+from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._state import Point, Workspace
 
 
@@ -39,39 +40,40 @@ def merit(ws: Workspace, point: Point) -> float:
 
 
 @kernel
+def _choose_sigma(ws: Workspace, slope: float, gain: float) -> None:
+    """The least weight on |r|^2 that gives descent; it may shrink fourfold an iteration."""
+    control, T = ws.control, ws.settings.T
+    control.sigma = larger(control.sigma / T[22], 1e-6)
+    if uses(ws, Safeguard.LEAST_PENALTY):  # so that y'r cannot reward a growing residual for long
+        least = T[64] * max_norm(control.estimate) / larger(1.0, ws.errors.residual)
+        control.sigma = larger(control.sigma, least)
+    if gain > 0.0:
+        control.sigma = larger(control.sigma, T[24] * slope / gain)
+
+
+@kernel
 def merit_slope(ws: Workspace) -> float:
-    """The merit's slope along the step. In the Newton phase, first sets its weights for descent."""
-    control, point, step, n, T = ws.control, ws.point, ws.step, ws.model.variables, ws.settings.T
-    slope = dot(ws.derivatives.gradient, step.v)
-    doubt = 0.0
+    """The merit's slope along the step. In the Newton phase, first sets its weights."""
+    control, point, step, n = ws.control, ws.point, ws.step, ws.model.variables
+    slope, gain = dot(ws.derivatives.gradient, step.v), 0.0
     for k in range(ws.bounds.count):
         slope -= control.mu * step.d[k] / point.d[k]
-        grown = larger(0.0, step.primal_length * step.d[k])
-        doubt += control.mu * step.d[k] / point.d[k] * grown / (2 * point.d[k] + grown)
-    gain = 0.0
     for i in range(len(point.c)):
         r, change = point.c[i] - point.v[n + i], step.row_rhs[i] + control.rho * step.y[i]
         if control.penalty_phase:
             shifted = r + control.rho * (control.estimate[i] - point.y[i])
-            slope += (
-                control.estimate[i] * change
-                + (r * change + shifted * step.row_rhs[i]) / control.rho
-            )
+            slope += (r * change + shifted * step.row_rhs[i]) / control.rho
         else:
-            control.estimate[i] = point.y[i] + step.y[i] * (
-                step.primal_length if T[21] == 1 else 1.0
-            )
-            slope += control.estimate[i] * change
+            control.estimate[i] = point.y[i] + step.y[i]
             gain -= r * change
+        slope += control.estimate[i] * change
     if control.penalty_phase:
         return slope
-    control.sigma = larger(control.sigma / T[22], T[23])
-    control.sigma = larger(control.sigma, T[64] * larger(T[65], max_norm(control.estimate)) / larger(T[66], ws.errors.residual))
-    if gain > 0.0:
-        control.sigma = larger(control.sigma, T[24] * (slope + T[128] * doubt) / gain)
+    _choose_sigma(ws, slope, gain)
     return slope - control.sigma * gain
 
 
-@kernel
+@kernel(inline=True)
 def merit_noise(ws: Workspace) -> float:
-    return ws.errors.merit_noise + 2e-15 * ws.control.mu * ws.bounds.count
+    """How much of a change in the merit may be rounding."""
+    return ws.errors.noise + 2e-15 * ws.control.mu * ws.bounds.count

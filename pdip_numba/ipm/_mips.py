@@ -171,7 +171,7 @@ def _full_step_makes_both_worse(ws: Workspace) -> bool:
 def _control_step(ws: Workspace) -> None:
     """Halve a harmful step until the Lagrangian changes as its quadratic model says."""
     step, system, n = ws.step, ws.system, ws.model.variables
-    slope = dot(step.v[:n], ws.errors.terms)
+    slope = dot(step.v[:n], ws.errors.dual_residual)
     fill(system.residual, 0.0)
     subtract_hessian_product(ws, system.solution, system.residual)
     curvature = -dot(system.solution[: system.primal], system.residual)

@@ -105,7 +105,7 @@ def solve_for_step(ws: Workspace, step: Step, accuracy: float) -> float:
         force[bounds.index[k]] += bounds.sign[k] * pull
     for j in range(n):
         system.rhs[j] = force[j]
-    delta = system.delta * ws.settings.T[1]
+    delta = system.delta
     for i in range(len(step.y)):
         system.rhs[system.primal + i] = step.row_rhs[i] + force[n + i] / (
             system.barrier[n + i] + delta

@@ -8,65 +8,68 @@ where the violation is locally least.
 import math
 
 from pdip_numba._native import copy, fill, kernel, larger, larger_magnitude, max_norm, smaller
+from pdip_numba.ipm._barrier import centrality_error
+from pdip_numba.ipm._errors import least_mu
+from pdip_numba.ipm._regularization import reset_rho
+from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._state import Workspace
+
+_FIRST_RHO = 0.01
+_CREDIBLE_MULTIPLIER = 1e3
+_UNIMPROVED_ITERATIONS = 30
+_SHORT_STEPS = 5
+_SHORT_LENGTH = 0.01
+_STATIONARY_COSINE = 1e-5
 
 
 @kernel
 def enter_newton_phase(ws: Workspace) -> None:
-    control = ws.control
-    control.penalty_phase = False
-    control.rho = ws.settings.T[33] if ws.system.primary.pivots else ws.settings.T[34]
-    control.best_residual = ws.errors.residual
-    control.base_rho, control.relaxation = control.rho, ws.settings.T[121]
-    control.funnel = ws.settings.T[81] * larger(1.0, ws.errors.residual)
-    control.unimproved = control.short_steps = 0
-    control.sigma = control.merit_memory = 0.0
+    ws.control.penalty_phase, ws.control.sigma = False, 0.0
+    ws.watch.best_residual = ws.errors.residual
+    ws.watch.unimproved = ws.watch.short_steps = 0
+    reset_rho(ws)
 
 
 @kernel
-def enter_penalty_phase(ws: Workspace) -> None:
-    control, point, T = ws.control, ws.point, ws.settings.T
-    control.penalty_phase, control.adaptive = True, False
-    control.rho, control.inner, control.merit_memory = T[35], 0, 0.0
-    control.entry_residual = control.last_residual = ws.errors.residual
-    control.mu = larger(control.mu, smaller(T[36], ws.errors.residual))
-    control.mu = smaller(control.mu, 1e3)
-    ws.system.least_delta = ws.system.last_delta = 0.0
+def enter_penalty_phase(ws: Workspace) -> bool:
+    """False if the point is feasible, so that there is nothing for the phase to do."""
+    control, point, residual = ws.control, ws.point, ws.errors.residual
+    if ws.errors.primal <= 100.0 * ws.settings.tol or not uses(ws, Safeguard.PENALTY_PHASE):
+        return False
+    control.penalty_phase, control.adaptive, control.rho = True, False, _FIRST_RHO
+    control.mu = smaller(larger(control.mu, smaller(0.1, residual)), _CREDIBLE_MULTIPLIER)
+    control.least_delta = control.last_delta = 0.0
+    ws.watch.entry_residual = ws.watch.last_residual = residual
     # Multipliers that grew while the steps were failing say nothing about the solution.
-    if max_norm(point.y) > T[37]:
+    if max_norm(point.y) > _CREDIBLE_MULTIPLIER:
         fill(point.y, 0.0)
         for k in range(ws.bounds.count):
-            point.z[k] = smaller(point.z[k], larger(T[37], control.mu / point.d[k]))
-        if T[109] > 0:
-            for k in range(ws.bounds.count):
-                point.z[k] = control.mu / point.d[k]
+            point.z[k] = smaller(point.z[k], larger(_CREDIBLE_MULTIPLIER, control.mu / point.d[k]))
     copy(point.y, control.estimate)
+    return True
 
 
 @kernel
 def newton_phase_is_stuck(ws: Workspace) -> bool:
-    control, residual, T = ws.control, ws.errors.residual, ws.settings.T
-    if residual < 0.9 * control.best_residual or ws.errors.primal <= ws.settings.tol:
-        control.best_residual, control.unimproved = residual, 0
-    else:
-        control.unimproved += 1
-    is_infeasible = ws.errors.primal > 100 * ws.settings.tol
-    return is_infeasible and (control.unimproved >= T[38] or control.short_steps >= T[39])
+    watch, residual = ws.watch, ws.errors.residual
+    watch.unimproved += 1
+    if residual < 0.9 * watch.best_residual or ws.errors.primal <= ws.settings.tol:
+        watch.best_residual, watch.unimproved = residual, 0
+    was_short = watch.iteration > 0 and ws.step.primal_length < _SHORT_LENGTH
+    watch.short_steps = watch.short_steps + 1 if was_short else 0
+    return watch.unimproved >= ws.settings.T[38] or watch.short_steps >= ws.settings.T[39]
 
 
 @kernel
-def violation_slope(ws: Workspace) -> float:
+def _violation_slope(ws: Workspace) -> float:
     """How steeply |r| can still be reduced within the bounds: a cosine, 0 at a stationary point."""
-    model, point, bounds, n, size = (
-        ws.model,
-        ws.point,
-        ws.bounds,
-        ws.model.variables,
-        len(ws.point.v),
-    )
-    slope, column_size = ws.errors.terms[:size], ws.errors.terms[size : 2 * size]
-    fill(ws.errors.terms[: 2 * size], 0.0)
-    norm = ws.errors.residual
+    model, point, bounds, n = ws.model, ws.point, ws.bounds, ws.model.variables
+    slope, column_size, norm = ws.spare.v, ws.errors.column_size, ws.errors.residual
+    for j in range(n):  # where a column vanishes, the curvature gives the variable its scale
+        slope[j] = column_size[j] = 0.0
+        last = model.hessian_start[j + 1] - 1
+        if last >= model.hessian_start[j] and model.hessian_column[last] == j:
+            column_size[j] = math.sqrt(abs(ws.derivatives.hessian[last]) * ws.control.rho)
     for i in range(model.rows):
         r = (point.c[i] - point.v[n + i]) / norm
         slope[n + i], column_size[n + i] = -r, 1.0
@@ -74,62 +77,43 @@ def violation_slope(ws: Workspace) -> float:
             j, entry = model.jacobian_column[k], ws.derivatives.jacobian[k]
             slope[j] += r * entry
             column_size[j] = larger(column_size[j], abs(entry))
-    for j in range(n):
-        last = model.hessian_start[j + 1] - 1
-        if last >= model.hessian_start[j] and model.hessian_column[last] == j:
-            curvature = abs(ws.derivatives.hessian[last]) * ws.control.rho
-            column_size[j] = larger(column_size[j], math.sqrt(curvature))
     steepest = 0.0
-    for j in range(size):
+    for j in range(len(slope)):
         room = point.v[j] - bounds.lower[j] if slope[j] > 0.0 else bounds.upper[j] - point.v[j]
         if slope[j] != 0.0:
-            steepest = larger_magnitude(
-                steepest, slope[j] * smaller(1.0 / column_size[j], room / norm)
-            )
+            reach = smaller(1.0 / column_size[j], room / norm)
+            steepest = larger_magnitude(steepest, slope[j] * reach)
     return steepest
 
 
 @kernel
-def update_penalty(ws: Workspace) -> bool:
-    """Steer the penalty phase. True when the point is one of locally least violation."""
-    control, errors, T = ws.control, ws.errors, ws.settings.T
-    if errors.residual <= T[40] * control.entry_residual or errors.primal <= ws.settings.tol:
+def _is_roughly_solved(ws: Workspace) -> bool:
+    point, control, errors, n = ws.point, ws.control, ws.errors, ws.model.variables
+    mismatch = 0.0
+    for i in range(len(point.y)):
+        shift = control.rho * (control.estimate[i] - point.y[i])
+        mismatch = larger_magnitude(mismatch, point.c[i] - point.v[n + i] + shift)
+    is_balanced = larger(mismatch, control.rho * errors.stationarity) <= 0.1 * errors.residual
+    return is_balanced and centrality_error(ws) <= 10.0 * control.mu
+
+
+@kernel
+def steer_penalty_phase(ws: Workspace) -> bool:
+    """Update the subproblem, or leave the phase. True at a point of locally least violation."""
+    control, watch, residual = ws.control, ws.watch, ws.errors.residual
+    if residual <= ws.settings.T[40] * watch.entry_residual or ws.errors.primal <= ws.settings.tol:
         enter_newton_phase(ws)
         return False
-    control.inner += 1
-    force = errors.residual / control.rho
-    mismatch, n = 0.0, ws.model.variables
-    for i in range(len(ws.point.y)):
-        mismatch = larger_magnitude(
-            mismatch,
-            ws.point.c[i] - ws.point.v[n + i] + control.rho * (control.estimate[i] - ws.point.y[i]),
-        )
-    centrality = 0.0
-    for k in range(ws.bounds.count):
-        centrality = larger_magnitude(centrality, ws.point.d[k] * ws.point.z[k] - control.mu)
-    solved = (
-        mismatch <= 0.1 * errors.residual
-        and errors.stationarity <= larger(T[41] * force, 0.0)
-        and centrality <= 10 * control.mu
-    )
-    if not solved and control.failures == 0:
+    if not _is_roughly_solved(ws):
         return False
-    if (
-        errors.residual > 0.99 * control.last_residual
-        and violation_slope(ws) <= T[42]
-        and force > 1e3 and ws.step.backtracks <= T[108]
-    ):
-        return True
-    if errors.residual <= 0.5 * control.last_residual:
+    force = residual / control.rho
+    if residual > 0.99 * watch.last_residual and force > _CREDIBLE_MULTIPLIER:
+        if _violation_slope(ws) <= _STATIONARY_COSINE:
+            return True
+    if residual <= 0.5 * watch.last_residual:
         copy(ws.point.y, control.estimate)
     elif force < 1e14:
         control.rho *= 0.1
-        if T[43] > 0:
-            for i in range(len(ws.point.y)):
-                ws.point.y[i] = control.estimate[i] + 10.0 * (ws.point.y[i] - control.estimate[i])
-            ws.system.last_delta *= 10.0
-    control.mu = larger(T[44] * control.mu, errors.least_mu)
-    control.last_residual = errors.residual
-    control.inner = 0
-    control.merit_memory = 0.0
+    control.mu = larger(ws.settings.T[44] * control.mu, least_mu(ws))
+    watch.last_residual = residual
     return False

@@ -29,6 +29,7 @@ class Settings(Record):
     gradtol: float
     comptol: float
     costtol: float
+    disabled: int  # a sum of `Safeguard` values
     T: Floats
 
 
@@ -56,7 +57,7 @@ class Scaling(Record):
     rows: Floats
     enlarged_rows: int
     is_flat: bool  # the objective has been constant so far, so any feasible point will do
-    pending: bool  # the first derivatives are yet to be seen
+    pending: bool  # the derivatives at the start are yet to be seen
 
 
 class Derivatives(Record):
@@ -74,7 +75,7 @@ class System(Record):
     rescue: Factorization  # the primary again, where there is no other
     active: Factorization
     primal: int  # the number of unknowns before the rows'
-    row_position: Indices  # the unknown of each row, or -1 for a row that is condensed
+    row_position: Indices  # the unknown of each row, or CONDENSED
     hessian_position: Indices
     product_position: Indices  # for each condensed row, each pair of its entries
     barrier: Floats  # the sum of z / d for each entry of v
@@ -82,12 +83,10 @@ class System(Record):
     rhs: Floats
     solution: Floats
     residual: Floats
-    delta: float
-    last_delta: float
-    least_delta: float
-    floor: float
+    delta: float  # the shift that corrects the inertia
+    floor: float  # a tiny shift that is always there
     perturbation: float  # added to the factorised matrix alone; refinement takes it out again
-    error: float
+    error: float  # the relative residual of the last step
     factorizations: int
     solves: int
 
@@ -106,55 +105,58 @@ class Step(Record):
 
 
 class Errors(Record):
-    """The current point's errors, in the units in which `tol` applies."""
-
-    primal: float
+    primal: float  # these three are what `tol` applies to
     dual: float
     complementarity: float
+    dual_but_for_rounding: float
+    is_noisy: bool  # differences are too coarse to tell a solution
     violation: float  # of the user's rows, unscaled
-    residual: float  # the scaled norms that steer the method
+    residual: float  # these three are scaled norms that steer the method
     stationarity: float
     average_product: float
-    least_mu: float
-    rounded: float
-    merit_noise: float
-    noisy: bool
-    terms: Floats
-    cost_change: float
+    unit: float  # the amount of the objective that counts as 1
+    noise: float  # how much rounding can change the Lagrangian
+    dual_residual: Floats
+    term_size: Floats  # for each variable: the magnitudes summed in its entry of J'y,
+    column_size: Floats  # how strongly it acts on the problem,
+    curvature_size: Floats  # and the magnitudes summed in its entry of H x
+    cost_change: float  # MIPS's fourth condition
     previous_objective: float
 
 
 class Control(Record):
-    """What steers the default method within one attempt."""
+    """The parameters of the current subproblem."""
 
-    iteration: int
     mu: float
-    adaptive: bool
-    reference_error: float
-    slow_iterations: int
     rho: float
     sigma: float
-    penalty_phase: bool
     estimate: Floats  # yE
-    entry_residual: float
-    last_residual: float
-    best_residual: float
-    residual_cap: float
-    funnel: float
+    adaptive: bool  # mu is chosen by the predictor, not by the monotone rule
+    penalty_phase: bool
+    least_rho: float
+    relaxation: float
+    least_delta: float
+    last_delta: float
+
+
+class Watch(Record):
+    """What one attempt remembers of its own progress."""
+
+    iteration: int
+    reference_error: float  # for the adaptive barrier rule
+    slow_iterations: int
+    best_residual: float  # for entering the penalty phase
     unimproved: int
     short_steps: int
-    acceptable_run: int
-    retreats: int
-    failures: int
-    inner: int
-    escapes: int
-    relaxation: float
-    base_rho: float
-    idle: int
+    entry_residual: float  # within the penalty phase
+    last_residual: float
+    acceptable_iterations: int  # for giving up
+    idle_iterations: int
+    idle_objective: float
+    idle_residual: float
     best_error: float
-    idle_f: float
-    idle_r: float
-    merit_memory: float
+    retreats: int
+    escapes: int
 
 
 class Run(Record):
@@ -191,3 +193,4 @@ class Workspace(Record):
     spare: Step
     errors: Errors
     control: Control
+    watch: Watch

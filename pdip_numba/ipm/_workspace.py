@@ -23,6 +23,7 @@ from pdip_numba.ipm._state import (
     Settings,
     Step,
     System,
+    Watch,
     Workspace,
 )
 from pdip_numba.linalg._interface import Matrix
@@ -50,13 +51,13 @@ def _new_step(arena: Arena, n: int, m: int) -> Step:
 
 
 @kernel
-def _choose_condensed_rows(model: Model, system: System, limits: Floats, longest: int) -> int:
+def _choose_condensed_rows(model: Model, system: System, limits: Floats) -> int:
     """Short inequality rows are condensed; the others get an unknown. Returns the order."""
     size, order = model.variables + model.rows, system.primal
     for i in range(model.rows):
         is_equality = limits[model.variables + i] == limits[size + model.variables + i]
         length = model.jacobian_start[i + 1] - model.jacobian_start[i]
-        if is_equality or length > longest:
+        if is_equality or length > _LONGEST_CONDENSED_ROW:
             system.row_position[i] = order
             order += 1
         else:
@@ -153,7 +154,7 @@ def attach_model(arena: Arena, ws: Workspace, model: Model, limits: Floats) -> M
     system.diagonal, system.rhs = new_floats(arena, unknowns), new_floats(arena, unknowns)
     system.solution, system.residual = new_floats(arena, unknowns), new_floats(arena, unknowns)
     _lay_out_matrix(
-        arena, model, system, _choose_condensed_rows(model, system, limits, int(ws.settings.T[0]))
+        arena, model, system, _choose_condensed_rows(model, system, limits)
     )
     return system.matrix
 
@@ -181,8 +182,10 @@ def new_workspace(arena: Arena, model: Model, settings: Settings, loop: int) -> 
     ws.derivatives.gradient = new_floats(arena, n)
     ws.derivatives.lagrangian = new_floats(arena, n + m)
     ws.system = allocate(arena, System)
-    ws.errors = allocate(arena, Errors)
-    ws.errors.terms = new_floats(arena, 4 * (n + m))
+    ws.errors = errors = allocate(arena, Errors)
+    errors.dual_residual, errors.column_size = new_floats(arena, n + m), new_floats(arena, n + m)
+    errors.term_size, errors.curvature_size = new_floats(arena, n), new_floats(arena, n)
+    ws.watch = allocate(arena, Watch)
     ws.control = allocate(arena, Control)
     ws.control.estimate = new_floats(arena, m)
     return ws
