@@ -12,7 +12,7 @@ import numpy as np
 from pdip_numba._native import Floats
 from pdip_numba.callbacks._results import as_floats
 from pdip_numba.compat._scipy_constraints import Constraint, in_row_order
-from pdip_numba.compat._scipy_differences import Differences, declare_noise
+from pdip_numba.compat._scipy_differences import Differences
 from pdip_numba.compat._scipy_functions import Objective, UserFunction
 from pdip_numba.compat._scipy_matrices import Assembler
 from pdip_numba.compat._scipy_tracing import Traced, trace_what_allows_it
@@ -90,8 +90,7 @@ class Translation:
         self._hessians = Assembler(n, n)
         self._differences = {f: Differences(f, bounds) for f in opaque if f not in left_to_solver}
         self._taped_rows = [f for f in self._rows if f.jac is None and f not in self._failures]
-        if self._differences:
-            declare_noise(self.problem, max(d.noise for d in self._differences.values()))
+        definition.differenced_noise = max((d.noise for d in self._differences.values()), default=0)
 
     def _value(self, x: Floats) -> Any:
         if self._is_allowed is None or self._is_allowed(x):

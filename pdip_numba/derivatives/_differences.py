@@ -225,6 +225,11 @@ def _second_differences(context: _SecondDifferences, request: Request) -> int:
     return outcome
 
 
+def difference_step(noise: float) -> float:
+    """The relative step for values with this relative error, capped to keep the bias small."""
+    return float(min(noise ** (1 / 3), 5e-4))
+
+
 def first_differences(
     values: Source, function: Function, pattern: Pattern, noise: float, scratch: Scratch
 ) -> Source:
@@ -234,7 +239,7 @@ def first_differences(
         function=function,
         rows=pattern.rows,
         groups=_group(pattern, np.arange(len(pattern))),
-        relative_step=noise ** (1 / 3),
+        relative_step=difference_step(noise),
         scratch_start=scratch.claim(3 * pattern.rows + pattern.columns),
     )
     return Source(compiled_callback(_first_differences, context), pattern, values.needs_python)

@@ -16,9 +16,13 @@ from pdip_numba.callbacks._jitted import jitted_source
 from pdip_numba.callbacks._model import Evaluator, LinearRows
 from pdip_numba.callbacks._patterns import Pattern
 from pdip_numba.callbacks._python import PythonFunction
-from pdip_numba.callbacks._results import Structure, is_sparse, lower_triangle
+from pdip_numba.callbacks._results import Structure, as_floats, is_sparse, lower_triangle
 from pdip_numba.callbacks._source import Scratch, Source
-from pdip_numba.derivatives._differences import first_differences, second_differences
+from pdip_numba.derivatives._differences import (
+    difference_step,
+    first_differences,
+    second_differences,
+)
 from pdip_numba.derivatives._graph import GraphTooLargeError
 from pdip_numba.derivatives._quasi_newton import quasi_newton
 from pdip_numba.derivatives._tape import Tape, make_tape
@@ -54,6 +58,7 @@ class Definition:
     maximize: bool
     trace: bool
     tape: Tape | None = None  # of a problem that was read from a file
+    differenced_noise: float = 0.0  # of the values behind given derivatives that are differences
 
     def call(self, name: str, x: Floats) -> Any:
         arguments: list[Any] = [x.copy()]
@@ -102,7 +107,7 @@ class Plan:
 
 
 def make_plan(definition: Definition) -> Plan:
-    plan = Plan(definition)
+    plan = Plan(definition, noise=max(_DOUBLE_NOISE, definition.differenced_noise))
     if definition.tape is not None:
         plan.sources = definition.tape.sources(plan.scratch)
         plan.origins = dict.fromkeys(plan.sources, Origin("exact", "from the file's expressions"))
@@ -131,8 +136,24 @@ def _add_given(plan: Plan) -> None:
         room = n + m + (0 if definition.params is None else len(definition.params))
         plan.sources[name] = jitted_source(given, sample, plan.scratch, room) or given.source()
         plan.origins[name] = Origin("given", "the caller supplied it")
-        if getattr(sample, "dtype", None) == np.float32 and name in _DERIVATIVE_OF:
+        if name in _DERIVATIVE_OF and _is_single_precision(definition, name, sample):
             plan.noise = _SINGLE_NOISE
+
+
+def _is_single_precision(definition: Definition, name: str, sample: Any) -> bool:
+    """By its type; or, if it may be differenced, by values that always fit a float32."""
+    if getattr(sample, "dtype", None) == np.float32:
+        return True
+
+    def fits(value: Any) -> bool:
+        values = as_floats(value, name)
+        with np.errstate(over="ignore"):
+            return bool((values.astype(np.float32) == values).all())
+
+    if _DERIVATIVE_OF[name] in definition.functions or not fits(sample):
+        return False
+    irregular = definition.call(name, definition.points_near_start(2)[1])
+    return fits(irregular) and not np.array_equal(irregular, sample)
 
 
 def _first_pattern(given: PythonFunction, sample: Any, rows: int, columns: int) -> Pattern:
@@ -187,43 +208,56 @@ def _trace(plan: Plan, names: list[str]) -> dict[str, str]:
     return found.failures
 
 
-def _complete(plan: Plan) -> Evaluator:
-    """Approximate the derivatives that are still missing."""
-    definition, scratch = plan.definition, copy.copy(plan.scratch)
-    n, m = len(definition.point), definition.nonlinear_rows
-    sources, structures = dict(plan.sources), definition.structures
-    if m == 0:  # the solver never calls these
-        sources["constraints"] = sources["jacobian"] = Source(Callback(), Pattern.full(0, n))
-        plan.origins["jacobian"] = Origin("exact", "there are no nonlinear rows")
-    derivative_noise = 0.0
+def _add_differences(plan: Plan, sources: dict[str, Source], scratch: Scratch) -> float:
+    """Difference the first derivatives that are missing, and return their relative error."""
+    definition, noise = plan.definition, plan.noise
+    is_noisy = definition.differenced_noise > 0
     for name, derivative in _DERIVATIVE_OF.items():
         if derivative not in sources:
-            declared = structures.get(derivative)
-            pattern = (
-                declared.pattern if declared else Pattern.full(1 if name == "objective" else m, n)
-            )
+            declared = definition.structures.get(derivative)
+            rows = 1 if name == "objective" else definition.nonlinear_rows
+            pattern = declared.pattern if declared else Pattern.full(rows, len(definition.point))
             function = Function[name.upper()]
             sources[derivative] = first_differences(
-                sources[name], function, pattern, plan.noise, scratch
+                sources[name], function, pattern, noise, scratch
             )
             plan.origins[derivative] = plan.origins[derivative]._replace(kind="differences")
-            derivative_noise = plan.noise ** (2 / 3)
+            is_noisy = True
+    return noise / difference_step(noise) if is_noisy else 0.0
+
+
+def _add_hessian(
+    plan: Plan, sources: dict[str, Source], scratch: Scratch, gradient_noise: float
+) -> Callback:
+    """Approximate the Hessian. A quasi-Newton one may come with differences to check it by."""
+    n, declared = len(plan.definition.point), plan.definition.structures.get("hessian")
+    gradient, jacobian = sources["gradient"], sources["jacobian"]
+    assert jacobian.pattern is not None
+    differences = Source(Callback())
+    if declared or n <= _FEW_VARIABLES:
+        pattern = declared.pattern if declared else Pattern.lower_triangle(n)
+        noise = max(plan.noise, gradient_noise)
+        differences = second_differences(gradient, jacobian, pattern, noise, scratch)
+    if declared or (n <= _FEW_VARIABLES and not gradient_noise):
+        kind, sources["hessian"] = "differences", differences
+    else:
+        kind = "bfgs" if n <= _DENSE_BFGS_LIMIT else "limited-memory bfgs"
+        sources["hessian"] = quasi_newton(jacobian.pattern, kind != "bfgs", scratch)
+    plan.origins["hessian"] = plan.origins["hessian"]._replace(kind=kind)
+    return differences.callback
+
+
+def _complete(plan: Plan) -> Evaluator:
+    """Approximate the derivatives that are still missing."""
+    definition, scratch, sources = plan.definition, copy.copy(plan.scratch), dict(plan.sources)
+    if definition.nonlinear_rows == 0:  # the solver never calls these
+        nothing = Source(Callback(), Pattern.full(0, len(definition.point)))
+        sources["constraints"] = sources["jacobian"] = nothing
+        plan.origins["jacobian"] = Origin("exact", "there are no nonlinear rows")
+    derivative_noise = _add_differences(plan, sources, scratch)
+    true_hessian = Callback()
     if "hessian" not in sources:
-        gradient, jacobian = sources["gradient"], sources["jacobian"]
-        if "hessian" in structures or (n <= _FEW_VARIABLES and not derivative_noise):
-            declared = structures.get("hessian")
-            pattern = declared.pattern if declared else Pattern.lower_triangle(n)
-            noise = max(plan.noise, derivative_noise)
-            kind, source = (
-                "differences",
-                second_differences(gradient, jacobian, pattern, noise, scratch),
-            )
-        else:
-            assert jacobian.pattern is not None
-            kind = "bfgs" if n <= _DENSE_BFGS_LIMIT else "limited-memory bfgs"
-            source = quasi_newton(jacobian.pattern, kind != "bfgs", scratch)
-        sources["hessian"] = source
-        plan.origins["hessian"] = plan.origins["hessian"]._replace(kind=kind)
+        true_hessian = _add_hessian(plan, sources, scratch, derivative_noise)
     return Evaluator(
         sources=sources,
         linear=definition.linear,
@@ -231,6 +265,7 @@ def _complete(plan: Plan) -> Evaluator:
         scratch_size=scratch.size,
         maximize=definition.maximize,
         exact_hessian="bfgs" not in plan.origins["hessian"].kind,
+        true_hessian=true_hessian,
         value_noise=plan.noise,
         derivative_noise=derivative_noise,
     )

@@ -33,9 +33,7 @@ def set_diagonal(ws: Workspace, delta: float, rho: float) -> None:
         system.diagonal[j] = 1.0 if is_fixed(ws, j) else system.barrier[j] + delta + system.floor
     for i in range(ws.model.rows):
         if not is_fixed(ws, n + i):
-            system.diagonal[system.primal + i] = rho + 1.0 / (
-                system.barrier[n + i] + delta
-            )
+            system.diagonal[system.primal + i] = rho + 1.0 / (system.barrier[n + i] + delta)
         elif system.row_position[i] == CONDENSED:  # it was an inequality when it was analysed
             system.diagonal[system.primal + i] = larger(rho, 1e-9)
         else:

@@ -6,7 +6,6 @@ from pdip_numba.ipm._report import write_point, write_unstarted, write_verdict
 from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._state import Workspace
 
-
 _RESTARTS = 2
 
 
@@ -31,7 +30,9 @@ def _is_best_so_far(ws: Workspace, status: int) -> bool:
         return ws.errors.violation <= 1e-6
     # Only more iterations or time can help a run that has used them up, so that is what it says.
     if status == Status.ITERATION_LIMIT or status == Status.TIME_LIMIT:
-        return ws.errors.violation <= larger(kept_violation, 1e-6) or kept_violation != kept_violation
+        return (
+            ws.errors.violation <= larger(kept_violation, 1e-6) or kept_violation != kept_violation
+        )
     return not kept_violation <= ws.errors.violation
 
 

@@ -53,7 +53,10 @@ def update_barrier(ws: Workspace) -> None:
         if error < ws.settings.T[10] * watch.reference_error:
             watch.reference_error, watch.slow_iterations = error, 0
         if watch.slow_iterations >= ws.settings.T[11] and uses(ws, Safeguard.MONOTONE_FALLBACK):
-            control.mu, control.adaptive = larger(ws.settings.T[12] * errors.average_product, least_mu(ws)), False
+            control.mu, control.adaptive = (
+                larger(ws.settings.T[12] * errors.average_product, least_mu(ws)),
+                False,
+            )
     else:
         while control.mu > least_mu(ws) and _barrier_problem_error(ws) <= 10.0 * control.mu:
             control.mu = larger(control.mu * smaller(0.2, math.sqrt(control.mu)), least_mu(ws))
@@ -94,7 +97,12 @@ def _predict_mu(ws: Workspace, probe: Step) -> float:
         mu = larger(mu, T[102] * average)
     # Products that fall much faster than the rows' residual leave the point stuck at a bound.
     if uses(ws, Safeguard.LAGGING_BARRIER):
-        mu = larger(mu, smaller(T[16] * larger(ws.errors.residual, T[17] * ws.errors.stationarity), T[18] * average))
+        mu = larger(
+            mu,
+            smaller(
+                T[16] * larger(ws.errors.residual, T[17] * ws.errors.stationarity), T[18] * average
+            ),
+        )
     return larger(mu, least_mu(ws))
 
 

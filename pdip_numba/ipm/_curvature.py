@@ -5,13 +5,13 @@ import math
 from pdip_numba._native import Outcome, copy, dot, fill, kernel, larger, max_norm
 from pdip_numba.ipm._assembly import sum_barrier_terms
 from pdip_numba.ipm._boundary import set_step_lengths
-from pdip_numba.ipm._evaluation import evaluate_hessian_by, is_fixed
-from pdip_numba.ipm._regularization import correct_inertia
 from pdip_numba.ipm._errors import least_mu
-from pdip_numba.ipm._trial import accept_trial, place_trial, trial_residual
+from pdip_numba.ipm._evaluation import evaluate_hessian_by, is_fixed
 from pdip_numba.ipm._merit import merit, merit_noise
 from pdip_numba.ipm._newton import solve_system
+from pdip_numba.ipm._regularization import correct_inertia
 from pdip_numba.ipm._state import Workspace
+from pdip_numba.ipm._trial import accept_trial, place_trial, trial_residual
 
 _POWER_STEPS = 30
 _HALVINGS = 20
@@ -42,7 +42,9 @@ def _find_direction(ws: Workspace) -> float:
     copy(system.rhs[:n], step.v)
     for i in range(len(step.y)):
         step.y[i] = system.solution[system.primal + i] / size
-        step.v[n + i] = 0.0 if is_fixed(ws, n + i) else step.y[i] / (system.barrier[n + i] + system.delta)
+        step.v[n + i] = (
+            0.0 if is_fixed(ws, n + i) else step.y[i] / (system.barrier[n + i] + system.delta)
+        )
     for j in range(len(step.v)):
         step.v[j] *= sign
     fill(step.y, 0.0)

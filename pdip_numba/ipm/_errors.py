@@ -13,7 +13,7 @@ _ROUNDING = 4.0 * 2.2e-16
 # The most that is put down to rounding or to differences, in the user's units.
 _OPTIMAL_ALLOWANCE = 1e-6
 _ACCEPTABLE_ALLOWANCE = 9e-5
-_SMALL_OBJECTIVE = 100.0  # derivatives all under its inverse make the objective's unit smaller
+_SMALL_FUNCTION = 100.0  # a function whose terms are all under its inverse has a smaller unit
 _SMALL_COLUMN = 1e3  # and likewise for one variable's unit
 
 
@@ -53,7 +53,11 @@ def _measure_rows(ws: Workspace) -> float:
             errors.term_size[j] += entry * y
             errors.column_size[j] = larger(errors.column_size[j], entry)
         weighted_size += y * (abs(c) + size)
-        unit = larger(ws.scaling.rows[i], abs(slack))
+        scale = ws.scaling.rows[i]
+        errors.largest_effect[n + i] = larger(errors.largest_effect[n + i], (abs(c) + size) / scale)
+        # The user's 1, or the limit if that is larger; but less for a row that is tiny throughout.
+        one = smaller(1.0, larger(_SMALL_FUNCTION * errors.largest_effect[n + i], 1e-8))
+        unit = larger(scale * one, abs(slack))
         rounding = smaller(4.0 * model.value_noise * size, _OPTIMAL_ALLOWANCE * unit)
         excess = larger(abs(c - slack) - rounding, 0.0) / smaller(1.0, unit)
         if ws.bounds.lower[n + i] <= c <= ws.bounds.upper[n + i]:
@@ -63,11 +67,20 @@ def _measure_rows(ws: Workspace) -> float:
     return weighted_size
 
 
+@kernel(inline=True)
+def _trusts_hessian(ws: Workspace) -> bool:
+    """A quasi-Newton matrix knows nothing of a variable that has hardly moved.
+
+    The largest gradient seen then stands in for it, except after a warm start, which sees none.
+    """
+    return ws.model.exact_hessian or ws.run.is_warm
+
+
 @kernel
 def _measure_curvature(ws: Workspace) -> float:
     """Add the Hessian's shares of the variables' sizes, and return its largest entry."""
     model, errors, v = ws.model, ws.errors, ws.point.v
-    largest = 0.0
+    largest, trust = 0.0, 1.0 if _trusts_hessian(ws) else 0.0
     for i in range(model.variables):
         total = size = 0.0
         for k in range(model.hessian_start[i], model.hessian_start[i + 1]):
@@ -78,22 +91,27 @@ def _measure_curvature(ws: Workspace) -> float:
                 entry = math.sqrt(entry)
             else:
                 errors.curvature_size[j] += entry * abs(v[i])
-                errors.column_size[j] = larger(errors.column_size[j], entry)
+                errors.column_size[j] = larger(errors.column_size[j], trust * entry)
             size = larger(size, entry)
         errors.curvature_size[i] += total
-        errors.column_size[i] = larger(errors.column_size[i], size)
+        errors.column_size[i] = larger(errors.column_size[i], trust * size)
     return largest
 
 
 @kernel
 def _choose_unit(ws: Workspace, slope: float, curvature: float) -> None:
     """The user's 1; more if the variables move the objective by more, less if it is tiny."""
-    effect = 0.0
+    v, one = ws.point.v, abs(ws.scaling.objective)
+    effect, variation = 0.0, abs(ws.point.f - ws.watch.first_objective * ws.scaling.objective)
     for j in range(ws.model.variables):
-        effect = larger(effect, abs(ws.derivatives.gradient[j]) * smaller(1.0, abs(ws.point.v[j])))
-    unit = smaller(1.0, larger(abs(ws.scaling.objective), effect))
+        gradient, size = abs(ws.derivatives.gradient[j]), abs(v[j])
+        effect = larger(effect, gradient * smaller(1.0, size))
+        variation = larger(variation, (gradient + ws.errors.curvature_size[j]) * size)
+    unit = smaller(1.0, larger(one, effect))
     if slope > 0.0:
-        unit = smaller(unit, larger(_SMALL_OBJECTIVE * larger(slope, curvature), 1e-8 * unit))
+        # The derivatives depend on the variables' units and the variation on their origin.
+        evident = smaller(_SMALL_FUNCTION * larger(slope, curvature), _SMALL_FUNCTION * variation)
+        unit = smaller(unit, larger(evident, 1e-8 * unit))
     ws.errors.unit = unit
 
 
@@ -101,11 +119,17 @@ def _choose_unit(ws: Workspace, slope: float, curvature: float) -> None:
 def _measure_stationarity(ws: Workspace, slope: float, curvature: float, size: float) -> None:
     """`size` is that of the Lagrangian's terms, on which the noise of differences depends."""
     errors, bounds, v, n = ws.errors, ws.bounds, ws.point.v, ws.model.variables
-    unit, noise, reference = errors.unit, ws.model.derivative_noise, larger(abs(ws.scaling.objective), slope)
+    unit, noise, one = (
+        errors.unit,
+        ws.model.derivative_noise,
+        abs(ws.scaling.objective),
+    )
     strict = lenient = worst_noise = 0.0
     for j in range(n):
         # Huge multipliers that cancel must not excuse a wrong point, so their terms are capped.
-        own = larger(abs(ws.derivatives.gradient[j]), smaller(errors.term_size[j], 1e3 * reference))
+        own = larger(
+            abs(ws.derivatives.gradient[j]), smaller(errors.term_size[j], 1e3 * larger(one, slope))
+        )
         # A variable in huge units has a tiny column, and so must have a tinier residual.
         share = smaller(1.0, larger(_SMALL_COLUMN * errors.column_size[j], 1e-9))
         if share < 1.0:
@@ -119,9 +143,11 @@ def _measure_stationarity(ws: Workspace, slope: float, curvature: float, size: f
             worst_noise = larger(worst_noise, blur)
             residual = larger(residual - blur, 0.0)
             rounding += 3.0 * noise * errors.curvature_size[j]
-        excess = residual - smaller(rounding, _OPTIMAL_ALLOWANCE * reference)
+        if not _trusts_hessian(ws):
+            rounding = smaller(rounding, 1e-4 * errors.column_size[j])
+        excess = residual - smaller(rounding, _OPTIMAL_ALLOWANCE * larger(one, own))
         strict = larger_magnitude(strict, larger(excess, 0.0) * weight)
-        excess = residual - smaller(rounding, _ACCEPTABLE_ALLOWANCE * reference)
+        excess = residual - smaller(rounding, _ACCEPTABLE_ALLOWANCE * larger(one, own))
         lenient = larger_magnitude(lenient, larger(excess, 0.0) * weight)
     of_slacks = 0.0
     for j in range(n, len(v)):
@@ -129,7 +155,9 @@ def _measure_stationarity(ws: Workspace, slope: float, curvature: float, size: f
         of_slacks = larger_magnitude(of_slacks, errors.dual_residual[j] / own)
     errors.dual = larger_magnitude(strict, of_slacks)
     errors.dual_but_for_rounding = larger_magnitude(lenient, of_slacks)
-    errors.is_noisy = worst_noise > _ACCEPTABLE_ALLOWANCE * larger(larger(unit, slope), curvature)
+    errors.is_noisy = worst_noise > larger(_ACCEPTABLE_ALLOWANCE, 10.0 * noise) * larger(
+        larger(unit, slope), curvature
+    )
 
 
 @kernel
@@ -139,6 +167,9 @@ def measure_errors(ws: Workspace) -> None:
     slope = size = 0.0
     for j in range(len(gradient)):
         errors.term_size[j] = errors.column_size[j] = errors.curvature_size[j] = 0.0
+        if not ws.model.exact_hessian:
+            errors.largest_effect[j] = larger(errors.largest_effect[j], abs(ws.request.gradient[j]))
+            errors.column_size[j] = errors.largest_effect[j] * abs(ws.scaling.objective)
         slope = larger_magnitude(slope, gradient[j])
         size += abs(gradient[j] * point.v[j])
     size += abs(point.f) + _measure_rows(ws)

@@ -94,22 +94,30 @@ def _measure(ws: Workspace) -> bool:
 
 
 @kernel
+def _zero_idle_multipliers(ws: Workspace) -> None:
+    point = ws.point
+    for k in range(ws.bounds.count):
+        if _room(ws, point, k) > ws.settings.feastol and point.z[k] < _NEGLIGIBLE_MULTIPLIER:
+            point.z[k] = 0.0
+    _follow_rows(ws, point)
+
+
+@kernel
 def examine(ws: Workspace) -> int:
-    errors, settings, step, point = ws.errors, ws.settings, ws.step, ws.point
+    errors, settings, step, is_first = ws.errors, ws.settings, ws.step, ws.run.iteration == 0
     if not _measure(ws):
         ws.run.cause = Cause.NOT_FINITE
         return Status.EVALUATION_ERROR
+    is_close = errors.primal < settings.feastol and errors.dual < settings.gradtol
     # After a huge step the tests, being relative to the size of x, would pass anything.
-    is_sane = ws.run.iteration == 0 or max_norm(step.v[: ws.model.variables]) <= _LONGEST_STEP
-    if is_sane and errors.primal < settings.feastol and errors.dual < settings.gradtol:
-        if errors.complementarity < settings.comptol and errors.cost_change < settings.costtol:
-            for k in range(ws.bounds.count):
-                if _room(ws, point, k) > settings.feastol and point.z[k] < _NEGLIGIBLE_MULTIPLIER:
-                    point.z[k] = 0.0
-            _follow_rows(ws, point)
-            return Status.OPTIMAL
+    is_sane = is_first or max_norm(step.v[: ws.model.variables]) <= _LONGEST_STEP
+    if is_close and is_sane and errors.complementarity < settings.comptol:
+        if not errors.cost_change < settings.costtol:
+            return RUNNING
+        _zero_idle_multipliers(ws)
+        return Status.OPTIMAL
     is_stuck = step.primal_length < _SHORTEST_STEP or step.dual_length < _SHORTEST_STEP
-    if ws.run.iteration > 0 and (is_stuck or not _EPSILON <= ws.control.mu <= 1.0 / _EPSILON):
+    if not is_first and (is_stuck or not _EPSILON <= ws.control.mu <= 1.0 / _EPSILON):
         ws.run.cause = Cause.SHORT_STEP
         return Status.STALLED
     return RUNNING

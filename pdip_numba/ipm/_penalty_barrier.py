@@ -2,7 +2,7 @@
 
 import math
 
-from pdip_numba._native import Outcome, clear, kernel, larger
+from pdip_numba._native import Outcome, clear, fill, kernel, larger
 from pdip_numba.ipm._assembly import sum_barrier_terms
 from pdip_numba.ipm._barrier import compute_step, may_adapt, update_barrier
 from pdip_numba.ipm._codes import RUNNING, Cause, Status, Summary
@@ -33,12 +33,17 @@ from pdip_numba.ipm._regularization import (
 )
 from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._scaling import adapt_scaling, choose_scaling
-from pdip_numba.ipm._start import estimate_multipliers, start_slacks_and_bounds, start_variables
+from pdip_numba.ipm._start import (
+    estimate_multipliers,
+    loosen_warm_start,
+    start_slacks_and_bounds,
+    start_variables,
+)
 from pdip_numba.ipm._state import Workspace
 from pdip_numba.ipm._trial import accept_trial, place_trial
 from pdip_numba.ipm._verdict import judge
 
-_WARM_MU = 1e-6
+_WARM_MU = 1e-12
 _RESTART_MU = 10.0
 _PENALTY_ATTEMPT = 1  # this attempt starts in the penalty phase
 _USABLE_ERROR = 1e-4  # the relative residual of a step that is worth searching along
@@ -52,8 +57,9 @@ def start(ws: Workspace) -> bool:
     """Evaluate the functions at the start. The rest of the start needs their derivatives."""
     control, run = ws.control, ws.run
     clear(ws.watch)
+    fill(ws.errors.largest_effect, 0.0)
     ws.watch.reference_error = ws.watch.best_error = math.inf
-    control.mu = _RESTART_MU if run.attempt else ws.settings.T[46] if run.is_warm else ws.settings.mu_init
+    control.mu = _RESTART_MU if run.attempt else _WARM_MU if run.is_warm else ws.settings.mu_init
     control.adaptive, control.penalty_phase = may_adapt(ws), False
     reset_regularization(ws)
     start_variables(ws)
@@ -61,15 +67,20 @@ def start(ws: Workspace) -> bool:
 
 
 @kernel
-def _finish_start(ws: Workspace) -> None:
+def _finish_start(ws: Workspace) -> bool:
+    ws.watch.first_objective = ws.point.f * ws.scaling.objective
     choose_scaling(ws)
     start_slacks_and_bounds(ws)
     ws.scaling.pending = False
     measure_progress(ws)
     enter_newton_phase(ws)
-    has_use = ws.model.nonlinear_rows > 0 and not (ws.run.is_warm or ws.scaling.is_flat)
+    if ws.run.is_warm:
+        loosen_warm_start(ws)
+        return evaluate_values(ws, ws.point) and evaluate_first_derivatives(ws)
+    has_use = ws.model.nonlinear_rows > 0 and not ws.scaling.is_flat
     if has_use and uses(ws, Safeguard.STARTING_MULTIPLIERS):
         estimate_multipliers(ws)
+    return True
 
 
 @kernel
@@ -77,7 +88,11 @@ def _retreat(ws: Workspace) -> bool:
     """A derivative is not finite here: go back most of the way to the point before."""
     run, step = ws.run, ws.step
     ws.watch.retreats += 1
-    if run.interruption != Outcome.OK or ws.watch.iteration == 0 or ws.watch.retreats > _MOST_RETREATS:
+    if (
+        run.interruption != Outcome.OK
+        or ws.watch.iteration == 0
+        or ws.watch.retreats > _MOST_RETREATS
+    ):
         return False
     function, index = run.function, run.index
     ws.point, ws.trial = ws.trial, ws.point
@@ -93,9 +108,7 @@ def _retreat(ws: Workspace) -> bool:
 @kernel
 def _evaluate_derivatives(ws: Workspace) -> bool:
     while True:
-        if evaluate_first_derivatives(ws):
-            if ws.scaling.pending:
-                _finish_start(ws)
+        if evaluate_first_derivatives(ws) and (not ws.scaling.pending or _finish_start(ws)):
             if evaluate_hessian(ws):
                 return True
         if not _retreat(ws):
@@ -131,7 +144,9 @@ def _choose_subproblem(ws: Workspace) -> int:
     if ws.control.penalty_phase:
         if steer_penalty_phase(ws):
             return Status.INFEASIBLE
-    elif newton_phase_is_stuck(ws) or (ws.run.attempt == _PENALTY_ATTEMPT and ws.watch.iteration == 0):
+    elif newton_phase_is_stuck(ws) or (
+        ws.run.attempt == _PENALTY_ATTEMPT and ws.watch.iteration == 0
+    ):
         _switch_to_penalty_phase(ws)
     if not ws.control.penalty_phase:
         choose_rho(ws)
@@ -148,7 +163,11 @@ def _find_step(ws: Workspace, predict: bool) -> bool:
         if not correct_inertia(ws, delta):
             return False
         compute_step(ws, predict)
-        if not system.error <= _USABLE_ERROR and can_rescue(ws) and factorize_with(ws, system.rescue):
+        if (
+            not system.error <= _USABLE_ERROR
+            and can_rescue(ws)
+            and factorize_with(ws, system.rescue)
+        ):
             compute_step(ws, predict)
         if system.error <= _USABLE_ERROR:
             return True

@@ -27,7 +27,7 @@ def _usual_rho(ws: Workspace) -> float:
 def reset_regularization(ws: Workspace) -> None:
     control = ws.control
     ws.system.delta, ws.system.floor = 0.0, _usual_floor(ws)
-    control.least_delta = control.last_delta = 0.0
+    ws.system.perturbation = control.least_delta = control.last_delta = 0.0
     reset_rho(ws)
 
 
@@ -101,7 +101,9 @@ def _move_towards(value: float, wanted: float, least: float, most: float) -> flo
 def _keep_shifts_negligible(ws: Workspace) -> None:
     """Shrink the fixed shifts while the error that they leave is what limits progress."""
     system, control, errors, step = ws.system, ws.control, ws.errors, ws.step
-    wanted = 1e-3 * larger(errors.stationarity, least_mu(ws)) / max_norm(step.v[: ws.model.variables])
+    wanted = (
+        1e-3 * larger(errors.stationarity, least_mu(ws)) / max_norm(step.v[: ws.model.variables])
+    )
     system.floor = _move_towards(system.floor, wanted, 1e-40, _usual_floor(ws))
     if not control.penalty_phase and step.primal_length > 0.5:
         unit = errors.residual / errors.primal if errors.primal > 0.0 else 1.0

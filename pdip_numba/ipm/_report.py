@@ -14,7 +14,7 @@ def _write_bound_multipliers(ws: Workspace, y: Floats, z: Floats) -> None:
     model, bounds, n = ws.model, ws.bounds, ws.model.variables
     fill(z, 0.0)
     for k in range(bounds.count):
-        if bounds.index[k] < n:
+        if bounds.index[k] < n and not ws.scaling.is_flat:
             z[bounds.index[k]] -= bounds.sign[k] * ws.point.z[k] / abs(ws.scaling.objective)
     if bounds.fixed_variables == 0:
         return
@@ -51,9 +51,9 @@ def write_point(ws: Workspace, out: Floats) -> None:
     for i in range(m):
         y[i] = point.y[i] * ws.scaling.rows[i] / abs(ws.scaling.objective)
         c[i] = point.c[i] / ws.scaling.rows[i]
-    _write_bound_multipliers(ws, y, z)
     if ws.scaling.is_flat:
-        fill(x[n : 2 * n + m], 0.0)
+        fill(y, 0.0)
+    _write_bound_multipliers(ws, y, z)
     _write_worst_rows(ws, c, out[Summary.WORST_ROWS.value : Summary.SIZE.value])
     out[Summary.OBJECTIVE] = point.f / ws.scaling.objective
     out[Summary.VIOLATION] = ws.errors.violation

@@ -47,6 +47,8 @@ def choose_scaling(ws: Workspace) -> None:
     size = max_norm(ws.derivatives.gradient)
     if size < _LEAST_OBJECTIVE_GRADIENT and ws.model.exact_hessian and evaluate_hessian(ws):
         size = smaller(_LEAST_OBJECTIVE_GRADIENT, larger(size, max_norm(ws.derivatives.hessian)))
+    elif ws.run.is_warm and size > 0.0:
+        size = larger(size, _LEAST_OBJECTIVE_GRADIENT)
     scaling.is_flat, scaling.enlarged_rows = size == 0.0, 0
     factor = _factor_for(size, _LEAST_OBJECTIVE_GRADIENT)
     scaling.objective *= factor

@@ -11,7 +11,7 @@ from pdip_numba.ipm._newton import factorize, solve_system
 from pdip_numba.ipm._state import Workspace
 
 _COLD_MARGIN = 0.01
-_WARM_MARGIN = 1e-6
+_WARM_MARGIN = 1e-10
 _LARGEST_PRODUCT = 100.0  # of a bound's distance and multiplier, so that far bounds weigh little
 _LARGEST_ESTIMATE = 1e3
 _PERTURBED_ATTEMPT = 2
@@ -52,7 +52,7 @@ def load_inputs(ws: Workspace) -> bool:
 def _push_inside(ws: Workspace, first: int, stop: int) -> None:
     """Move these entries of v inside their limits, by a share of their size or their range."""
     v, bounds = ws.point.v, ws.bounds
-    share = ws.settings.T[45] if ws.run.is_warm else ws.settings.T[114]
+    share = _WARM_MARGIN if ws.run.is_warm else ws.settings.T[114]
     if ws.run.attempt == _PERTURBED_ATTEMPT:
         share *= 10.0
     for j in range(first, stop):
@@ -95,7 +95,9 @@ def start_slacks_and_bounds(ws: Workspace) -> None:
         c, lower, upper = point.c[j - n], bounds.lower[j], bounds.upper[j]
         point.v[j] = c
         if not (lower <= c <= upper or ws.run.is_warm):  # far outside, it starts well inside
-            inside = smaller(ws.settings.T[111] * larger(lower - c, c - upper), 0.5 * (upper - lower))
+            inside = smaller(
+                ws.settings.T[111] * larger(lower - c, c - upper), 0.5 * (upper - lower)
+            )
             point.v[j] = lower + inside if c < lower else upper - inside
     _push_inside(ws, n, len(point.v))
     list_bounds(ws)
@@ -106,6 +108,29 @@ def start_slacks_and_bounds(ws: Workspace) -> None:
         if ws.run.is_warm:
             given = point.y[j - n] if j >= n else ws.run.warm[j] * abs(ws.scaling.objective)
             point.z[k] = larger(-bounds.sign[k] * given, ws.control.mu / point.d[k])
+
+
+@kernel
+def loosen_warm_start(ws: Workspace) -> None:
+    """Back away from the bounds as far as the problem has changed, so that steps are not blocked.
+
+    A bound with a large multiplier will stay active and hardly moves; a doubtful one gets room.
+    """
+    point, bounds, errors = ws.point, ws.bounds, ws.errors
+    form_lagrangian_gradient(ws)
+    measure_progress(ws)
+    change = smaller(1.0, larger(errors.residual, 0.01 * errors.stationarity))
+    ws.control.mu = mu = larger(0.1 * change * change, ws.control.mu)
+    for k in range(bounds.count):
+        j = bounds.index[k]
+        room = smaller(
+            mu / larger(point.z[k], 10.0 * math.sqrt(mu)), 0.1 * (bounds.upper[j] - bounds.lower[j])
+        )
+        if room > point.d[k]:
+            point.v[j] = bounds.limit[k] + bounds.sign[k] * room
+    for k in range(bounds.count):
+        point.d[k] = larger(bounds.sign[k] * (point.v[bounds.index[k]] - bounds.limit[k]), 1e-100)
+        point.z[k] = larger(point.z[k], 0.01 * mu / point.d[k])
 
 
 @kernel

@@ -120,6 +120,7 @@ class Errors(Record):
     term_size: Floats  # for each variable: the magnitudes summed in its entry of J'y,
     column_size: Floats  # how strongly it acts on the problem,
     curvature_size: Floats  # and the magnitudes summed in its entry of H x
+    largest_effect: Floats  # so far, of each variable on the objective and of x on each row
     cost_change: float  # MIPS's fourth condition
     previous_objective: float
 
@@ -154,6 +155,7 @@ class Watch(Record):
     idle_iterations: int
     idle_objective: float
     idle_residual: float
+    first_objective: float  # unscaled
     best_error: float
     retreats: int
     escapes: int

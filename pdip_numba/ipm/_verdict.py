@@ -37,13 +37,16 @@ def _keep_if_acceptable(ws: Workspace, error: float) -> bool:
 def _is_idle(ws: Workspace, error: float) -> bool:
     """Whether the objective, the violation and the error have all long stopped changing."""
     watch, errors, f = ws.watch, ws.errors, ws.point.f
+    residual = 0.0
+    for i in range(len(ws.point.c)):
+        residual += abs(ws.point.c[i] - ws.point.v[ws.model.variables + i])
     watch.idle_iterations += 1
     has_moved = abs(f - watch.idle_objective) > 1e-6 * abs(f) + 100.0 * errors.noise
     if errors.primal > acceptable_error(ws):
-        has_moved |= abs(errors.residual - watch.idle_residual) > 1e-3 * errors.residual
+        has_moved |= abs(residual - watch.idle_residual) > 1e-3 * residual
     if has_moved or error < 0.5 * watch.best_error:
         watch.idle_iterations, watch.best_error = 0, smaller(error, watch.best_error)
-        watch.idle_objective, watch.idle_residual = f, errors.residual
+        watch.idle_objective, watch.idle_residual = f, residual
     return watch.idle_iterations > _IDLE_ITERATIONS
 
 
@@ -76,7 +79,10 @@ def judge(ws: Workspace) -> int:
     """A `Status` for the current point, or RUNNING."""
     errors = ws.errors
     others = larger_magnitude(errors.primal, errors.complementarity)
-    error, lenient = larger_magnitude(others, errors.dual), larger_magnitude(others, errors.dual_but_for_rounding)
+    error, lenient = (
+        larger_magnitude(others, errors.dual),
+        larger_magnitude(others, errors.dual_but_for_rounding),
+    )
     if errors.is_noisy and lenient <= acceptable_error(ws):
         ws.run.cause = Cause.NOISE
         return Status.STALLED

@@ -153,9 +153,7 @@ def attach_model(arena: Arena, ws: Workspace, model: Model, limits: Floats) -> M
     unknowns = system.primal + m
     system.diagonal, system.rhs = new_floats(arena, unknowns), new_floats(arena, unknowns)
     system.solution, system.residual = new_floats(arena, unknowns), new_floats(arena, unknowns)
-    _lay_out_matrix(
-        arena, model, system, _choose_condensed_rows(model, system, limits)
-    )
+    _lay_out_matrix(arena, model, system, _choose_condensed_rows(model, system, limits))
     return system.matrix
 
 
@@ -185,6 +183,7 @@ def new_workspace(arena: Arena, model: Model, settings: Settings, loop: int) -> 
     ws.errors = errors = allocate(arena, Errors)
     errors.dual_residual, errors.column_size = new_floats(arena, n + m), new_floats(arena, n + m)
     errors.term_size, errors.curvature_size = new_floats(arena, n), new_floats(arena, n)
+    errors.largest_effect = new_floats(arena, n + m)
     ws.watch = allocate(arena, Watch)
     ws.control = allocate(arena, Control)
     ws.control.estimate = new_floats(arena, m)
