@@ -13,31 +13,39 @@ if TYPE_CHECKING:
     from pdip_numba.batch import BatchResult, multistart, solve_batch
     from pdip_numba.checking import check_derivatives
     from pdip_numba.compat._minimize import minimize
+    from pdip_numba.compiled import CompiledResult, CompiledSolver
     from pdip_numba.formats._nl import NLFormatError, read_nl
     from pdip_numba.options import Options
     from pdip_numba.problem import Problem
     from pdip_numba.result import Iterate, Result, Status
+    from pdip_numba.sensitivity import DegenerateSolutionWarning, Sensitivity
     from pdip_numba.solver import Solver, solve
 
 _HOMES = {
     "batch": ("BatchResult", "multistart", "solve_batch"),
     "checking": ("check_derivatives",),
     "compat._minimize": ("minimize",),
+    "compiled": ("CompiledResult", "CompiledSolver"),
     "formats._nl": ("NLFormatError", "read_nl"),
     "options": ("Options",),
     "problem": ("Problem",),
     "result": ("Iterate", "Result", "Status"),
+    "sensitivity": ("DegenerateSolutionWarning", "Sensitivity"),
     "solver": ("Solver", "solve"),
 }
 _SUBPACKAGES = ("compat", "examples")
 
 __all__ = [
     "BatchResult",
+    "CompiledResult",
+    "CompiledSolver",
+    "DegenerateSolutionWarning",
     "Iterate",
     "NLFormatError",
     "Options",
     "Problem",
     "Result",
+    "Sensitivity",
     "Solver",
     "Status",
     "__version__",

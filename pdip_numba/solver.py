@@ -2,7 +2,7 @@
 
 import functools
 import threading
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,16 +12,21 @@ from pdip_numba._engine import Engine, make_settings
 from pdip_numba._messages import Labels
 from pdip_numba._native import Floats
 from pdip_numba._observer import Observer
-from pdip_numba.ipm._codes import Summary
+from pdip_numba.ipm._codes import Stage, Summary
 from pdip_numba.ipm._loop import begin
+from pdip_numba.ipm._report import write_point
 from pdip_numba.ipm._state import Settings
 from pdip_numba.options import Options
 from pdip_numba.problem import Problem
 from pdip_numba.result import Result
 
+if TYPE_CHECKING:
+    from pdip_numba.sensitivity import Sensitivity
+
 __all__ = ["Solver", "solve"]
 
 _Limits = tuple[ArrayLike | None, ArrayLike | None]
+_BUSY = "this Solver is already solving; use a separate one for each thread or nested solve"
 _PLAIN = (bool, int, float, str, type(None))
 
 
@@ -55,6 +60,7 @@ class Solver:
         plan, limits = problem._prepared(recheck=True), problem._inputs[problem.n :]
         self._engine = Engine(plan, self._settings, self._options.linear_solver, limits)
         self._has_multipliers = problem._y0 is not None
+        self._last_run: tuple[Floats, Floats] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return functools.partial(Solver, **self._keywords), (self._problem,)
@@ -81,9 +87,7 @@ class Solver:
         multipliers from an earlier result, and the start too unless `x0` is given.
         """
         if not self._busy.acquire(False):
-            raise RuntimeError(
-                "this Solver is already solving; use a separate one for each thread or nested solve"
-            )
+            raise RuntimeError(_BUSY)
         try:
             if not self._engine.is_usable:
                 self._build_engine()
@@ -102,6 +106,39 @@ class Solver:
             return Result(output, self._labels, None)
         finally:
             self._busy.release()
+
+    def sensitivity(self) -> "Sensitivity":
+        """The derivatives of the last solution's x, objective and y with respect to `params`.
+
+        They come from the Newton system at the solution, with no further solve. Where the solution
+        is degenerate they may not exist, and a `DegenerateSolutionWarning` says why.
+        """
+        from pdip_numba.sensitivity import _sensitivity
+
+        if not len(self._problem._checked_params(None)):
+            raise ValueError("the problem has no params to differentiate with respect to")
+        if not self._busy.acquire(False):
+            raise RuntimeError(_BUSY)
+        try:
+            return _sensitivity(self._engine, self._solution_at_hand(), self._labels)
+        finally:
+            self._busy.release()
+
+    def _solution_at_hand(self) -> Result:
+        """The last solution, as the workspace holds it."""
+        ws = self._engine.ws
+        if self._last_run is None or ws.run.stage != Stage.DONE:
+            raise RuntimeError("sensitivity needs a finished solve first")
+        if not (last := Result(self._last_run[1], self._labels, None)).success:
+            raise RuntimeError(
+                f"sensitivity needs a solution, but the solve ended {last.status.name}"
+            )
+        output = np.empty(self._output_size)
+        write_point(ws, output)
+        current = Result(output, self._labels, None)
+        if not np.isclose(current.fun, last.fun, rtol=1e-4, atol=1e-6):
+            raise RuntimeError("the solver moved on from the solution; solve again with warm_start")
+        return current
 
     def _observe(self, event: int, output: Floats) -> Result:
         observer = Observer(self._options, self._labels)

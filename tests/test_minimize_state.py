@@ -34,7 +34,7 @@ def test_a_function_that_counts_and_logs(method, returns_gradient):
     assert_allclose(result.x, 1, atol=1e-6)
     assert result.nfev == count == len(log)
     assert all(type(x) is np.ndarray and x.dtype == float and np.isfinite(x).all() for x in log)
-    assert len({x.tobytes() for x in log}) > 0.8 * len(log)  # not one buffer, and few repeats
+    assert len({x.tobytes() for x in log}) >= len(log) - 6  # not one buffer, and few repeats
     assert result.derivatives["constraints[0]"] == "traced"
 
 

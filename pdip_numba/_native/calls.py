@@ -33,12 +33,15 @@ class Callback(Record):
     context: int
 
 
-def _call_address(typing: Any, function: Any, context: Any, argument: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = ir.FunctionType(I64, [I64, BYTE_POINTER]).as_pointer()
-        return builder.call(builder.inttoptr(args[0], pointer), args[1:])
+def emit_call(builder: Any, function: Any, context: Any, argument: Any) -> Any:
+    pointer = ir.FunctionType(I64, [I64, BYTE_POINTER]).as_pointer()
+    argument = builder.bitcast(argument, BYTE_POINTER)
+    return builder.call(builder.inttoptr(function, pointer), [context, argument])
 
-    return types.int64(types.int64, types.int64, argument), emit
+
+def _call_address(typing: Any, function: Any, context: Any, argument: Any) -> Any:
+    signature = types.int64(types.int64, types.int64, argument)
+    return signature, lambda context, builder, signature, args: emit_call(builder, *args)
 
 
 @implemented_by(_call_address)

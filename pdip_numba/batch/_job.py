@@ -10,8 +10,8 @@ import numpy as np
 from pdip_numba._engine import Engine, make_settings
 from pdip_numba._native import Floats, Longs, Record, kernel, now
 from pdip_numba.batch._columns import Chunk, columns_of, output_size
-from pdip_numba.ipm._codes import Cause, Event, Status, Summary
-from pdip_numba.ipm._loop import begin
+from pdip_numba.ipm._codes import Event
+from pdip_numba.ipm._loop import abandon, begin
 from pdip_numba.ipm._state import Workspace
 from pdip_numba.options import Options
 from pdip_numba.problem import Problem
@@ -122,7 +122,7 @@ class Job:
             try:
                 engine.finish(event, self._stop_if_asked)
             except Exception as error:
-                _write_failure(outputs[cursor.done], engine.ws, cursor.inputs[:n])
+                abandon(engine.ws)
                 errors[task.start + cursor.done] = _describe(error)
             except BaseException as error:
                 interruption = None if isinstance(error, _Stopped) else error
@@ -142,17 +142,6 @@ class Job:
     def _stop_if_asked(self, ws: Workspace) -> None:
         if self.stopping.is_set():
             raise _Stopped
-
-
-def _write_failure(output: Floats, ws: Workspace, start: Floats) -> None:
-    """The output of an instance that raised: its start, its counts, and NaN for all else."""
-    calls = ws.request.calls
-    output[:] = np.nan
-    output[Summary.STATUS], output[Summary.CAUSE] = Status.EVALUATION_ERROR, Cause.EXCEPTION
-    output[Summary.FUNCTION], output[Summary.INDEX] = ws.run.function, 0
-    output[Summary.ITERATIONS] = ws.run.iteration
-    output[Summary.CALLS : Summary.CALLS + len(calls)] = calls
-    output[Summary.SIZE : Summary.SIZE + len(start)] = start
 
 
 def _describe(error: Exception) -> str:

@@ -102,15 +102,21 @@ def _measure_curvature(ws: Workspace) -> float:
 def _choose_unit(ws: Workspace, slope: float, curvature: float) -> None:
     """The user's 1; more if the variables move the objective by more, less if it is tiny."""
     v, one = ws.point.v, abs(ws.scaling.objective)
-    effect, variation = 0.0, abs(ws.point.f - ws.watch.first_objective * ws.scaling.objective)
+    effect = variation = 0.0
     for j in range(ws.model.variables):
         gradient, size = abs(ws.derivatives.gradient[j]), abs(v[j])
         effect = larger(effect, gradient * smaller(1.0, size))
         variation = larger(variation, (gradient + ws.errors.curvature_size[j]) * size)
+    is_vanishing = variation < 0.9 * ws.watch.variation * one
+    ws.watch.variation = variation / one
+    if is_vanishing:  # as it does when x tends to 0, where it tells nothing of the objective's size
+        variation = larger(
+            variation, abs(ws.point.f - ws.watch.first_objective * ws.scaling.objective)
+        )
     unit = smaller(1.0, larger(one, effect))
     if slope > 0.0:
         # The derivatives depend on the variables' units and the variation on their origin.
-        evident = smaller(_SMALL_FUNCTION * larger(slope, curvature), _SMALL_FUNCTION * variation)
+        evident = smaller(_SMALL_FUNCTION * larger(slope, curvature), 10.0 * variation)
         unit = smaller(unit, larger(evident, 1e-8 * unit))
     ws.errors.unit = unit
 

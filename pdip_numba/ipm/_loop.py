@@ -79,6 +79,14 @@ def advance(ws: Workspace, run: Run) -> int:
 
 
 @kernel
+def abandon(ws: Workspace) -> None:
+    """End a run whose callback raised, for callers that do not pass the exception on."""
+    ws.run.cause = Cause.EXCEPTION
+    write_unstarted(ws, Status.EVALUATION_ERROR)
+    write_counts(ws)
+
+
+@kernel
 def resume(ws: Workspace) -> int:
     return call(ws.loop, address_of(ws), ws.run)
 

@@ -116,6 +116,9 @@ def examine(ws: Workspace) -> int:
             return RUNNING
         _zero_idle_multipliers(ws)
         return Status.OPTIMAL
+    # MIPS would have stopped by now at its usual tolerances, so its limits on mu do not apply.
+    if is_sane and larger(larger(errors.primal, errors.dual), errors.complementarity) < 1e-6:
+        return RUNNING
     is_stuck = step.primal_length < _SHORTEST_STEP or step.dual_length < _SHORTEST_STEP
     if not is_first and (is_stuck or not _EPSILON <= ws.control.mu <= 1.0 / _EPSILON):
         ws.run.cause = Cause.SHORT_STEP

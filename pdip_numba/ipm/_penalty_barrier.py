@@ -2,7 +2,7 @@
 
 import math
 
-from pdip_numba._native import Outcome, clear, fill, kernel, larger
+from pdip_numba._native import Outcome, clear, fill, kernel, larger, max_norm
 from pdip_numba.ipm._assembly import sum_barrier_terms
 from pdip_numba.ipm._barrier import compute_step, may_adapt, update_barrier
 from pdip_numba.ipm._codes import RUNNING, Cause, Status, Summary
@@ -77,7 +77,7 @@ def _finish_start(ws: Workspace) -> bool:
     if ws.run.is_warm:
         loosen_warm_start(ws)
         return evaluate_values(ws, ws.point) and evaluate_first_derivatives(ws)
-    has_use = ws.model.nonlinear_rows > 0 and not ws.scaling.is_flat
+    has_use = ws.model.nonlinear_rows > 0 and not ws.scaling.is_flat and max_norm(ws.point.y) == 0.0
     if has_use and uses(ws, Safeguard.STARTING_MULTIPLIERS):
         estimate_multipliers(ws)
     return True

@@ -45,16 +45,18 @@ def next_delta(ws: Workspace, delta: float) -> float:
     return delta * (100.0 if last == 0.0 else ws.settings.T[9])
 
 
+@kernel(inline=True)
+def has_right_inertia(ws: Workspace) -> bool:
+    """Whether the factorised matrix has one negative eigenvalue for each row that it holds."""
+    matrix = ws.system.matrix
+    return matrix.negative == matrix.order - ws.system.primal + ws.model.border_negative
+
+
 @kernel
 def correct_inertia(ws: Workspace, delta: float) -> bool:
-    """Factorise with the first shift, from `delta` up, that makes the step one of descent.
-
-    That is when the matrix has one negative eigenvalue for each row that it holds.
-    """
-    matrix = ws.system.matrix
-    wanted = matrix.order - ws.system.primal + ws.model.border_negative
+    """Factorise with the first shift, from `delta` up, that makes the step one of descent."""
     while delta < _LARGEST_DELTA and ws.run.interruption == Outcome.OK:
-        if factorize(ws, delta, ws.control.rho) and matrix.negative == wanted:
+        if factorize(ws, delta, ws.control.rho) and has_right_inertia(ws):
             if delta > 0.0:
                 ws.control.last_delta = delta
             return True

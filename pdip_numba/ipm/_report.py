@@ -4,7 +4,7 @@ import math
 
 from pdip_numba._native import Floats, fill, kernel, larger, larger_magnitude
 from pdip_numba.callbacks._interface import Function
-from pdip_numba.ipm._codes import Status, Summary
+from pdip_numba.ipm._codes import Cause, Status, Summary
 from pdip_numba.ipm._evaluation import is_fixed
 from pdip_numba.ipm._state import Workspace
 
@@ -65,16 +65,12 @@ def write_verdict(ws: Workspace, status: Status) -> None:
     run, out = ws.run, ws.run.output
     out[Summary.STATUS], out[Summary.CAUSE] = status, run.cause
     out[Summary.FUNCTION], out[Summary.INDEX] = run.function, run.index
-    if run.function == Function.JACOBIAN or run.function == Function.HESSIAN:
+    if run.cause == Cause.NOT_FINITE and run.function >= Function.JACOBIAN:  # name the row
         start = (
             ws.model.jacobian_start if run.function == Function.JACOBIAN else ws.model.hessian_start
         )
         row = 0
-        while (
-            row + 2 < len(start)
-            and start[row + 1] <= run.index
-            and status == Status.EVALUATION_ERROR
-        ):
+        while row + 2 < len(start) and start[row + 1] <= run.index:
             row += 1
         out[Summary.INDEX] = row
 
@@ -85,7 +81,9 @@ def write_unstarted(ws: Workspace, status: Status) -> None:
     out, n = ws.run.output, ws.model.variables
     fill(out, math.nan)
     for j in range(n):
-        out[Summary.SIZE + j] = ws.run.inputs[j] if status == Status.NOT_RUN else ws.point.v[j]
+        out[Summary.SIZE + j] = (
+            ws.point.v[j] if ws.run.cause == Cause.NOT_FINITE else ws.run.inputs[j]
+        )
     write_verdict(ws, status)
 
 

@@ -155,8 +155,9 @@ class Watch(Record):
     idle_iterations: int
     idle_objective: float
     idle_residual: float
-    first_objective: float  # unscaled
     best_error: float
+    first_objective: float  # for the objective's unit; both are unscaled
+    variation: float
     retreats: int
     escapes: int
 

@@ -1,0 +1,204 @@
+"""`CompiledSolver`: a solver that the user's own ``@njit`` code can call."""
+
+import operator
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from numba.core import cgutils, types
+from numba.extending import intrinsic, overload, overload_method
+
+from pdip_numba._engine import Engine, make_settings
+from pdip_numba._messages import Labels, describe
+from pdip_numba._native import Floats, address_of
+from pdip_numba._native.calls import emit_call
+from pdip_numba._native.records import RecordType
+from pdip_numba.ipm._codes import Status, Summary
+from pdip_numba.ipm._entry import ARGUMENTS, HEAD, Handle, Slot, solve_in_slot
+from pdip_numba.options import Options
+from pdip_numba.problem import Problem
+
+__all__ = ["CompiledResult", "CompiledSolver"]
+
+
+class CompiledResult(NamedTuple):
+    """The parts of a `Result` that compiled code can hold. `status` is a `Status` as a number."""
+
+    x: Floats
+    fun: float
+    y: Floats
+    z: Floats
+    success: bool
+    status: int
+    nit: int
+    violation: float
+    optimality: float
+
+
+class CompiledSolver(Handle):
+    """Pass one to an ``@njit`` function as an argument, and call its `solve` there.
+
+    It holds `workspaces` independent workspaces: under ``prange``, make one for each thread and
+    choose with ``numba.get_thread_id()``. The problem's callbacks must be jitted or traceable.
+    """
+
+    def __init__(self, problem: Problem, workspaces: int = 1, **options: Any) -> None:
+        if not isinstance(problem, Problem):
+            raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
+        if operator.index(workspaces) < 1:
+            raise ValueError(f"workspaces must be at least 1, not {workspaces}")
+        checked, plan = Options._from_keywords(options), problem._prepared(recheck=True)
+        settings = make_settings(checked)
+        if settings.observed or checked.linear_solver == "scipy":
+            raise ValueError(
+                "verbose, history, callback and linear_solver='scipy' need Python, "
+                "so a CompiledSolver cannot use them"
+            )
+        for name, source in plan.evaluator.sources.items():
+            if source.needs_python:
+                raise ValueError(
+                    f"a CompiledSolver cannot call Python, but the problem's {name} does: "
+                    "compile it with @njit, or give only functions that can be traced"
+                )
+        n, m, inputs = problem.n, problem.m, problem._inputs
+        self._labels = Labels(n, m, problem.variable_names, problem.row_names)
+        self._engines = [
+            Engine(plan, settings, checked.linear_solver, inputs[n:], python_allowed=False)
+            for _ in range(workspaces)
+        ]
+        unused = np.zeros(Summary.SIZE + 2 * (n + m))
+        unused[Summary.STATUS] = Status.NOT_RUN
+        self._slots = [
+            Slot(ws=engine.ws, inputs=inputs.copy(), output=unused.copy())
+            for engine in self._engines
+        ]
+        super().__init__(
+            entry=solve_in_slot.address,
+            variables=n,
+            rows=m,
+            defaults=inputs,
+            multipliers=np.zeros(m) if problem._y0 is None else problem._y0,
+            slots=np.array([slot.address for slot in self._slots], np.int64),
+        )
+
+    def solve(
+        self,
+        x0: Any = None,
+        params: Any = None,
+        bounds: Any = None,
+        constraint_bounds: Any = None,
+        warm_start: CompiledResult | None = None,
+        workspace: int = 0,
+    ) -> CompiledResult:
+        """As `Solver.solve`, from compiled code or from Python.
+
+        It never raises, since ``prange`` loses exceptions. Bad arguments, and a workspace that does
+        not exist or is in use, give the status NOT_RUN; `message` then says why.
+        """
+        arguments = (x0, params, bounds, constraint_bounds, warm_start, workspace)
+        return _solve_from_python(self, *arguments)  # type: ignore[no-any-return]
+
+    def message(self, workspace: int = 0) -> str:
+        """From Python: how the last solve in this workspace ended, or that one was refused."""
+        slot = self._slots[workspace]
+        if self.refused:
+            self.refused = False
+            return "Not run: a solve asked for a workspace that does not exist or was in use."
+        if slot.wrong_argument:
+            return f"Not run: {ARGUMENTS[slot.wrong_argument - 1]} has the wrong length."
+        return describe(slot.output, self._labels)
+
+
+# The rest teaches Numba the method. Users' cached code holds only this much of the solver, and
+# reaches all else through `Handle.entry`, so it stays valid when the package is upgraded.
+
+_NOTHING = np.zeros(0)
+
+
+def _is_none(kind: Any) -> bool:
+    return kind is None or isinstance(kind, types.NoneType | types.Omitted)
+
+
+def _vector(value: Any, fallback: Any) -> Any:
+    """In compiled code: `value` as contiguous floats, or `fallback` in place of None."""
+    raise NotImplementedError
+
+
+@overload(_vector, strict=False)
+def _compile_vector(value: Any, fallback: Any) -> Any:
+    if _is_none(value):
+        return lambda value, fallback: _vector(fallback, None)
+    if isinstance(value, types.Array) and (value.dtype, value.layout) == (types.float64, "C"):
+        return lambda value, fallback: value
+    return lambda value, fallback: np.asarray(value, np.float64).copy()
+
+
+def _parts(value: Any) -> Any:
+    """In compiled code: a result's x, z and y, or a pair's two limits, as three vectors."""
+    raise NotImplementedError
+
+
+@overload(_parts, strict=False)
+def _compile_parts(value: Any) -> Any:
+    if _is_none(value):
+        return lambda value: (_NOTHING, _NOTHING, _NOTHING)
+    if isinstance(value, types.BaseNamedTuple):
+        return lambda value: (
+            _vector(value.x, None),
+            _vector(value.z, None),
+            _vector(value.y, None),
+        )
+    return lambda value: (_vector(value[0], -np.inf), _vector(value[1], np.inf), _NOTHING)
+
+
+@intrinsic
+def _enter(typing: Any, entry: Any, handle: Any, workspace: Any, arrays: Any) -> Any:
+    """Lay the arguments out on the stack as an `Arguments` record, and call `entry`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        words = [args[2]]
+        for kind, value in zip(arrays, cgutils.unpack_tuple(builder, args[3])):
+            array = context.make_array(kind)(context, builder, value)
+            words += [builder.ptrtoint(array.data, args[2].type), array.nitems]
+        record = cgutils.alloca_once_value(builder, cgutils.pack_array(builder, words))
+        return emit_call(builder, args[0], args[1], record)
+
+    return types.int64(types.int64, types.int64, types.int64, arrays), emit
+
+
+def _solve(
+    solver: Any,
+    x0: Any = None,
+    params: Any = None,
+    bounds: Any = None,
+    constraint_bounds: Any = None,
+    warm_start: Any = None,
+    workspace: Any = 0,
+) -> Any:
+    n, m = solver.variables, solver.rows
+    out = np.empty(HEAD + 2 * n + m)
+    box, limits, warm = _parts(bounds), _parts(constraint_bounds), _parts(warm_start)
+    start, values = _vector(x0, warm[0]), _vector(params, _NOTHING)
+    arrays = (out, start, values, box[0], box[1], limits[0], limits[1], warm[1], warm[2])
+    status = _enter(solver.entry, address_of(solver), workspace, arrays)
+    x, z, y = out[HEAD : HEAD + n], out[HEAD + n : HEAD + 2 * n], out[HEAD + 2 * n :]
+    success = status <= Status.ACCEPTABLE.value
+    return CompiledResult(x, out[0], y, z, success, status, int(out[1]), out[2], out[3])
+
+
+@overload_method(RecordType, "solve")
+def _compile_solve(
+    solver: Any,
+    x0: Any = None,
+    params: Any = None,
+    bounds: Any = None,
+    constraint_bounds: Any = None,
+    warm_start: Any = None,
+    workspace: Any = 0,
+) -> Any:
+    return _solve if solver.declaration is CompiledSolver else None
+
+
+@numba.njit
+def _solve_from_python(solver: Any, *arguments: Any) -> Any:
+    return solver.solve(*arguments)
