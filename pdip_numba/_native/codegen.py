@@ -36,3 +36,17 @@ def tag_access(builder: Any, instruction: Any, kind: str) -> Any:
     scalar = module.add_metadata([kind, root, I64(0)])
     instruction.set_metadata("tbaa", module.add_metadata([scalar, scalar, I64(0)]))
     return instruction
+
+
+def keep_loops_plain(module: Any) -> None:
+    """Tell LLVM neither to vectorise any of the module's loops nor to unroll them at run time."""
+    hints = [["llvm.loop.isvectorized", I32(1)], ["llvm.loop.unroll.runtime.disable"]]
+    loop = module.add_metadata([module.add_metadata(hint) for hint in hints])
+    loop.operands = (loop, *loop.operands)  # LLVM wants a loop's metadata to start with itself
+    for function in module.functions:
+        earlier = set()
+        for block in function.blocks:
+            earlier.add(block.name)
+            jump = block.terminator
+            if any(isinstance(to, ir.Block) and to.name in earlier for to in jump.operands):
+                jump.set_metadata("llvm.loop", loop)

@@ -14,6 +14,7 @@ import sys
 from collections.abc import Callable
 from typing import Any, Generic, ParamSpec, TypeVar, overload
 
+from llvmlite.binding import Linkage
 from numba.core import compiler, types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
@@ -24,13 +25,31 @@ from numba.core.typing.templates import ConcreteTemplate, make_concrete_template
 from numba.extending import lower_builtin
 
 from pdip_numba._native.cache import cache_for
+from pdip_numba._native.codegen import keep_loops_plain
 from pdip_numba._native.records import native_type
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
-class _LinkOnlyLibrary(JITCodeLibrary):
+class _Library(JITCodeLibrary):
+    plain_loops = False
+
+    def add_ir_module(self, ir_module: Any) -> None:
+        if self.plain_loops:
+            keep_loops_plain(ir_module)
+        super().add_ir_module(ir_module)
+
+    def _optimize_final_module(self) -> None:
+        # Told that nothing else calls the kernels linked in, LLVM drops Numba's status codes and
+        # inlines those with one caller.
+        for function in self._final_module.functions:
+            if function.linkage == Linkage.linkonce_odr:
+                function.linkage = Linkage.internal
+        super()._optimize_final_module()
+
+
+class _LinkOnlyLibrary(_Library):
     """LLVM code that is only ever linked into a caller, which optimises and emits it."""
 
     def _optimize_final_module(self) -> None:
@@ -50,12 +69,12 @@ class Kernel(Generic[P, T]):
     """What ``@kernel`` returns."""
 
     def __init__(
-        self, function: Callable[P, T], inline: bool, reassociate: bool, arrays: bool
+        self, function: Callable[P, T], inline: bool, vectorize: bool, arrays: bool
     ) -> None:
         functools.update_wrapper(self, function)
         self._function = function
         self._inline = inline
-        self._reassociate = reassociate
+        self._vectorize = vectorize
         self._arrays = arrays
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
@@ -98,7 +117,7 @@ class Kernel(Generic[P, T]):
                 flags = self._flags()
                 flags.release_gil = True
                 flags.no_cfunc_wrapper = len(self._signature.args) != 2
-                result = self._compile(flags, None)
+                result = self._compile(flags, _Library)
                 cache.save_overload(str(self._signature), result)
             return result
 
@@ -107,19 +126,21 @@ class Kernel(Generic[P, T]):
         flags = self._flags()
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
         flags.forceinline = self._inline
-        codegen = cpu_target.target_context.codegen()
-        return self._compile(flags, _LinkOnlyLibrary(codegen, self._function.__qualname__))
+        return self._compile(flags, _LinkOnlyLibrary)
 
     def _flags(self) -> Any:
         flags = compiler.Flags()
         flags.nrt = self._arrays
         flags.error_model = "numpy"
-        allowed = {"contract", "reassoc", "nsz"} if self._reassociate else {"contract"}
+        allowed = {"contract", "reassoc", "nsz"} if self._vectorize else {"contract"}
         flags.fastmath = FastMathOptions(allowed)
         return flags
 
-    def _compile(self, flags: Any, library: Any) -> Any:
+    def _compile(self, flags: Any, kind: type[_Library]) -> Any:
         typing, target = cpu_target.typing_context, cpu_target.target_context
+        library = kind(target.codegen(), self._function.__qualname__)
+        library.plain_loops = not self._vectorize
+        library.enable_object_caching()
         arguments, result = self._signature.args, self._signature.return_type
         return compiler.compile_extra(
             typing, target, self._function, arguments, result, flags, {}, library
@@ -141,21 +162,22 @@ class Kernel(Generic[P, T]):
 def kernel(function: Callable[P, T], /) -> Kernel[P, T]: ...
 @overload
 def kernel(
-    *, inline: bool = False, reassociate: bool = False, arrays: bool = False
+    *, inline: bool = False, vectorize: bool = False, arrays: bool = False
 ) -> Callable[[Callable[P, T]], Kernel[P, T]]: ...
 def kernel(
     function: Any = None,
     /,
     *,
     inline: bool = False,
-    reassociate: bool = False,
+    vectorize: bool = False,
     arrays: bool = False,
 ) -> Any:
     """Declare a kernel.
 
-    `inline` forces inlining into callers, `reassociate` lets sums be reordered so that they
-    vectorise, and `arrays` turns Numba's runtime on, for code that handles NumPy arrays.
+    `inline` forces inlining into callers. `vectorize` lets LLVM vectorise and unroll the loops, and
+    reorder sums to do so; most loops here run over a few entries, where that costs more than it
+    saves. `arrays` turns Numba's runtime on, for code that handles NumPy arrays.
     """
     if function is None:
-        return lambda function: Kernel(function, inline, reassociate, arrays)
-    return Kernel(function, inline, reassociate, arrays)
+        return lambda function: Kernel(function, inline, vectorize, arrays)
+    return Kernel(function, inline, vectorize, arrays)

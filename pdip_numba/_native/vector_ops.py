@@ -18,7 +18,7 @@ def copy(source: Floats, target: Floats) -> None:
         target[i] = source[i]
 
 
-@kernel(reassociate=True)
+@kernel(vectorize=True)
 def dot(a: Floats, b: Floats) -> float:
     """The inner product over the length of `a`."""
     total = 0.0

@@ -84,7 +84,7 @@ def _scaled_identity(matrix: Floats, n: int, sigma: float) -> None:
         matrix[i * n + i] = sigma
 
 
-@kernel
+@kernel(vectorize=True)
 def _dense_bfgs(context: _QuasiNewton, request: Request) -> int:
     n = len(request.x)
     work, state = request.scratch[context.work_start :], request.scratch[context.state_start :]
@@ -115,7 +115,7 @@ def _dense_bfgs(context: _QuasiNewton, request: Request) -> int:
     return Outcome.OK
 
 
-@kernel
+@kernel(vectorize=True)
 def _multiply(border: Floats, pairs: int, sigma: float, vector: Floats, out: Floats) -> None:
     """The approximation made of the border's first `pairs`, times `vector`."""
     n = len(vector)

@@ -22,22 +22,25 @@ def sum_barrier_terms(ws: Workspace) -> None:
     bounds, barrier = ws.bounds, ws.system.barrier
     fill(barrier, FREE_SLACK_CURVATURE)
     for k in range(bounds.count):
-        barrier[bounds.index[k]] += ws.point.z[k] / ws.point.d[k]
+        ws.system.inverse_distance[k] = inverse = 1.0 / ws.point.d[k]
+        barrier[bounds.index[k]] += ws.point.z[k] * inverse
 
 
 @kernel
-def set_diagonal(ws: Workspace, delta: float, rho: float) -> None:
+def set_diagonal(ws: Workspace, delta: float) -> None:
     system, n = ws.system, ws.model.variables
     system.delta = delta
     for j in range(n):
         system.diagonal[j] = 1.0 if is_fixed(ws, j) else system.barrier[j] + delta + system.floor
     for i in range(ws.model.rows):
-        if not is_fixed(ws, n + i):
-            system.diagonal[system.primal + i] = rho + 1.0 / (system.barrier[n + i] + delta)
-        elif system.row_position[i] == CONDENSED:  # it was an inequality when it was analysed
-            system.diagonal[system.primal + i] = larger(rho, 1e-9)
+        rho = ws.control.row_rho[i]
+        if is_fixed(ws, n + i):
+            system.slack_inverse[i] = 0.0
+            if system.row_position[i] == CONDENSED:  # it was an inequality when it was analysed
+                rho = larger(rho, 1e-9)
         else:
-            system.diagonal[system.primal + i] = rho
+            system.slack_inverse[i] = 1.0 / (system.barrier[n + i] + delta)
+        system.diagonal[system.primal + i] = rho + system.slack_inverse[i]
 
 
 @kernel

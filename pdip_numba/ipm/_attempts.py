@@ -11,7 +11,9 @@ _RESTARTS = 2
 
 @kernel(inline=True)
 def can_restart(ws: Workspace) -> bool:
-    return not ws.settings.mips and ws.run.attempt < _RESTARTS and uses(ws, Safeguard.RESTART)
+    return (
+        not ws.settings.mips and ws.run.attempt < ws.settings.T[61] and uses(ws, Safeguard.RESTART)
+    )
 
 
 @kernel

@@ -42,6 +42,20 @@ def may_adapt(ws: Workspace) -> bool:
 
 
 @kernel
+def _gain_floor(ws: Workspace) -> float:
+    T = ws.settings.T
+    if ws.watch.iteration == 0 or not (
+        ws.step.primal_length < T[67]
+        and ws.step.backtracks == 0
+        or ws.watch.was_shifted
+        and T[68] > 0
+    ):
+        return 0.0
+    gain = (ws.trial.f - ws.point.f) / (smaller(1.0, ws.step.primal_length) if T[69] > 0 else 1.0)
+    return smaller(T[65] * gain / ws.bounds.count, T[66] * ws.errors.average_product)
+
+
+@kernel
 def update_barrier(ws: Workspace) -> None:
     """In the Newton phase: switch between the two rules, and apply the monotone one."""
     control, watch, errors = ws.control, ws.watch, ws.errors
@@ -58,6 +72,8 @@ def update_barrier(ws: Workspace) -> None:
                 False,
             )
     else:
+        if ws.settings.T[70] > 0:
+            control.mu = larger(control.mu, _gain_floor(ws))
         while control.mu > least_mu(ws) and _barrier_problem_error(ws) <= 10.0 * control.mu:
             control.mu = larger(control.mu * smaller(0.2, math.sqrt(control.mu)), least_mu(ws))
             if may_adapt(ws):
@@ -95,6 +111,8 @@ def _predict_mu(ws: Workspace, probe: Step) -> float:
     mu = larger(ratio * ratio * ratio, smaller(T[15], average)) * average
     if ws.system.delta > 0.0:
         mu = larger(mu, T[102] * average)
+    if ws.control.relaxation > 1e-4:  # the probe got far only because less was asked of the rows
+        mu = larger(mu, T[120] * average)
     # Products that fall much faster than the rows' residual leave the point stuck at a bound.
     if uses(ws, Safeguard.LAGGING_BARRIER):
         mu = larger(
@@ -103,7 +121,7 @@ def _predict_mu(ws: Workspace, probe: Step) -> float:
                 T[16] * larger(ws.errors.residual, T[17] * ws.errors.stationarity), T[18] * average
             ),
         )
-    return larger(mu, least_mu(ws))
+    return larger(larger(mu, _gain_floor(ws)), least_mu(ws))
 
 
 @kernel

@@ -4,7 +4,7 @@ from pdip_numba._native import Floats, kernel, larger_magnitude, smaller
 from pdip_numba.ipm._state import Step, Workspace
 
 
-@kernel
+@kernel(vectorize=True)
 def step_to_boundary(values: Floats, step: Floats, fraction: float) -> float:
     """The largest length up to 1 that uses at most `fraction` of each positive value."""
     steepest = fraction

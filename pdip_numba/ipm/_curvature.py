@@ -42,9 +42,7 @@ def _find_direction(ws: Workspace) -> float:
     copy(system.rhs[:n], step.v)
     for i in range(len(step.y)):
         step.y[i] = system.solution[system.primal + i] / size
-        step.v[n + i] = (
-            0.0 if is_fixed(ws, n + i) else step.y[i] / (system.barrier[n + i] + system.delta)
-        )
+        step.v[n + i] = step.y[i] * system.slack_inverse[i]
     for j in range(len(step.v)):
         step.v[j] *= sign
     fill(step.y, 0.0)

@@ -25,21 +25,23 @@ def _correct_for_curvature(ws: Workspace, highest_merit: float) -> bool:
     copy(step.row_rhs, corrected.row_rhs)
     copy(step.y, corrected.y)
     length, residual = step.primal_length, math.inf
-    for _ in range(_MOST_CORRECTIONS):
+    for _ in range(_MOST_CORRECTIONS if step.backtracks == 0 else int(ws.settings.T[80])):
         before, residual = residual, trial_residual(ws)
         if not residual < 0.99 * before:
             break
         for i in range(len(point.c)):
-            change = corrected.row_rhs[i] + ws.control.rho * corrected.y[i]
+            change = corrected.row_rhs[i] + ws.control.row_rho[i] * corrected.y[i]
             bend = trial.c[i] - trial.v[n + i] - (point.c[i] - point.v[n + i] + length * change)
             corrected.row_rhs[i] = step.row_rhs[i] - bend / length
         solve_for_step(ws, corrected, 1e-6)
         set_step_lengths(ws, corrected, boundary_fraction(ws))
+        if step.backtracks > 0:
+            corrected.primal_length = smaller(corrected.primal_length, step.primal_length)
         length = corrected.primal_length
         if not place_trial(ws, corrected, length):
             break
         if merit(ws, trial) <= highest_merit:
-            corrected.backtracks = 0
+            corrected.backtracks = step.backtracks
             ws.step, ws.spare = corrected, step
             return True
     return False
@@ -78,7 +80,12 @@ def armijo_search(ws: Workspace, slope: float) -> bool:
                 if step.primal_length == 1.0 and is_deeper and _may_extend(ws):
                     _extend(ws, value)
                 return ws.run.interruption == Outcome.OK
-            if backtracks == 0 and _rows_bent(ws) and _correct_for_curvature(ws, highest_merit):
+            if (
+                backtracks <= ws.settings.T[78]
+                and (backtracks % ws.settings.T[79] == 0)
+                and _rows_bent(ws)
+                and _correct_for_curvature(ws, highest_merit)
+            ):
                 return True
         if ws.run.interruption != Outcome.OK:
             break
@@ -94,4 +101,10 @@ def _may_extend(ws: Workspace) -> bool:
 @kernel(inline=True)
 def _rows_bent(ws: Workspace) -> bool:
     is_possible = ws.model.nonlinear_rows > 0 and uses(ws, Safeguard.CORRECTION)
+    if ws.settings.T[81] == 1:
+        a = b = 0.0
+        for i in range(len(ws.point.c)):
+            a += (ws.trial.c[i] - ws.trial.v[ws.model.variables + i]) ** 2
+            b += (ws.point.c[i] - ws.point.v[ws.model.variables + i]) ** 2
+        return is_possible and a > ws.settings.T[29] ** 2 * b
     return is_possible and trial_residual(ws) > ws.settings.T[29] * ws.errors.residual

@@ -4,6 +4,8 @@ It is compiled once and reaches all problem-specific code by address. It returns
 whenever Python must do something, and goes on from `run.stage` when it is entered again.
 """
 
+import math
+
 from pdip_numba._native import Floats, Outcome, address_of, call, kernel, now, smaller
 from pdip_numba.ipm import _mips as mips
 from pdip_numba.ipm import _penalty_barrier as penalty_barrier
@@ -35,7 +37,10 @@ def _examine(ws: Workspace, run: Run) -> None:
     run.status = mips.examine(ws) if ws.settings.mips else penalty_barrier.examine(ws)
     if run.interruption != Outcome.OK:
         return
-    run.stage, run.time = Stage.STEP, now()
+    run.stage = Stage.STEP
+    # Reading the clock is a noticeable part of a tiny problem's iteration.
+    if run.deadline < math.inf or len(ws.point.v) > 20 or run.iteration % 8 == 7:
+        run.time = now()
     if run.status == RUNNING and run.iteration >= ws.settings.max_iter:
         run.status = Status.ITERATION_LIMIT
     elif run.status == RUNNING and run.time > run.deadline:
@@ -98,6 +103,7 @@ def begin(ws: Workspace, inputs: Floats, output: Floats, is_warm: bool) -> int:
     run.inputs, run.output, run.is_warm = inputs, output, is_warm
     run.stage, run.cause = Stage.START, Cause.NONE
     run.iteration = run.attempt = run.function = run.index = 0
+    run.time = time
     run.deadline, run.pause_at = time + ws.settings.time_limit, time + _PAUSE_INTERVAL
     output[Summary.STATUS] = Status.NOT_RUN
     for k in range(len(ws.request.calls)):

@@ -8,7 +8,7 @@ With ``r = c - s`` and ``B = f - mu sum(ln d)``, it is
 
 import math
 
-from pdip_numba._native import Floats, dot, kernel, larger, max_norm
+from pdip_numba._native import Floats, dot, kernel, smaller, larger, max_norm
 from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._state import Point, Workspace
 
@@ -45,7 +45,14 @@ def _choose_sigma(ws: Workspace, slope: float, gain: float) -> None:
     control, T = ws.control, ws.settings.T
     control.sigma = larger(control.sigma / T[22], 1e-6)
     if uses(ws, Safeguard.LEAST_PENALTY):  # so that y'r cannot reward a growing residual for long
-        least = T[64] * max_norm(control.estimate) / larger(1.0, ws.errors.residual)
+        size, m = max_norm(control.estimate), larger(1, len(control.estimate))
+        if T[71] == 1:
+            size = math.sqrt(dot(control.estimate, control.estimate) / m)
+        if T[71] == 2:
+            size = 0.0
+            for i in range(len(control.estimate)):
+                size += abs(control.estimate[i]) / m
+        least = T[64] * smaller(size, T[72]) / larger(1.0, ws.errors.residual)
         control.sigma = larger(control.sigma, least)
     if gain > 0.0:
         control.sigma = larger(control.sigma, T[24] * slope / gain)
@@ -57,9 +64,9 @@ def merit_slope(ws: Workspace) -> float:
     control, point, step, n = ws.control, ws.point, ws.step, ws.model.variables
     slope, gain = dot(ws.derivatives.gradient, step.v), 0.0
     for k in range(ws.bounds.count):
-        slope -= control.mu * step.d[k] / point.d[k]
+        slope -= control.mu * step.d[k] * ws.system.inverse_distance[k]
     for i in range(len(point.c)):
-        r, change = point.c[i] - point.v[n + i], step.row_rhs[i] + control.rho * step.y[i]
+        r, change = point.c[i] - point.v[n + i], step.row_rhs[i] + control.row_rho[i] * step.y[i]
         if control.penalty_phase:
             shifted = r + control.rho * (control.estimate[i] - point.y[i])
             slope += (r * change + shifted * step.row_rhs[i]) / control.rho

@@ -135,10 +135,10 @@ def _solve_newton_system(ws: Workspace) -> bool:
     for k in range(ws.bounds.count):
         step.gap[k] = _room(ws, ws.point, k) - ws.point.d[k]
     system.perturbation = 0.0 if system.primary.pivots else _STATIC_PERTURBATION
-    error = solve_for_step(ws, step, 1e-13) if factorize(ws, 0.0, 0.0) else math.inf
+    error = solve_for_step(ws, step, 1e-13) if factorize(ws, 0.0) else math.inf
     if not error < 1e-9 and can_rescue(ws):
         system.perturbation = 0.0
-        factorize(ws, 0.0, 0.0)
+        factorize(ws, 0.0)
         error = solve_for_step(ws, step, 1e-13) if factorize_with(ws, system.rescue) else math.inf
     return error < math.inf
 

@@ -43,8 +43,8 @@ def factorize_with(ws: Workspace, back_end: Factorization) -> bool:
 
 
 @kernel
-def factorize(ws: Workspace, delta: float, rho: float) -> bool:
-    set_diagonal(ws, delta, rho)
+def factorize(ws: Workspace, delta: float) -> bool:
+    set_diagonal(ws, delta)
     assemble_reduced_system(ws)
     return factorize_with(ws, ws.system.primary)
 
@@ -63,7 +63,7 @@ def _add_correction(ws: Workspace, rhs: Floats) -> None:
     add_expanded_solution(ws, rhs, ws.system.solution)
 
 
-@kernel
+@kernel(vectorize=True)
 def _weighted_norm(ws: Workspace, vector: Floats) -> float:
     """An equation with a huge diagonal entry counts for less: little changes when it is off."""
     norm, diagonal = 0.0, ws.system.diagonal
@@ -96,28 +96,24 @@ def solve_system(ws: Workspace, accuracy: float) -> float:
 @kernel
 def solve_for_step(ws: Workspace, step: Step, accuracy: float) -> float:
     """The Newton step towards ``d z = step.target`` and ``J dx - ds - rho dy = step.row_rhs``."""
-    system, bounds, point, n = ws.system, ws.bounds, ws.point, ws.model.variables
+    system, bounds, z, n = ws.system, ws.bounds, ws.point.z, ws.model.variables
     force = step.v  # minus the gradient of the barrier Lagrangian, until the step replaces it
     for j in range(len(force)):
         force[j] = -ws.derivatives.lagrangian[j]
     for k in range(bounds.count):
-        pull = (step.target[k] - point.z[k] * step.gap[k]) / point.d[k]
+        pull = (step.target[k] - z[k] * step.gap[k]) * system.inverse_distance[k]
         force[bounds.index[k]] += bounds.sign[k] * pull
     for j in range(n):
         system.rhs[j] = force[j]
-    delta = system.delta
     for i in range(len(step.y)):
-        system.rhs[system.primal + i] = step.row_rhs[i] + force[n + i] / (
-            system.barrier[n + i] + delta
-        )
+        system.rhs[system.primal + i] = step.row_rhs[i] + force[n + i] * system.slack_inverse[i]
     error = solve_system(ws, accuracy)
     for j in range(n):
         step.v[j] = system.solution[j]
     for i in range(len(step.y)):
         step.y[i] = system.solution[system.primal + i]
-        slack_step = (step.y[i] + force[n + i]) / (system.barrier[n + i] + delta)
-        step.v[n + i] = 0.0 if is_fixed(ws, n + i) else slack_step
+        step.v[n + i] = (step.y[i] + force[n + i]) * system.slack_inverse[i]
     for k in range(bounds.count):
         step.d[k] = bounds.sign[k] * step.v[bounds.index[k]] + step.gap[k]
-        step.z[k] = (step.target[k] - point.z[k] * step.d[k]) / point.d[k] - point.z[k]
+        step.z[k] = (step.target[k] - z[k] * step.d[k]) * system.inverse_distance[k] - z[k]
     return error

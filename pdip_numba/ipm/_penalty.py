@@ -25,7 +25,7 @@ _STATIONARY_COSINE = 1e-5
 @kernel
 def enter_newton_phase(ws: Workspace) -> None:
     ws.control.penalty_phase, ws.control.sigma = False, 0.0
-    ws.watch.best_residual = ws.errors.residual
+    ws.watch.best_residual, ws.watch.best_product = ws.errors.residual, ws.errors.average_product
     ws.watch.unimproved = ws.watch.short_steps = 0
     reset_rho(ws)
 
@@ -41,7 +41,11 @@ def enter_penalty_phase(ws: Workspace) -> bool:
     control.least_delta = control.last_delta = 0.0
     ws.watch.entry_residual = ws.watch.last_residual = residual
     # Multipliers that grew while the steps were failing say nothing about the solution.
-    if max_norm(point.y) > _CREDIBLE_MULTIPLIER:
+    size = max_norm(point.y)
+    if size * smaller(1.0, residual if ws.settings.T[109] > 0 else 1.0) <= _CREDIBLE_MULTIPLIER:
+        if size > _CREDIBLE_MULTIPLIER:
+            control.rho = smaller(control.rho, ws.settings.T[109] * residual / size)
+    else:
         fill(point.y, 0.0)
         for k in range(ws.bounds.count):
             point.z[k] = smaller(point.z[k], larger(_CREDIBLE_MULTIPLIER, control.mu / point.d[k]))
@@ -53,6 +57,8 @@ def enter_penalty_phase(ws: Workspace) -> bool:
 def newton_phase_is_stuck(ws: Workspace) -> bool:
     watch, residual = ws.watch, ws.errors.residual
     watch.unimproved += 1
+    if ws.errors.average_product < ws.settings.T[123] * watch.best_product:
+        watch.best_product, watch.best_residual = ws.errors.average_product, math.inf
     if residual < 0.9 * watch.best_residual or ws.errors.primal <= ws.settings.tol:
         watch.best_residual, watch.unimproved = residual, 0
     was_short = watch.iteration > 0 and ws.step.primal_length < _SHORT_LENGTH

@@ -133,6 +133,7 @@ def examine(ws: Workspace) -> int:
 @kernel
 def _switch_to_penalty_phase(ws: Workspace) -> None:
     if enter_penalty_phase(ws):  # which may have changed the multipliers
+        choose_rho(ws)
         evaluate_hessian(ws)
         form_lagrangian_gradient(ws)
         measure_progress(ws)
@@ -148,8 +149,8 @@ def _choose_subproblem(ws: Workspace) -> int:
         ws.run.attempt == _PENALTY_ATTEMPT and ws.watch.iteration == 0
     ):
         _switch_to_penalty_phase(ws)
+    choose_rho(ws)
     if not ws.control.penalty_phase:
-        choose_rho(ws)
         update_barrier(ws)
     return RUNNING
 

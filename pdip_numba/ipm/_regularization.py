@@ -1,6 +1,6 @@
 """The shifts on the diagonal of the Newton system: delta on the Hessian, rho on the rows."""
 
-from pdip_numba._native import Outcome, kernel, larger, max_norm, smaller
+from pdip_numba._native import Outcome, fill, kernel, larger, larger_magnitude, max_norm, smaller
 from pdip_numba.ipm._errors import least_mu
 from pdip_numba.ipm._newton import factorize
 from pdip_numba.ipm._safeguards import Safeguard, uses
@@ -33,7 +33,8 @@ def reset_regularization(ws: Workspace) -> None:
 
 @kernel
 def reset_rho(ws: Workspace) -> None:
-    ws.control.rho = ws.control.least_rho = _usual_rho(ws)
+    fill(ws.control.least_rho, _usual_rho(ws))
+    fill(ws.control.row_rho, _usual_rho(ws))
     ws.control.relaxation = 0.0
 
 
@@ -56,7 +57,7 @@ def has_right_inertia(ws: Workspace) -> bool:
 def correct_inertia(ws: Workspace, delta: float) -> bool:
     """Factorise with the first shift, from `delta` up, that makes the step one of descent."""
     while delta < _LARGEST_DELTA and ws.run.interruption == Outcome.OK:
-        if factorize(ws, delta, ws.control.rho) and has_right_inertia(ws):
+        if factorize(ws, delta) and has_right_inertia(ws):
             if delta > 0.0:
                 ws.control.last_delta = delta
             return True
@@ -66,12 +67,15 @@ def correct_inertia(ws: Workspace, delta: float) -> bool:
 
 @kernel
 def choose_rho(ws: Workspace) -> None:
-    """In the Newton phase. The relaxed part vanishes with the residual, so it costs no speed."""
-    control = ws.control
-    control.rho = control.least_rho
+    """In the Newton phase, the relaxed part vanishes with the residual, and so costs no speed."""
+    control, common = ws.control, 0.0
+    if control.penalty_phase:
+        fill(control.row_rho, control.rho)
+        return
     if control.relaxation > 0.0:
-        relaxed = control.relaxation * ws.errors.residual / larger(1.0, max_norm(ws.point.y))
-        control.rho = larger(control.rho, smaller(1e-2, relaxed))
+        common = control.relaxation * ws.errors.residual / larger(1.0, max_norm(ws.point.y))
+    for i in range(len(control.row_rho)):
+        control.row_rho[i] = larger(control.least_rho[i], smaller(common, 1e-2))
 
 
 @kernel
@@ -87,11 +91,11 @@ def _damp_after_backtracking(ws: Workspace) -> None:
 @kernel
 def _relax_after_short_step(ws: Workspace) -> None:
     """Linearised rows that cannot be met near here block the step; ask less of them."""
-    control, length = ws.control, ws.step.primal_length
-    if length < ws.settings.T[115]:
-        control.relaxation = smaller(larger(10.0 * control.relaxation, 1e-3), _MOST_RELAXATION)
-    elif length > 0.5:
-        control.relaxation *= 0.1
+    control, length, T = ws.control, ws.step.primal_length, ws.settings.T
+    if length < T[115] and ws.watch.iteration >= T[121]:
+        control.relaxation = smaller(larger(10.0 * control.relaxation, T[117]), T[107])
+    elif length > T[118]:
+        control.relaxation *= T[119]
 
 
 @kernel
@@ -107,16 +111,19 @@ def _keep_shifts_negligible(ws: Workspace) -> None:
         1e-3 * larger(errors.stationarity, least_mu(ws)) / max_norm(step.v[: ws.model.variables])
     )
     system.floor = _move_towards(system.floor, wanted, 1e-40, _usual_floor(ws))
-    if not control.penalty_phase and step.primal_length > 0.5:
-        unit = errors.residual / errors.primal if errors.primal > 0.0 else 1.0
-        wanted = 0.01 * larger(errors.residual, 0.1 * ws.settings.tol * unit) / max_norm(step.y)
-        least = 1e-20 if system.primary.pivots else 1e-14
-        control.least_rho = _move_towards(control.least_rho, wanted, least, _usual_rho(ws))
+    if not control.penalty_phase and step.primal_length > ws.settings.T[91]:
+        # Row by row, since small shifts on all of them would upset a fixed pivot order.
+        negligible = ws.settings.T[59] * larger(errors.primal, 0.1 * ws.settings.tol)
+        least, usual = 1e-20 if system.primary.pivots else 1e-14, _usual_rho(ws)
+        for i in range(len(step.y)):
+            wanted = negligible * smaller(1.0, ws.scaling.rows[i]) / abs(step.y[i])
+            control.least_rho[i] = _move_towards(control.least_rho[i], wanted, least, usual)
 
 
 @kernel
 def adapt_regularization(ws: Workspace) -> None:
     """Learn from the step just found."""
+    ws.watch.was_shifted = ws.system.delta > 0.0
     ws.control.least_delta = 0.0
     if uses(ws, Safeguard.DAMPING):
         _damp_after_backtracking(ws)

@@ -22,7 +22,8 @@ def factorize_at_solution(ws: Workspace) -> tuple[bool, bool]:
     sum_barrier_terms(ws)
     system.floor = _FLOOR
     system.perturbation = 0.0 if system.primary.pivots else _STATIC_PERTURBATION
-    return factorize(ws, 0.0, RHO), has_right_inertia(ws)
+    fill(ws.control.row_rho, RHO)
+    return factorize(ws, 0.0), has_right_inertia(ws)
 
 
 @kernel

@@ -53,7 +53,7 @@ def _push_inside(ws: Workspace, first: int, stop: int) -> None:
     """Move these entries of v inside their limits, by a share of their size or their range."""
     v, bounds = ws.point.v, ws.bounds
     share = _WARM_MARGIN if ws.run.is_warm else ws.settings.T[114]
-    if ws.run.attempt == _PERTURBED_ATTEMPT:
+    if ws.run.attempt >= _PERTURBED_ATTEMPT:
         share *= 10.0
     for j in range(first, stop):
         lower, upper = bounds.lower[j], bounds.upper[j]
@@ -69,9 +69,14 @@ def start_variables(ws: Workspace) -> None:
     fill(point.y, 0.0)
     if ws.run.attempt == 0:
         copy(ws.run.warm[n:], point.y)
-    if ws.run.attempt == _PERTURBED_ATTEMPT:
+    if ws.run.attempt >= _PERTURBED_ATTEMPT:
         for j in range(n):  # irregular but repeatable, to break any symmetry
-            point.v[j] += 0.1 * math.sin(2.0 + 2.4 * j * (j + 1)) * larger(0.01, abs(point.v[j]))
+            size = (
+                0.1 * larger(0.01, abs(point.v[j]))
+                if ws.run.attempt == 2
+                else ws.settings.T[125] * larger(ws.settings.T[124], abs(point.v[j]))
+            )
+            point.v[j] += size * math.sin(ws.run.attempt + 2.4 * j * (j + 1))
     _push_inside(ws, 0, n)
 
 
@@ -142,7 +147,8 @@ def estimate_multipliers(ws: Workspace) -> None:
     fill(ws.derivatives.hessian, 0.0)
     sum_barrier_terms(ws)
     fill(system.diagonal[n : system.primal], 1.0)  # a zeroed border would be singular
-    if factorize(ws, 1.0, 1e-8):
+    fill(ws.control.row_rho, 1e-8)
+    if factorize(ws, 1.0):
         for j in range(n):
             system.rhs[j] = -dual[j]
         for i in range(ws.model.rows):

@@ -78,6 +78,8 @@ class System(Record):
     row_position: Indices  # the unknown of each row, or CONDENSED
     hessian_position: Indices
     product_position: Indices  # for each condensed row, each pair of its entries
+    inverse_distance: Floats
+    slack_inverse: Floats  # 1 / (Ss + delta) for each row, and 0 for an equality
     barrier: Floats  # the sum of z / d for each entry of v
     diagonal: Floats  # what is added to the Hessian, and for each row what is subtracted
     rhs: Floats
@@ -129,12 +131,13 @@ class Control(Record):
     """The parameters of the current subproblem."""
 
     mu: float
-    rho: float
+    rho: float  # of the penalty phase
     sigma: float
     estimate: Floats  # yE
     adaptive: bool  # mu is chosen by the predictor, not by the monotone rule
     penalty_phase: bool
-    least_rho: float
+    row_rho: Floats  # what each row has in the Newton system, in either phase
+    least_rho: Floats
     relaxation: float
     least_delta: float
     last_delta: float
@@ -146,7 +149,9 @@ class Watch(Record):
     iteration: int
     reference_error: float  # for the adaptive barrier rule
     slow_iterations: int
+    was_shifted: bool
     best_residual: float  # for entering the penalty phase
+    best_product: float
     unimproved: int
     short_steps: int
     entry_residual: float  # within the penalty phase

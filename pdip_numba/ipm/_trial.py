@@ -12,15 +12,23 @@ _RESOLUTION = 2.3e-16
 
 @kernel
 def _reset_slacks(ws: Workspace) -> None:
-    """Where a row is further inside its one limit than its slack, the slack follows it."""
-    trial, bounds, n = ws.trial, ws.bounds, ws.model.variables
+    """Where a row is further inside its one limit than its slack, the slack follows it.
+
+    It stops where the multiplier's pull balances the barrier, so the merit never rises.
+    """
+    trial, bounds, control, n = ws.trial, ws.bounds, ws.control, ws.model.variables
     for k in range(bounds.count - 1, -1, -1):  # the slacks' bounds come last
-        j = bounds.index[k]
+        j, sign = bounds.index[k], bounds.sign[k]
         if j < n:
             break
-        room = bounds.sign[k] * (trial.c[j - n] - bounds.limit[k])
+        room = sign * (trial.c[j - n] - bounds.limit[k])
         if room > trial.d[k] and bounds.upper[j] - bounds.lower[j] == math.inf:
-            trial.v[j], trial.d[k] = trial.c[j - n], room
+            pull = -sign * control.estimate[j - n]
+            if pull * room <= control.mu:
+                trial.v[j], trial.d[k] = trial.c[j - n], room
+            elif pull * trial.d[k] < control.mu:
+                trial.v[j] += sign * (control.mu / pull - trial.d[k])
+                trial.d[k] = control.mu / pull
 
 
 @kernel

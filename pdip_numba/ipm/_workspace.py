@@ -149,7 +149,8 @@ def attach_model(arena: Arena, ws: Workspace, model: Model, limits: Floats) -> M
     system = ws.system
     system.primal = n + model.border
     system.row_position = new_indices(arena, m)
-    system.barrier = new_floats(arena, n + m)
+    system.barrier, system.slack_inverse = new_floats(arena, n + m), new_floats(arena, m)
+    system.inverse_distance = new_floats(arena, 2 * (n + m))
     unknowns = system.primal + m
     system.diagonal, system.rhs = new_floats(arena, unknowns), new_floats(arena, unknowns)
     system.solution, system.residual = new_floats(arena, unknowns), new_floats(arena, unknowns)
@@ -187,4 +188,5 @@ def new_workspace(arena: Arena, model: Model, settings: Settings, loop: int) -> 
     ws.watch = allocate(arena, Watch)
     ws.control = allocate(arena, Control)
     ws.control.estimate = new_floats(arena, m)
+    ws.control.row_rho, ws.control.least_rho = new_floats(arena, m), new_floats(arena, m)
     return ws

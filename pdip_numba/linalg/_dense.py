@@ -13,6 +13,7 @@ from pdip_numba._native import (
     Outcome,
     Record,
     allocate,
+    dot,
     fill,
     is_finite,
     kernel,
@@ -24,6 +25,7 @@ from pdip_numba.linalg._interface import Matrix
 from pdip_numba.linalg._tiles import PADDING, TILE_COLUMNS, TILE_SIZE, subtract_tiles
 
 _PANEL = 24
+_LONG = 8  # shorter vectors are quicker without vector instructions
 _ALPHA = (1.0 + math.sqrt(17.0)) / 8.0  # minimises the bound on the growth of entries
 
 
@@ -54,6 +56,31 @@ def new_dense(arena: Arena, order: int) -> Dense:
     return dense
 
 
+@kernel(vectorize=True)
+def _subtract_long(target: Floats, factor: float, source: Floats) -> None:
+    for i in range(len(target)):
+        target[i] -= factor * source[i]
+
+
+@kernel(inline=True)
+def _subtract_multiple(target: Floats, factor: float, source: Floats) -> None:
+    if len(target) >= _LONG:
+        _subtract_long(target, factor, source)
+    else:
+        for i in range(len(target)):
+            target[i] -= factor * source[i]
+
+
+@kernel(inline=True)
+def _inner_product(a: Floats, b: Floats) -> float:
+    if len(a) >= _LONG:
+        return dot(a, b)
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
 @kernel(inline=True)
 def _fetch_column(dense: Dense, first: int, k: int, column: int, out: Floats) -> int:
     """Bring rows k onwards of `column` up to date in `out`; return its largest off-diagonal row."""
@@ -65,8 +92,7 @@ def _fetch_column(dense: Dense, first: int, k: int, column: int, out: Floats) ->
     for j in range(first, k):
         factor = dense.scaled[(j - first) * n + column]
         if factor != 0.0:
-            for i in range(k, n):
-                out[i] -= factor * a[j * n + i]
+            _subtract_multiple(out[k:n], factor, a[j * n + k :])
     best, largest = column, 0.0
     for i in range(k, n):
         if abs(out[i]) > largest and i != column:
@@ -170,24 +196,19 @@ def factor_dense(dense: Dense, matrix: Matrix) -> int:
     return Outcome.OK
 
 
-@kernel(reassociate=True)
+@kernel
 def solve_dense(dense: Dense, matrix: Matrix) -> int:
     n, a, x = dense.order, dense.entries, dense.work
     for k in range(n):
         x[k] = matrix.vector[dense.original[k]]
     for k in range(n):
-        known = x[k]
-        for i in range(k + 1, n):
-            x[i] -= known * a[k * n + i]
+        _subtract_multiple(x[k + 1 : n], x[k], a[k * n + k + 1 :])
     from_above = 0.0
     for k in range(n):
         own = x[k]
         x[k] = from_above + dense.inverse[k] * own + dense.coupling[k] * x[k + 1]
         from_above = dense.coupling[k] * own
     for k in range(n - 1, -1, -1):
-        total = x[k]
-        for i in range(k + 1, n):
-            total -= a[k * n + i] * x[i]
-        x[k] = total
-        matrix.vector[dense.original[k]] = total
+        x[k] -= _inner_product(x[k + 1 : n], a[k * n + k + 1 :])
+        matrix.vector[dense.original[k]] = x[k]
     return Outcome.OK

@@ -1,7 +1,7 @@
-"""Sparse LDL' in a fixed pivot order: supernodal and left-looking.
+"""Sparse LDL' in a fixed pivot order. D is diagonal, and its signs give the inertia.
 
-Each panel in turn is loaded from the matrix, updated by the earlier panels that reach into its
-columns, and factorised. D is diagonal, and its signs give the inertia.
+A short column subtracts its products from the later panels as soon as it is eliminated. Tall
+supernodes are left-looking: each panel gathers their updates, by tiles, when its turn comes.
 """
 
 from pdip_numba._native import (
@@ -18,24 +18,24 @@ from pdip_numba._native import (
     smaller,
 )
 from pdip_numba.linalg._interface import Matrix
-from pdip_numba.linalg._symbolic import MAX_WIDTH, Structure
+from pdip_numba.linalg._symbolic import MAX_WIDTH, Structure, is_short
 from pdip_numba.linalg._tiles import (
     PADDING,
     TILE_COLUMNS,
     TILE_ROWS,
     TILE_SIZE,
+    subtract_tile_column,
     subtract_tiles,
     tile_product,
 )
-
-_WIDE = 4  # from this width on, solves gather a panel's rows into a dense vector
 
 
 class Sparse(Record):
     structure: Structure
     panels: Floats
-    pivot: Floats
+    pivot: Floats  # D, and once the factorisation is done, its inverse
     position: Indices  # of each row in the current panel
+    places: Indices  # the positions of the rows of the panel that updates it
     work: Floats
     gathered: Floats
     packed: Floats
@@ -51,6 +51,7 @@ def new_sparse(arena: Arena, structure: Structure) -> Sparse:
     sparse.panels = new_floats(arena, stored + PADDING)
     sparse.pivot, sparse.work = new_floats(arena, n), new_floats(arena, n)
     sparse.position = new_indices(arena, n)
+    sparse.places = new_indices(arena, structure.tallest)
     sparse.gathered = new_floats(arena, structure.tallest)
     sparse.packed = new_floats(arena, MAX_WIDTH * TILE_COLUMNS)
     sparse.tile = new_floats(arena, TILE_SIZE)
@@ -58,65 +59,76 @@ def new_sparse(arena: Arena, structure: Structure) -> Sparse:
 
 
 @kernel(inline=True)
-def _load_panel(sparse: Sparse, matrix: Matrix, node: int, panel: Floats, rows: Indices) -> None:
-    s, first = sparse.structure, sparse.structure.first_column[node]
-    for i in range(len(rows)):
-        sparse.position[rows[i]] = i
-    for column in range(first, s.first_column[node + 1]):
-        offset = (column - first) * len(rows)
-        for k in range(s.entry_start[column], s.entry_start[column + 1]):
-            panel[offset + sparse.position[s.entry_row[k]]] = matrix.value[s.entry_index[k]]
+def _eliminate_short(panels: Floats, column: Floats, targets: Indices) -> float:
+    """Subtract a short column's products from the later panels, and return its pivot."""
+    inverse, product = 1.0 / column[0], 0
+    for j in range(1, len(column)):
+        factor = column[j] * inverse
+        for i in range(j, len(column)):
+            panels[targets[product]] -= factor * column[i]
+            product += 1
+        column[j] = factor
+    return column[0]
 
 
 @kernel(inline=True)
-def _pack(sparse: Sparse, left: Floats, stride: int, pivots: Floats, count: int) -> Floats:
-    """The first `count` rows of L D, laid out for `tile_product`."""
+def _pack(sparse: Sparse, left: Floats, stride: int, pivots: Floats) -> Floats:
+    """The first few rows of L D, laid out for `tile_product`. Rows past the end do no harm."""
     for k in range(len(pivots)):
-        for j in range(count):
+        for j in range(TILE_COLUMNS):
             sparse.packed[k * TILE_COLUMNS + j] = left[k * stride + j] * pivots[k]
     return sparse.packed[: len(pivots) * TILE_COLUMNS]
 
 
 @kernel(inline=True)
-def _update_panel(sparse: Sparse, update: int, node: int, panel: Floats, height: int) -> None:
-    """Subtract what one earlier supernode contributes to this one."""
-    s, position = sparse.structure, sparse.position
-    first, stop = s.first_column[node], s.first_column[node + 1]
-    source, top = s.update_source[update], s.update_row[update]
-    rows = s.row[top : s.row_start[source + 1]]
-    left = sparse.panels[s.panel_start[source] + top - s.row_start[source] :]
-    pivots = sparse.pivot[s.first_column[source] : s.first_column[source + 1]]
-    j = 0
-    if len(pivots) == 1:
-        while j < len(rows) and rows[j] < stop:
-            column, factor = panel[(rows[j] - first) * height :], left[j] * pivots[0]
-            for i in range(j, len(rows)):
-                column[position[rows[i]]] -= factor * left[i]
-            j += 1
-        return
-    stride = s.row_start[source + 1] - s.row_start[source]
-    while j < len(rows) and rows[j] < stop:
-        count = 1
-        while count < TILE_COLUMNS and j + count < len(rows) and rows[j + count] < stop:
-            count += 1
-        packed = _pack(sparse, left[j:], stride, pivots, count)
-        for i in range(j, len(rows), TILE_ROWS):
-            tile_product(left[i:], stride, packed, len(pivots), sparse.tile)
-            for k in range(count):
-                column = panel[(rows[j + k] - first) * height :]
-                for r in range(smaller(TILE_ROWS, len(rows) - i)):
-                    column[position[rows[i + r]]] -= sparse.tile[k * TILE_ROWS + r]
-        j += count
+def _subtract_scattered(column: Floats, places: Indices, values: Floats) -> None:
+    if len(places) == TILE_ROWS and places[TILE_ROWS - 1] - places[0] == TILE_ROWS - 1:
+        subtract_tile_column(column[places[0] :], values)
+    else:
+        for i in range(len(places)):
+            column[places[i]] -= values[i]
 
 
 @kernel(inline=True)
+def _update_panel(sparse: Sparse, update: int, width: int, panel: Floats, height: int) -> None:
+    """Subtract what one earlier supernode contributes to the current one."""
+    s = sparse.structure
+    source, top = s.update_source[update], s.update_row[update]
+    rows, stride = (
+        s.row[top : s.row_start[source + 1]],
+        s.row_start[source + 1] - s.row_start[source],
+    )
+    left = sparse.panels[s.panel_start[source] + top - s.row_start[source] :]
+    pivots = sparse.pivot[s.first_column[source] : s.first_column[source + 1]]
+    places, columns = sparse.places[: len(rows)], 0
+    for i in range(len(rows)):
+        places[i] = sparse.position[rows[i]]
+        columns += places[i] < width
+    if len(pivots) == 1:
+        for j in range(columns):
+            column, factor = panel[places[j] * height :], left[j] * pivots[0]
+            for i in range(j, len(rows)):
+                column[places[i]] -= factor * left[i]
+        return
+    for j in range(0, columns, TILE_COLUMNS):
+        packed = _pack(sparse, left[j:], stride, pivots)
+        for i in range(j, len(rows), TILE_ROWS):
+            tile_product(left[i:], stride, packed, len(pivots), sparse.tile)
+            part = places[i : smaller(i + TILE_ROWS, len(rows))]
+            for k in range(smaller(TILE_COLUMNS, columns - j)):
+                _subtract_scattered(
+                    panel[places[j + k] * height :], part, sparse.tile[k * TILE_ROWS :]
+                )
+
+
+@kernel(vectorize=True)
 def _factor_panel(sparse: Sparse, panel: Floats, height: int, pivots: Floats) -> None:
     for j in range(len(pivots)):
         column = panel[j * height :]
         block = j - j % TILE_COLUMNS
         if j == block and j > 0:
             count = smaller(TILE_COLUMNS, len(pivots) - j)
-            packed = _pack(sparse, panel[j:], height, pivots[:j], count)
+            packed = _pack(sparse, panel[j:], height, pivots[:j])
             subtract_tiles(column[j:], panel[j:], height, height - j, count, packed, sparse.tile)
         for k in range(block, j):
             factor = panel[k * height + j] * pivots[k]
@@ -129,68 +141,93 @@ def _factor_panel(sparse: Sparse, panel: Floats, height: int, pivots: Floats) ->
 
 
 @kernel
-def factor_sparse(sparse: Sparse, matrix: Matrix) -> int:
+def _receive_updates(sparse: Sparse, node: int) -> None:
     s = sparse.structure
-    for k in range(len(sparse.panels)):
-        sparse.panels[k] = 0.0
+    panel, rows = (
+        sparse.panels[s.panel_start[node] :],
+        s.row[s.row_start[node] : s.row_start[node + 1]],
+    )
+    width = s.first_column[node + 1] - s.first_column[node]
+    for i in range(len(rows)):
+        sparse.position[rows[i]] = i
+    for update in range(s.update_start[node], s.update_start[node + 1]):
+        _update_panel(sparse, update, width, panel, len(rows))
+
+
+@kernel
+def factor_sparse(sparse: Sparse, matrix: Matrix) -> int:
+    s, panels = sparse.structure, sparse.panels
+    for k in range(len(panels)):
+        panels[k] = 0.0
+    for k in range(len(matrix.value)):
+        panels[s.entry_target[k]] = matrix.value[k]
+    products = 0
     for node in range(len(s.first_column) - 1):
-        panel = sparse.panels[s.panel_start[node] :]
-        rows = s.row[s.row_start[node] : s.row_start[node + 1]]
-        _load_panel(sparse, matrix, node, panel, rows)
-        for update in range(s.update_start[node], s.update_start[node + 1]):
-            _update_panel(sparse, update, node, panel, len(rows))
-        pivots = sparse.pivot[s.first_column[node] : s.first_column[node + 1]]
-        _factor_panel(sparse, panel, len(rows), pivots)
+        if s.update_start[node] < s.update_start[node + 1]:
+            _receive_updates(sparse, node)
+        if is_short(s, node):
+            column = panels[s.panel_start[node] : s.panel_start[node + 1]]
+            sparse.pivot[s.first_column[node]] = _eliminate_short(
+                panels, column, s.product_target[products:]
+            )
+            products += len(column) * (len(column) - 1) // 2
+        else:
+            pivots = sparse.pivot[s.first_column[node] : s.first_column[node + 1]]
+            height = s.row_start[node + 1] - s.row_start[node]
+            _factor_panel(sparse, panels[s.panel_start[node] :], height, pivots)
     negative = unusable = 0
     for j in range(len(sparse.pivot)):
         negative += sparse.pivot[j] < 0.0
-        unusable += (sparse.pivot[j] == 0.0) | (not is_finite(sparse.pivot[j]))
+        sparse.pivot[j] = 1.0 / sparse.pivot[j]
+        unusable += not (is_finite(sparse.pivot[j]) and sparse.pivot[j] != 0.0)
     matrix.negative = negative
     return Outcome.FAILED if unusable else Outcome.OK
 
 
-@kernel(inline=True)
-def _forward(sparse: Sparse, node: int) -> None:
-    s, x, dense = sparse.structure, sparse.work, sparse.gathered
-    panel = sparse.panels[s.panel_start[node] :]
-    rows = s.row[s.row_start[node] : s.row_start[node + 1]]
-    width, height = s.first_column[node + 1] - s.first_column[node], len(rows)
-    if width < _WIDE:
-        for j in range(width):
-            known = x[rows[j]]
-            for i in range(j + 1, height):
-                x[rows[i]] -= known * panel[j * height + i]
-        return
-    for i in range(height):
-        dense[i] = x[rows[i]]
+@kernel(vectorize=True)
+def _forward_panel(panel: Floats, width: int, x: Floats) -> None:
     for j in range(width):
-        known = dense[j]
-        for i in range(j + 1, height):
-            dense[i] -= known * panel[j * height + i]
-    for i in range(height):
-        x[rows[i]] = dense[i]
+        known = x[j]
+        for i in range(j + 1, len(x)):
+            x[i] -= known * panel[j * len(x) + i]
 
 
-@kernel(inline=True, reassociate=True)
-def _backward(sparse: Sparse, node: int) -> None:
-    s, x, dense = sparse.structure, sparse.work, sparse.gathered
-    panel = sparse.panels[s.panel_start[node] :]
-    rows = s.row[s.row_start[node] : s.row_start[node + 1]]
-    width, height = s.first_column[node + 1] - s.first_column[node], len(rows)
-    if width < _WIDE:
-        for j in range(width - 1, -1, -1):
-            total = x[rows[j]]
-            for i in range(j + 1, height):
-                total -= panel[j * height + i] * x[rows[i]]
-            x[rows[j]] = total
-        return
-    for i in range(height):
-        dense[i] = x[rows[i]]
+@kernel(vectorize=True)
+def _backward_panel(panel: Floats, width: int, x: Floats) -> None:
     for j in range(width - 1, -1, -1):
-        total = dense[j]
-        for i in range(j + 1, height):
-            total -= panel[j * height + i] * dense[i]
-        x[rows[j]] = dense[j] = total
+        total = x[j]
+        for i in range(j + 1, len(x)):
+            total -= panel[j * len(x) + i] * x[i]
+        x[j] = total
+
+
+@kernel(inline=True)
+def _substitute(sparse: Sparse, node: int, forward: bool) -> None:
+    s, x = sparse.structure, sparse.work
+    panel, rows = (
+        sparse.panels[s.panel_start[node] :],
+        s.row[s.row_start[node] : s.row_start[node + 1]],
+    )
+    width = s.first_column[node + 1] - s.first_column[node]
+    if width == 1:
+        value = x[rows[0]]
+        if forward:
+            for i in range(1, len(rows)):
+                x[rows[i]] -= value * panel[i]
+        else:
+            for i in range(1, len(rows)):
+                value -= panel[i] * x[rows[i]]
+            x[rows[0]] = value
+        return
+    gathered = sparse.gathered[: len(rows)]
+    for i in range(len(rows)):
+        gathered[i] = x[rows[i]]
+    if forward:
+        _forward_panel(panel, width, gathered)
+    else:
+        _backward_panel(panel, width, gathered)
+    for i in range(len(rows) if forward else width):
+        x[rows[i]] = gathered[i]
 
 
 @kernel
@@ -200,11 +237,11 @@ def solve_sparse(sparse: Sparse, matrix: Matrix) -> int:
     for k in range(len(x)):
         x[k] = matrix.vector[s.original[k]]
     for node in range(supernodes):
-        _forward(sparse, node)
+        _substitute(sparse, node, True)
     for k in range(len(x)):
-        x[k] /= sparse.pivot[k]
+        x[k] *= sparse.pivot[k]
     for node in range(supernodes - 1, -1, -1):
-        _backward(sparse, node)
+        _substitute(sparse, node, False)
     for k in range(len(x)):
         matrix.vector[s.original[k]] = x[k]
     return Outcome.OK

@@ -2,6 +2,10 @@
 
 Consecutive columns with (nearly) the same rows form a supernode, stored as one dense panel by
 columns. A panel's rows are its own columns followed by the rows below them, in increasing order.
+
+A short column is always a supernode of its own. Most columns of a very sparse factor are short,
+and finding where each of their products belongs would cost more than the arithmetic, so those
+places are listed here, once.
 """
 
 from pdip_numba._native import (
@@ -20,6 +24,7 @@ from pdip_numba.linalg._interface import Matrix
 from pdip_numba.linalg._ordering import minimum_degree_order
 
 MAX_WIDTH = 64
+SHORT = 12  # the most entries of a short column, its diagonal included
 _NONE = -1
 
 
@@ -31,12 +36,11 @@ class Structure(Record):
     row: Indices
     panel_start: Longs
     tallest: int
-    update_start: Indices  # for each supernode, the earlier ones that reach into its columns
+    update_start: Indices  # for each supernode, the earlier tall ones that reach into its columns
     update_source: Indices
     update_row: Indices  # the first of the source's rows that does so
-    entry_start: Indices  # the matrix's entries by (permuted) columns
-    entry_row: Indices
-    entry_index: Indices
+    entry_target: Indices  # where in the panels each of the matrix's entries goes
+    product_target: Indices  # likewise each product of two entries of a short column
 
 
 class _Rows(Record):
@@ -45,6 +49,11 @@ class _Rows(Record):
     start: Indices
     column: Indices
     index: Indices  # in the original values
+
+
+@kernel(inline=True)
+def is_short(s: Structure, node: int) -> bool:
+    return s.panel_start[node + 1] - s.panel_start[node] <= SHORT
 
 
 @kernel
@@ -130,7 +139,8 @@ def _find_supernodes(arena: Arena, s: Structure, parent: Indices, count: Indices
         entries += count[j]
         stored = width * count[j] + width * (width - 1) // 2
         # Storing a few zeros is cheaper than handling one more supernode.
-        if j > 0 and (parent[j - 1] != j or width > MAX_WIDTH or 8 * stored > 9 * entries):
+        is_apart = j > 0 and (parent[j - 1] != j or count[first_column[supernodes]] <= SHORT)
+        if is_apart or width > MAX_WIDTH or 6 * stored > 7 * entries:
             supernodes += 1
             first_column[supernodes] = j
             entries = count[j]
@@ -145,12 +155,17 @@ def _find_supernodes(arena: Arena, s: Structure, parent: Indices, count: Indices
         s.row_start[node + 2] = height
         s.panel_start[node + 1] = s.panel_start[node] + width * height
         s.tallest = larger(s.tallest, height)
+    if s.panel_start[supernodes] >= 2**31:
+        raise MemoryError("the sparse factor has too many entries")
     _counts_to_starts(s.row_start)
 
 
 @kernel
-def _find_rows(arena: Arena, scratch: Arena, s: Structure, rows: _Rows, parent: Indices) -> None:
-    """Give each supernode its rows, and list the updates that it receives."""
+def _find_rows(arena: Arena, scratch: Arena, s: Structure, rows: _Rows, parent: Indices) -> Indices:
+    """Give each supernode its rows, and list the updates that it receives.
+
+    Returns the supernode of each column.
+    """
     n, supernodes = len(parent), len(s.first_column) - 1
     owner, above = new_indices(scratch, n), new_indices(scratch, supernodes)
     seen = new_indices(scratch, supernodes)
@@ -171,7 +186,7 @@ def _find_rows(arena: Arena, scratch: Arena, s: Structure, rows: _Rows, parent: 
         for k in range(rows.start[i], rows.start[i + 1]):
             source = owner[rows.column[k]]
             while seen[source] != i:
-                if seen[source] < s.first_column[target]:
+                if seen[source] < s.first_column[target] and not is_short(s, source):
                     s.update_source[updates] = source
                     s.update_row[updates] = s.row_start[source + 1]
                     updates += 1
@@ -180,21 +195,38 @@ def _find_rows(arena: Arena, scratch: Arena, s: Structure, rows: _Rows, parent: 
                 s.row_start[source + 1] += 1
                 source = above[source]
         s.update_start[target + 1] = updates
+    return owner
+
+
+@kernel(inline=True)
+def _locate(s: Structure, node: int, row: int, column: int) -> int:
+    """Where an entry of the supernode `node` lies in the panels."""
+    rows, offset = s.row[s.row_start[node] : s.row_start[node + 1]], column - s.first_column[node]
+    low, size = offset, len(rows) - offset
+    while size > 1:
+        half = size // 2
+        low += half if rows[low + half] <= row else 0
+        size -= half
+    return s.panel_start[node] + offset * len(rows) + low
 
 
 @kernel
-def _sort_entries_by_column(arena: Arena, s: Structure, rows: _Rows) -> None:
-    n, entries = len(s.original), len(rows.column)
-    s.entry_start = start = new_indices(arena, n + 2)
-    s.entry_row, s.entry_index = new_indices(arena, entries), new_indices(arena, entries)
-    for k in range(entries):
-        start[rows.column[k] + 2] += 1
-    _counts_to_starts(start)
-    for i in range(n):
+def _find_targets(arena: Arena, s: Structure, rows: _Rows, owner: Indices) -> None:
+    s.entry_target = new_indices(arena, len(rows.column))
+    for i in range(len(owner)):
         for k in range(rows.start[i], rows.start[i + 1]):
-            slot = start[rows.column[k] + 1]
-            start[rows.column[k] + 1] += 1
-            s.entry_row[slot], s.entry_index[slot] = i, rows.index[k]
+            s.entry_target[rows.index[k]] = _locate(s, owner[rows.column[k]], i, rows.column[k])
+    supernodes, count = len(s.first_column) - 1, 0
+    for node in range(supernodes):
+        height = s.row_start[node + 1] - s.row_start[node]
+        count += height * (height - 1) // 2 if is_short(s, node) else 0
+    s.product_target, count = new_indices(arena, count), 0
+    for node in range(supernodes):
+        if is_short(s, node):
+            for j in range(s.row_start[node] + 1, s.row_start[node + 1]):
+                for i in range(j, s.row_start[node + 1]):
+                    s.product_target[count] = _locate(s, owner[s.row[j]], s.row[i], s.row[j])
+                    count += 1
 
 
 @kernel
@@ -212,6 +244,6 @@ def analyse(arena: Arena, scratch: Arena, matrix: Matrix) -> Structure:
     _postorder(scratch, parent, count, s.original)
     _permute(scratch, matrix, s.original, rows)
     _find_supernodes(arena, s, parent, count)
-    _find_rows(arena, scratch, s, rows, parent)
-    _sort_entries_by_column(arena, s, rows)
+    owner = _find_rows(arena, scratch, s, rows, parent)
+    _find_targets(arena, s, rows, owner)
     return s

@@ -62,6 +62,24 @@ def tile_product(left: Floats, stride: int, packed: Floats, depth: int, tile: Fl
     raise NotImplementedError
 
 
+def _subtract_tile_column(typing: Any, target: Any, values: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        for offset in (0, _LANES):
+            into, out_of = (
+                _vector_at(builder, builder.extract_value(v, 0), I64(offset)) for v in args
+            )
+            difference = builder.fsub(builder.load(into, align=8), builder.load(out_of, align=8))
+            builder.store(difference, into, align=8)
+
+    return types.none(target, values), emit
+
+
+@implemented_by(_subtract_tile_column)
+def subtract_tile_column(target: Floats, values: Floats) -> None:
+    """``target[:TILE_ROWS] -= values[:TILE_ROWS]``."""
+    raise NotImplementedError
+
+
 @kernel
 def subtract_tiles(
     target: Floats, left: Floats, stride: int, rows: int, columns: int, packed: Floats, tile: Floats
@@ -72,8 +90,7 @@ def subtract_tiles(
         for j in range(columns):
             part, product = target[j * stride + first :], tile[j * TILE_ROWS :]
             if first + TILE_ROWS <= rows:
-                for i in range(TILE_ROWS):
-                    part[i] -= product[i]
+                subtract_tile_column(part, product)
             else:
                 for i in range(rows - first):
                     part[i] -= product[i]
