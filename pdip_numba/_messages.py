@@ -38,7 +38,7 @@ _SENTENCES = {
     Status.ITERATION_LIMIT: (
         "Stopped at the iteration limit.{rows} Raise max_iter, or try a better start or scaling."
     ),
-    Status.TIME_LIMIT: "Stopped at the time limit.{rows} Raise time_limit, or go on with warm_start.",
+    Status.TIME_LIMIT: "Stopped at the time limit.{rows} Raise time_limit, or use warm_start.",
     Status.STOPPED: "Stopped at the callback's request.{rows}",
 }
 _STALLS = {

@@ -84,7 +84,7 @@ def linear_rows(linear: Any, variables: int) -> tuple[LinearRows, Floats, Floats
         linear = (np.zeros((0, variables)), None, None)
     if not isinstance(linear, tuple | list) or len(linear) != 3:
         raise ValueError("linear must be a triple (A, lower, upper)")
-    matrix = linear[0] if is_sparse(linear[0]) else as_floats(linear[0], "linear: A")
+    matrix: Any = linear[0] if is_sparse(linear[0]) else as_floats(linear[0], "linear: A")
     if matrix.ndim == 1:
         matrix = matrix.reshape(-1 if matrix.shape[0] else 0, matrix.shape[0] or variables)
     if matrix.ndim != 2 or matrix.shape[1] != variables:
@@ -102,7 +102,7 @@ def linear_rows(linear: Any, variables: int) -> tuple[LinearRows, Floats, Floats
     pattern = Pattern.of_entries(matrix.shape[0], variables, row, column)
     summed = add_up(pattern.positions(row, column), values, len(pattern))
     lower, upper = limits(linear[1:], pattern.rows, "linear", "row")
-    return LinearRows(pattern, summed.astype(float)), lower, upper
+    return LinearRows(pattern, summed), lower, upper
 
 
 def structure(pair: Any, shape: tuple[float, float], name: str) -> tuple[Longs, Longs]:

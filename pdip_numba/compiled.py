@@ -96,7 +96,7 @@ class CompiledSolver(Handle):
         not exist or is in use, give the status NOT_RUN; `message` then says why.
         """
         arguments = (x0, params, bounds, constraint_bounds, warm_start, workspace)
-        return _solve_from_python(self, *arguments)  # type: ignore[no-any-return]
+        return _solve_from_python(self, *arguments)
 
     def message(self, workspace: int = 0) -> str:
         """From Python: how the last solve in this workspace ended, or that one was refused."""

@@ -235,7 +235,7 @@ class Problem:
         return float(self._evaluate("objective", x, params)[0])
 
     def gradient(self, x: ArrayLike, params: ArrayLike | None = None) -> Floats:
-        return self._evaluate("gradient", x, params)  # type: ignore[no-any-return]
+        return self._evaluate("gradient", x, params)
 
     def constraints(self, x: ArrayLike, params: ArrayLike | None = None) -> Floats:
         """The values of all `m` rows."""

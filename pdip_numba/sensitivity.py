@@ -62,7 +62,7 @@ def _sensitivity(engine: Engine, result: Result, labels: Labels) -> Sensitivity:
 
 
 class _Conditions:
-    """At a fixed solution, as functions of the parameters: the Lagrangian, its gradient, the rows."""
+    """The Lagrangian, its gradient and the rows at a fixed point, as functions of `params`."""
 
     def __init__(self, plan: Plan, result: Result, bounds: tuple[Floats, Floats]) -> None:
         self._plan, self._x, self._y, self._bounds = plan, result.x.copy(), result.y, bounds

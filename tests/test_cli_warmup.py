@@ -1,8 +1,6 @@
 """``pdip warmup`` covers every kernel that a later run loads."""
 
-from numba.core.caching import NullCache
-
-from pdip_numba.cli import _warmup
+from pdip_numba._native.cache import KernelCache
 from tests.cli_helpers import Command, run_python
 from tests.nl_writer import production
 
@@ -18,8 +16,8 @@ from pdip_numba._native import kernels
 from pdip_numba.cli import main
 
 assert main(["warmup"]) == 0
-late, cache_for = [], kernels.cache_for
-kernels.cache_for = lambda function: late.append(function.__name__) or cache_for(function)
+late, cache_for = [], kernels.KernelCache
+kernels.KernelCache = lambda function: late.append(function.__name__) or cache_for(function)
 
 def objective(x):
     return ((x[1:] - x[:-1] ** 2) ** 2).sum() + ((x - 1) ** 2).sum()
@@ -51,5 +49,5 @@ def test_nothing_is_loaded_or_compiled_after_warmup(tmp_path):
 
 
 def test_warmup_fails_when_nothing_would_be_kept(capsys, monkeypatch):
-    monkeypatch.setattr(_warmup, "cache_for", lambda function: NullCache())
+    monkeypatch.setattr(KernelCache, "path", lambda cache: None)
     assert "NUMBA_CACHE_DIR" in Command(capsys).mistake("warmup")

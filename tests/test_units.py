@@ -1,4 +1,4 @@
-"""A change of units, origin or order gives the same solution or a failure, never another success."""
+"""A change of units, origin or order gives the same solution or an honest failure."""
 
 import functools
 

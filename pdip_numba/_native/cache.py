@@ -7,16 +7,25 @@ on that file and on every file of the package that it imports, directly or not.
 import contextlib
 import functools
 import hashlib
+import os
 import pickle
 import re
+import sys
+import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
+import numba
+from numba.core import config
+from numba.core.compiler import CompileResult
+from numba.core.registry import cpu_target
+from numba.core.serialize import dumps
+from numba.misc.appdirs import AppDirs
 
 from pdip_numba._native.vectors import CHECK_BOUNDS
 
+_DIGEST_SIZE = 32  # each file starts with its checksum, as damaged machine code would crash
 _ROOT = Path(__file__).resolve().parents[2]
 _IMPORT = re.compile(rb"^from (pdip_numba\.[\w.]+) import (\w*)", re.MULTILINE)
 
@@ -42,30 +51,54 @@ def sources_digest(path: Path) -> str:
     return hashlib.sha256(b"".join(_source(file)[0] for file in seen)).hexdigest()
 
 
-class _KernelCache(FunctionCache):
+def _folders(source: Path) -> list[Path]:
+    """Where to look, in order. A folder that cannot be written to is still read."""
+    if config.CACHE_DIR:
+        return [Path(config.CACHE_DIR) / "pdip_numba"]
+    user_wide = Path(AppDirs(appname="numba", appauthor=False).user_cache_dir) / "pdip_numba"
+    return [source.parent / "__pycache__", user_wide]
+
+
+class KernelCache:
+    """The machine code of one kernel, in a file whose name says what it was made from."""
+
     def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        name = self._impl.filename_base + ("-checked" if CHECK_BOUNDS else "")
-        stamp = sources_digest(Path(function.__code__.co_filename).resolve())
-        self._cache_file = IndexDataCacheFile(self._cache_path, name, stamp)
+        source = Path(function.__code__.co_filename).resolve()
+        self._folders: list[Path] = []
+        with contextlib.suppress(OSError):  # without its source, a change would go unnoticed
+            machine = cpu_target.target_context.codegen().magic_tuple()
+            setting = (numba.__version__, sys.implementation.cache_tag, machine, CHECK_BOUNDS)
+            name = re.sub(r"[<>]", "", f"{function.__module__}.{function.__qualname__}")
+            self._stem = f"{name}-{hashlib.sha256(repr(setting).encode()).hexdigest()[:12]}"
+            self._name = f"{self._stem}-{sources_digest(source)[:20]}.kernel"
+            self._folders = _folders(source)
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        # Unlike the inherited method, skip importing Numba's code generators: loading needs none.
-        try:
-            return self._load_overload(sig, target_context)
-        except (OSError, EOFError, pickle.UnpicklingError):
+    def path(self) -> Path | None:
+        """The file that holds the kernel, if there is one."""
+        files = (folder / self._name for folder in self._folders)
+        return next(filter(os.path.isfile, files), None)
+
+    def load(self) -> Any:
+        for folder in self._folders:
             with contextlib.suppress(OSError):
-                self.flush()
-            return None
+                data = (folder / self._name).read_bytes()
+                if hashlib.sha256(data[_DIGEST_SIZE:]).digest() == data[:_DIGEST_SIZE]:
+                    parts = pickle.loads(data[_DIGEST_SIZE:])
+                    return CompileResult._rebuild(cpu_target.target_context, *parts)
+        return None
 
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with contextlib.suppress(OSError):  # a full disk costs time, not the answer
-            super().save_overload(sig, data)
-
-
-def cache_for(function: Callable[..., Any]) -> Any:
-    """The cache of one kernel, or one that keeps nothing where no folder is writable."""
-    try:
-        return _KernelCache(function)
-    except (RuntimeError, OSError):
-        return NullCache()
+    def save(self, result: Any) -> None:
+        """Where no folder takes it, the next process compiles again."""
+        data = dumps(result._reduce())
+        for folder in self._folders:
+            partial = folder / f"{self._name}.{uuid.uuid4().hex}"
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+                for outdated in folder.glob(f"{self._stem}-*.kernel"):
+                    outdated.unlink(missing_ok=True)
+                partial.write_bytes(hashlib.sha256(data).digest() + data)
+                partial.replace(folder / self._name)
+                return
+            except OSError:
+                with contextlib.suppress(OSError):
+                    partial.unlink()

@@ -1,7 +1,7 @@
 """Small helpers for the modules that emit LLVM instructions themselves."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 from llvmlite import ir
 from numba.core import cgutils
@@ -16,8 +16,9 @@ BYTE_POINTER = ir.IntType(8).as_pointer()
 
 
 def implemented_by(typer: Callable[..., Any]) -> Callable[[F], F]:
-    """Replace a typed stub by the Numba intrinsic `typer`, keeping the stub for mypy."""
-    return lambda stub: cast(F, intrinsic(typer))
+    """Replace a declaration by the Numba intrinsic `typer`; mypy still sees the declaration."""
+    compiled: Any = intrinsic(typer)
+    return lambda declaration: compiled
 
 
 def call_c(builder: Any, name: str, result: Any, arguments: Sequence[Any]) -> Any:

@@ -24,7 +24,7 @@ from numba.core.runtime import rtsys
 from numba.core.typing.templates import ConcreteTemplate, make_concrete_template
 from numba.extending import lower_builtin
 
-from pdip_numba._native.cache import cache_for
+from pdip_numba._native.cache import KernelCache
 from pdip_numba._native.codegen import keep_loops_plain
 from pdip_numba._native.records import native_type
 
@@ -86,7 +86,7 @@ class Kernel(Generic[P, T]):
     @functools.cached_property
     def compiled(self) -> Callable[P, T]:
         """The machine code as a built-in function; calling it directly saves a Python frame."""
-        return self._entry.entry_point  # type: ignore[no-any-return]
+        return self._entry.entry_point
 
     @functools.cached_property
     def address(self) -> int:
@@ -100,6 +100,10 @@ class Kernel(Generic[P, T]):
         return context.call_internal(builder, self._linkable.fndesc, self._signature, args)
 
     @functools.cached_property
+    def cache(self) -> KernelCache:
+        return KernelCache(self._function)
+
+    @functools.cached_property
     def _signature(self) -> Any:
         declared = inspect.signature(self._function)
         arguments = [native_type(p.annotation) for p in declared.parameters.values()]
@@ -110,15 +114,14 @@ class Kernel(Generic[P, T]):
         with global_compiler_lock:
             if self._arrays:
                 rtsys.initialize(cpu_target.target_context)
-            cache = cache_for(self._function)
-            result = cache.load_overload(str(self._signature), cpu_target.target_context)
+            result = self.cache.load()
             if result is None:
                 _announce_compilation()
                 flags = self._flags()
                 flags.release_gil = True
                 flags.no_cfunc_wrapper = len(self._signature.args) != 2
                 result = self._compile(flags, _Library)
-                cache.save_overload(str(self._signature), result)
+                self.cache.save(result)
             return result
 
     @functools.cached_property

@@ -103,7 +103,7 @@ class _Memory:
     START = 8  # NumPy refuses a null pointer
 
     def __init__(self) -> None:
-        space = (ctypes.c_char * 2**56).from_address(self.START)
+        space: Any = (ctypes.c_char * 2**56).from_address(self.START)
         self.arrays = {np.dtype(t): np.frombuffer(space, t) for t in ("f8", "i8", "i4", "u1")}
         self.scalars = {
             kind: memoryview(space).cast("B").cast(code)  # type: ignore[call-overload]

@@ -83,4 +83,4 @@ def without_mirrors(position: Any, is_upper: Any, size: int) -> Any:
 
 
 def add_up(position: Any, values: Floats, size: int) -> Floats:
-    return np.bincount(position + 1, values, size + 1)[1:]
+    return np.bincount(position + 1, values, size + 1)[1:].astype(float, copy=False)

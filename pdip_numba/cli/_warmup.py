@@ -15,7 +15,6 @@ from types import CodeType, ModuleType
 from typing import Any
 
 import pdip_numba
-from pdip_numba._native.cache import cache_for
 from pdip_numba._native.kernels import Kernel
 from pdip_numba.cli._console import Exit, UsageError
 
@@ -25,12 +24,14 @@ _REQUIRED = ("pdip_numba", "numpy", "scipy", "numba", "llvmlite")
 
 def run(arguments: argparse.Namespace) -> Exit:
     started, kernels = time.perf_counter(), entry_kernels()
-    folders = [cache_for(kernel.__wrapped__).cache_path for kernel in kernels]
-    if None in folders:
-        raise UsageError("no folder for the cache is writable; set NUMBA_CACHE_DIR to one that is")
     for count, kernel in enumerate(kernels, 1):
         print(f"[{count}/{len(kernels)}] {kernel.__module__}.{kernel.__name__}", flush=True)
         kernel.compiled  # noqa: B018 (compiles it, or loads it)
+        if kernel.cache.path() is None:
+            raise UsageError(
+                "the cache cannot be written; set NUMBA_CACHE_DIR to a writable folder"
+            )
+    folders = [kernel.cache.path().parent for kernel in kernels]
     seconds = time.perf_counter() - started
     print(f"Ready after {seconds:.0f} s. The cache is under {os.path.commonpath(folders)}")
     return Exit.SUCCESS

@@ -1,4 +1,4 @@
-"""A `Problem` from PYPOWER's callbacks. Its rows are the equalities g, the inequalities h, then A."""
+"""A `Problem` from PYPOWER's callbacks, with the rows g, h and A in that order."""
 
 from collections.abc import Callable
 from typing import Any
@@ -87,7 +87,8 @@ def make_problem(given: dict[str, Any], classic: bool) -> tuple[Problem, int, in
         x0 = _without_midpoints_of_infinity(x0, *bounds)
     cost = _LastCall(f_fcn, "f_fcn", "(f, df)")
     parts: dict[str, Any] = {"gradient": lambda x: cost(x)[1]}
-    if not is_absent(matrix := given.get("A")):
+    matrix: Any = given.get("A")
+    if not is_absent(matrix):
         rows = np.shape(matrix)[0] if len(np.shape(matrix)) == 2 else 1
         parts["linear"] = (
             matrix,

@@ -45,10 +45,8 @@ def may_adapt(ws: Workspace) -> bool:
 def _gain_floor(ws: Workspace) -> float:
     T = ws.settings.T
     if ws.watch.iteration == 0 or not (
-        ws.step.primal_length < T[67]
-        and ws.step.backtracks == 0
-        or ws.watch.was_shifted
-        and T[68] > 0
+        (ws.step.primal_length < T[67] and ws.step.backtracks == 0)
+        or (ws.watch.was_shifted and T[68] > 0)
     ):
         return 0.0
     gain = (ws.trial.f - ws.point.f) / (smaller(1.0, ws.step.primal_length) if T[69] > 0 else 1.0)

@@ -8,7 +8,7 @@ With ``r = c - s`` and ``B = f - mu sum(ln d)``, it is
 
 import math
 
-from pdip_numba._native import Floats, dot, kernel, smaller, larger, max_norm
+from pdip_numba._native import Floats, dot, kernel, larger, max_norm, smaller
 from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._state import Point, Workspace
 

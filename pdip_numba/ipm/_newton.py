@@ -18,7 +18,6 @@ from pdip_numba.ipm._assembly import (
     form_residual,
     set_diagonal,
 )
-from pdip_numba.ipm._evaluation import is_fixed
 from pdip_numba.ipm._state import Step, Workspace
 from pdip_numba.linalg._interface import Factorization
 

@@ -1,6 +1,6 @@
 """The shifts on the diagonal of the Newton system: delta on the Hessian, rho on the rows."""
 
-from pdip_numba._native import Outcome, fill, kernel, larger, larger_magnitude, max_norm, smaller
+from pdip_numba._native import Outcome, fill, kernel, larger, max_norm, smaller
 from pdip_numba.ipm._errors import least_mu
 from pdip_numba.ipm._newton import factorize
 from pdip_numba.ipm._safeguards import Safeguard, uses

@@ -4,7 +4,7 @@ import math
 
 from pdip_numba._native import Floats, fill, kernel, larger, larger_magnitude
 from pdip_numba.callbacks._interface import Function
-from pdip_numba.ipm._codes import Cause, Status, Summary
+from pdip_numba.ipm._codes import Cause, Summary
 from pdip_numba.ipm._evaluation import is_fixed
 from pdip_numba.ipm._state import Workspace
 
@@ -61,7 +61,7 @@ def write_point(ws: Workspace, out: Floats) -> None:
 
 
 @kernel
-def write_verdict(ws: Workspace, status: Status) -> None:
+def write_verdict(ws: Workspace, status: int) -> None:
     run, out = ws.run, ws.run.output
     out[Summary.STATUS], out[Summary.CAUSE] = status, run.cause
     out[Summary.FUNCTION], out[Summary.INDEX] = run.function, run.index
@@ -76,7 +76,7 @@ def write_verdict(ws: Workspace, status: Status) -> None:
 
 
 @kernel
-def write_unstarted(ws: Workspace, status: Status) -> None:
+def write_unstarted(ws: Workspace, status: int) -> None:
     """For a run that never had a usable point: its start, and NaN for all else."""
     out, n = ws.run.output, ws.model.variables
     fill(out, math.nan)

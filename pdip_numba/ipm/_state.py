@@ -8,7 +8,7 @@ Everything here is in the scaled problem unless it says otherwise.
 
 from pdip_numba._native import Floats, Indices, Record
 from pdip_numba.callbacks._interface import Model, Request
-from pdip_numba.ipm._codes import Cause, Stage, Status
+from pdip_numba.ipm._codes import Cause, Stage
 from pdip_numba.linalg._interface import Factorization, Matrix
 
 
@@ -173,7 +173,7 @@ class Run(Record):
     is_warm: bool
     output: Floats
     stage: Stage
-    status: Status
+    status: int  # a `Status`, or RUNNING
     cause: Cause
     function: int
     index: int

@@ -49,7 +49,7 @@ class _SuperLU:
         except RuntimeError:  # exactly singular
             return Outcome.FAILED
         pivots = self._lu.U.diagonal()
-        self._matrix.negative = np.count_nonzero(pivots < 0)
+        self._matrix.negative = int(np.count_nonzero(pivots < 0))
         on_diagonal = np.array_equal(self._lu.perm_r, self._lu.perm_c)
         return Outcome.OK if on_diagonal and np.isfinite(pivots).all() else Outcome.FAILED
 

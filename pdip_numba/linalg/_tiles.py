@@ -6,14 +6,15 @@ BLAS's overhead shows, and BLAS would start threads and could round differently 
 
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.registry import cpu_target
 
 from pdip_numba._native import Floats, kernel
 from pdip_numba._native.codegen import F64, I32, I64, call_c, implemented_by
 
 # Two vectors by four columns make eight independent sums, enough to keep the multipliers busy.
-_LANES = 8 if binding.get_host_cpu_features().get("avx512f") else 4
+_LANES = 8 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 4
 TILE_ROWS = 2 * _LANES
 TILE_COLUMNS = 4
 TILE_SIZE = TILE_ROWS * TILE_COLUMNS

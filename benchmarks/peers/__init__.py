@@ -1,0 +1,1 @@
+"""Comparisons with other solvers; see ``python -m benchmarks.peers --help``."""

@@ -1,0 +1,23 @@
+"""Timing that is fair on a machine whose speed drifts."""
+
+import time
+
+
+def timed(function):
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def best_times(functions, budget=3.0):
+    """Each function's least time and its result. They take turns, so that drift hits all alike."""
+    best, spent = {}, dict.fromkeys(functions, 0.0)
+    while active := [name for name in functions if spent[name] < budget]:
+        for name in active:
+            stop = min(spent[name] + budget / 20, budget)
+            while spent[name] < stop:
+                seconds, result = timed(functions[name])
+                spent[name] += seconds
+                if name not in best or seconds < best[name][0]:
+                    best[name] = (seconds, result)
+    return best

@@ -1,0 +1,65 @@
+"""Whole solves, by problem and method. Iterations and the error stand beside each time."""
+
+import pdip_numba as pdip
+from pdip_numba.examples import control
+
+from .problems import PROBLEMS, SMALL, kkt_error
+
+
+class _Solve:
+    """Subclasses name the method and the problems."""
+
+    param_names = ("problem",)
+
+    def setup(self, name):
+        self.problem = PROBLEMS[name]()
+        self.solver = pdip.Solver(self.problem, method=self.method)
+        self.result = self.solver.solve()
+
+    def time_first_solve(self, name):
+        pdip.solve(self.problem, method=self.method)
+
+    def time_repeated_solve(self, name):
+        self.solver.solve()
+
+    def track_iterations(self, name):
+        return self.result.nit
+
+    def track_error(self, name):
+        return kkt_error(self.problem, self.result.x, self.result.y)
+
+    track_iterations.unit = "iterations"
+    track_error.unit = "KKT error"
+
+
+class PenaltyBarrier(_Solve):
+    method, params = "penalty_barrier", (list(PROBLEMS),)
+
+
+class Mips(_Solve):
+    method, params = "mips", (["hs71", "control 1e3", "power flow 900"],)
+
+
+class WarmStart:
+    def setup(self):
+        self.solver = pdip.Solver(PROBLEMS["power flow 900"]())
+        self.change = {
+            "params": 1.01 * self.solver.problem.params,
+            "warm_start": self.solver.solve(),
+        }
+
+    def time_solve(self):
+        self.solver.solve(**self.change)
+
+    def track_iterations(self):
+        return self.solver.solve(**self.change).nit
+
+
+class Memory:
+    params, param_names = ([10**4, 10**5, 10**6],), ("variables",)
+
+    def setup(self, variables):
+        pdip.solve(control.make_problem(100))
+
+    def peakmem_control(self, variables):
+        pdip.solve(control.make_problem(variables // (300 if SMALL else 3)))
