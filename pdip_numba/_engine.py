@@ -10,7 +10,6 @@ from pdip_numba.derivatives._plan import Plan
 from pdip_numba.ipm._codes import Event
 from pdip_numba.ipm._loop import advance, resume
 from pdip_numba.ipm._state import Settings, Workspace
-from pdip_numba.ipm._tuning import T
 from pdip_numba.ipm._workspace import CONDENSED, attach_model, new_workspace
 from pdip_numba.linalg._back_ends import choose_back_end
 from pdip_numba.options import Options
@@ -35,7 +34,6 @@ def make_settings(options: Options) -> Settings:
         gradtol=float(options.gradtol or tol),
         comptol=float(options.comptol or tol),
         costtol=float(options.costtol or tol),
-        T=T,
     )
 
 

@@ -6,14 +6,12 @@ from pdip_numba.ipm._report import write_point, write_unstarted, write_verdict
 from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._state import Workspace
 
-_RESTARTS = 2
+_RESTARTS = 4
 
 
 @kernel(inline=True)
 def can_restart(ws: Workspace) -> bool:
-    return (
-        not ws.settings.mips and ws.run.attempt < ws.settings.T[61] and uses(ws, Safeguard.RESTART)
-    )
+    return not ws.settings.mips and ws.run.attempt < _RESTARTS and uses(ws, Safeguard.RESTART)
 
 
 @kernel
@@ -51,6 +49,9 @@ def end_attempt(ws: Workspace, status: int) -> None:
     may_do_better = (
         status == Status.INFEASIBLE or Status.EVALUATION_ERROR <= status <= Status.STALLED
     )
+    # Where the rows are linear, a locally least violation is the least there is.
+    if status == Status.INFEASIBLE and ws.model.nonlinear_rows == 0 and run.attempt > 0:
+        return
     if may_do_better and can_restart(ws) and out[Summary.STATUS] != Status.ACCEPTABLE:
         run.attempt += 1
         run.stage, run.is_warm = Stage.START, False

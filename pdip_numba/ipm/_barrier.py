@@ -13,7 +13,7 @@ from pdip_numba.ipm._newton import solve_for_step
 from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._state import Step, Workspace
 
-_SLOW_ITERATIONS = 4
+_SLOW_ITERATIONS = 6
 _STEP_ACCURACY = 1e-8
 
 
@@ -42,15 +42,14 @@ def may_adapt(ws: Workspace) -> bool:
 
 
 @kernel
-def _gain_floor(ws: Workspace) -> float:
-    T = ws.settings.T
-    if ws.watch.iteration == 0 or not (
-        (ws.step.primal_length < T[67] and ws.step.backtracks == 0)
-        or (ws.watch.was_shifted and T[68] > 0)
-    ):
+def _mu_for_blocked_step(ws: Workspace) -> float:
+    """If bounds cut the last step short, a mu in keeping with the gain that it promised."""
+    step = ws.step
+    was_blocked = ws.watch.iteration > 0 and step.primal_length < 0.5 and step.backtracks == 0
+    if not (was_blocked and uses(ws, Safeguard.UNBLOCKING)):
         return 0.0
-    gain = (ws.trial.f - ws.point.f) / (smaller(1.0, ws.step.primal_length) if T[69] > 0 else 1.0)
-    return smaller(T[65] * gain / ws.bounds.count, T[66] * ws.errors.average_product)
+    promised = (ws.trial.f - ws.point.f) / step.primal_length
+    return smaller(0.1 * promised / ws.bounds.count, 10.0 * ws.errors.average_product)
 
 
 @kernel
@@ -62,16 +61,15 @@ def update_barrier(ws: Workspace) -> None:
         control.mu, control.adaptive = least_mu(ws), False
     elif control.adaptive:
         watch.slow_iterations += 1
-        if error < ws.settings.T[10] * watch.reference_error:
+        if error < 0.99 * watch.reference_error:
             watch.reference_error, watch.slow_iterations = error, 0
-        if watch.slow_iterations >= ws.settings.T[11] and uses(ws, Safeguard.MONOTONE_FALLBACK):
+        if watch.slow_iterations >= _SLOW_ITERATIONS and uses(ws, Safeguard.MONOTONE_FALLBACK):
             control.mu, control.adaptive = (
-                larger(ws.settings.T[12] * errors.average_product, least_mu(ws)),
+                larger(0.5 * errors.average_product, least_mu(ws)),
                 False,
             )
     else:
-        if ws.settings.T[70] > 0:
-            control.mu = larger(control.mu, _gain_floor(ws))
+        control.mu = larger(control.mu, _mu_for_blocked_step(ws))
         while control.mu > least_mu(ws) and _barrier_problem_error(ws) <= 10.0 * control.mu:
             control.mu = larger(control.mu * smaller(0.2, math.sqrt(control.mu)), least_mu(ws))
             if may_adapt(ws):
@@ -81,7 +79,7 @@ def update_barrier(ws: Workspace) -> None:
 
 @kernel(inline=True)
 def boundary_fraction(ws: Workspace) -> float:
-    return smaller(larger(ws.settings.T[14], 1.0 - ws.control.mu), 1.0 - 1e-12)
+    return smaller(larger(0.99, 1.0 - ws.control.mu), 1.0 - 1e-12)
 
 
 @kernel
@@ -97,7 +95,7 @@ def aim_at(ws: Workspace, step: Step, mu: float) -> None:
 @kernel
 def _predict_mu(ws: Workspace, probe: Step) -> float:
     """The further a step aimed at mu = 0 gets, the smaller mu may be."""
-    point, count, average, T = ws.point, ws.bounds.count, ws.errors.average_product, ws.settings.T
+    point, count, average = ws.point, ws.bounds.count, ws.errors.average_product
     aim_at(ws, probe, 0.0)
     solve_for_step(ws, probe, 1.0)
     set_step_lengths(ws, probe, 1.0)
@@ -106,20 +104,13 @@ def _predict_mu(ws: Workspace, probe: Step) -> float:
         distance = point.d[k] + probe.primal_length * probe.d[k]
         total += distance * (point.z[k] + probe.dual_length * probe.z[k])
     ratio = smaller(1.0, total / (count * average))
-    mu = larger(ratio * ratio * ratio, smaller(T[15], average)) * average
-    if ws.system.delta > 0.0:
-        mu = larger(mu, T[102] * average)
+    mu = larger(ratio * ratio * ratio, smaller(1e-3, average)) * average
     if ws.control.relaxation > 1e-4:  # the probe got far only because less was asked of the rows
-        mu = larger(mu, T[120] * average)
+        mu = average
     # Products that fall much faster than the rows' residual leave the point stuck at a bound.
     if uses(ws, Safeguard.LAGGING_BARRIER):
-        mu = larger(
-            mu,
-            smaller(
-                T[16] * larger(ws.errors.residual, T[17] * ws.errors.stationarity), T[18] * average
-            ),
-        )
-    return larger(larger(mu, _gain_floor(ws)), least_mu(ws))
+        mu = larger(mu, smaller(1e-3 * ws.errors.residual, 0.5 * average))
+    return larger(larger(mu, _mu_for_blocked_step(ws)), least_mu(ws))
 
 
 @kernel
@@ -133,5 +124,5 @@ def compute_step(ws: Workspace, predict: bool) -> None:
         weight = probe.primal_length * probe.dual_length
         for k in range(ws.bounds.count):
             step.target[k] -= weight * probe.d[k] * probe.z[k]
-    ws.system.error = solve_for_step(ws, step, ws.settings.T[20])
+    ws.system.error = solve_for_step(ws, step, _STEP_ACCURACY)
     set_step_lengths(ws, step, boundary_fraction(ws))

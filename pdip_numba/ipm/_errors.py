@@ -107,9 +107,10 @@ def _choose_unit(ws: Workspace, slope: float, curvature: float) -> None:
         gradient, size = abs(ws.derivatives.gradient[j]), abs(v[j])
         effect = larger(effect, gradient * smaller(1.0, size))
         variation = larger(variation, (gradient + ws.errors.curvature_size[j]) * size)
-    is_vanishing = variation < 0.9 * ws.watch.variation * one
+    is_changing = abs(variation - ws.watch.variation * one) > 0.1 * variation
     ws.watch.variation = variation / one
-    if is_vanishing:  # as it does when x tends to 0, where it tells nothing of the objective's size
+    # Where x tends to 0 so does this variation, until only the barrier holds it up.
+    if is_changing or variation < 10.0 * ws.bounds.count * ws.errors.average_product:
         variation = larger(
             variation, abs(ws.point.f - ws.watch.first_objective * ws.scaling.objective)
         )

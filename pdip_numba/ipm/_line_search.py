@@ -13,8 +13,18 @@ from pdip_numba.ipm._trial import place_trial, trial_residual
 
 _SUFFICIENT_DECREASE = 1e-4
 _MOST_BACKTRACKS = 50
-_MOST_CORRECTIONS = 3
+_MOST_CORRECTED_BACKTRACKS = 20
+_FIRST_CORRECTIONS = 3  # of the longest step; a shortened one gets a single correction
+_DEEP_DECREASE = 0.6  # of the slope; a quadratic falls by half of it
+_EXTENSION = 1.3
 _LONGEST_EXTENSION = 100.0
+
+
+@kernel(inline=True)
+def _rows_bent(ws: Workspace) -> bool:
+    is_possible = ws.model.nonlinear_rows > 0 and ws.step.backtracks <= _MOST_CORRECTED_BACKTRACKS
+    has_grown = trial_residual(ws) > 2.0 * ws.errors.residual
+    return is_possible and has_grown and uses(ws, Safeguard.CORRECTION)
 
 
 @kernel
@@ -25,7 +35,7 @@ def _correct_for_curvature(ws: Workspace, highest_merit: float) -> bool:
     copy(step.row_rhs, corrected.row_rhs)
     copy(step.y, corrected.y)
     length, residual = step.primal_length, math.inf
-    for _ in range(_MOST_CORRECTIONS if step.backtracks == 0 else int(ws.settings.T[80])):
+    for _ in range(_FIRST_CORRECTIONS if step.backtracks == 0 else 1):
         before, residual = residual, trial_residual(ws)
         if not residual < 0.99 * before:
             break
@@ -50,11 +60,11 @@ def _correct_for_curvature(ws: Workspace, highest_merit: float) -> bool:
 @kernel
 def _extend(ws: Workspace, best: float) -> None:
     """Go on past a full step while the merit falls and the residual does not grow."""
-    step, point, T = ws.step, ws.point, ws.settings.T
-    reach = step_to_boundary(point.d[: ws.bounds.count], step.d, 0.9 / T[75])
+    step, distances = ws.step, ws.point.d[: ws.bounds.count]
+    longest = _LONGEST_EXTENSION * step_to_boundary(distances, step.d, 0.9 / _LONGEST_EXTENSION)
     residual = trial_residual(ws)
-    while T[74] * step.primal_length <= T[75] * reach:
-        longer = T[74] * step.primal_length
+    while _EXTENSION * step.primal_length <= longest:
+        longer = _EXTENSION * step.primal_length
         value = merit(ws, ws.trial) if place_trial(ws, step, longer) else math.inf
         if not (value < best and trial_residual(ws) <= larger(residual, 1e-10)):
             place_trial(ws, step, step.primal_length)
@@ -69,42 +79,20 @@ def armijo_search(ws: Workspace, slope: float) -> bool:
     # Where the promised gain is lost in rounding, the merit cannot judge Newton's step.
     is_lost = -slope <= 10.0 * noise and uses(ws, Safeguard.ROUNDING_ALLOWANCE)
     reference = start + (1e3 * noise if is_lost else noise)
+    may_extend = -slope > 100.0 * noise and ws.run.attempt == 0 and uses(ws, Safeguard.EXTENSION)
     for backtracks in range(_MOST_BACKTRACKS):
         step.backtracks = backtracks
         highest_merit = reference + _SUFFICIENT_DECREASE * step.primal_length * smaller(slope, 0.0)
         if place_trial(ws, step, step.primal_length):
             value = merit(ws, ws.trial)
             if value <= highest_merit:
-                # A quadratic would fall by half its slope; more means that it has further to go.
-                is_deeper = value - start < ws.settings.T[73] * slope and -slope > 100.0 * noise
-                if step.primal_length == 1.0 and is_deeper and _may_extend(ws):
+                is_deep = step.primal_length == 1.0 and value - start < _DEEP_DECREASE * slope
+                if is_deep and may_extend:
                     _extend(ws, value)
                 return ws.run.interruption == Outcome.OK
-            if (
-                backtracks <= ws.settings.T[78]
-                and (backtracks % ws.settings.T[79] == 0)
-                and _rows_bent(ws)
-                and _correct_for_curvature(ws, highest_merit)
-            ):
+            if _rows_bent(ws) and _correct_for_curvature(ws, highest_merit):
                 return True
         if ws.run.interruption != Outcome.OK:
             break
         step.primal_length *= 0.5
     return False
-
-
-@kernel(inline=True)
-def _may_extend(ws: Workspace) -> bool:
-    return ws.run.attempt == 0 and uses(ws, Safeguard.EXTENSION)
-
-
-@kernel(inline=True)
-def _rows_bent(ws: Workspace) -> bool:
-    is_possible = ws.model.nonlinear_rows > 0 and uses(ws, Safeguard.CORRECTION)
-    if ws.settings.T[81] == 1:
-        a = b = 0.0
-        for i in range(len(ws.point.c)):
-            a += (ws.trial.c[i] - ws.trial.v[ws.model.variables + i]) ** 2
-            b += (ws.point.c[i] - ws.point.v[ws.model.variables + i]) ** 2
-        return is_possible and a > ws.settings.T[29] ** 2 * b
-    return is_possible and trial_residual(ws) > ws.settings.T[29] * ws.errors.residual

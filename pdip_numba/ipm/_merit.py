@@ -8,7 +8,7 @@ With ``r = c - s`` and ``B = f - mu sum(ln d)``, it is
 
 import math
 
-from pdip_numba._native import Floats, dot, kernel, larger, max_norm, smaller
+from pdip_numba._native import Floats, dot, kernel, larger, smaller
 from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._state import Point, Workspace
 
@@ -42,20 +42,16 @@ def merit(ws: Workspace, point: Point) -> float:
 @kernel
 def _choose_sigma(ws: Workspace, slope: float, gain: float) -> None:
     """The least weight on |r|^2 that gives descent; it may shrink fourfold an iteration."""
-    control, T = ws.control, ws.settings.T
-    control.sigma = larger(control.sigma / T[22], 1e-6)
+    control, m = ws.control, len(ws.control.estimate)
+    control.sigma = larger(0.25 * control.sigma, 1e-6)
     if uses(ws, Safeguard.LEAST_PENALTY):  # so that y'r cannot reward a growing residual for long
-        size, m = max_norm(control.estimate), larger(1, len(control.estimate))
-        if T[71] == 1:
-            size = math.sqrt(dot(control.estimate, control.estimate) / m)
-        if T[71] == 2:
-            size = 0.0
-            for i in range(len(control.estimate)):
-                size += abs(control.estimate[i]) / m
-        least = T[64] * smaller(size, T[72]) / larger(1.0, ws.errors.residual)
-        control.sigma = larger(control.sigma, least)
+        typical = 0.0
+        for i in range(m):
+            typical += abs(control.estimate[i])
+        typical = smaller(typical / larger(m, 1), 100.0)
+        control.sigma = larger(control.sigma, typical / larger(1.0, ws.errors.residual))
     if gain > 0.0:
-        control.sigma = larger(control.sigma, T[24] * slope / gain)
+        control.sigma = larger(control.sigma, 2.0 * slope / gain)
 
 
 @kernel

@@ -37,7 +37,6 @@ def _call_back_end(ws: Workspace, function: int, context: int) -> bool:
 @kernel
 def factorize_with(ws: Workspace, back_end: Factorization) -> bool:
     ws.system.active = back_end
-    ws.system.factorizations += 1
     return _call_back_end(ws, back_end.factor, back_end.context)
 
 
@@ -57,7 +56,6 @@ def can_rescue(ws: Workspace) -> bool:
 @kernel
 def _add_correction(ws: Workspace, rhs: Floats) -> None:
     condense_rhs(ws, rhs)
-    ws.system.solves += 1
     _call_back_end(ws, ws.system.active.solve, ws.system.active.solve_context)
     add_expanded_solution(ws, rhs, ws.system.solution)
 

@@ -25,7 +25,7 @@ _STATIONARY_COSINE = 1e-5
 @kernel
 def enter_newton_phase(ws: Workspace) -> None:
     ws.control.penalty_phase, ws.control.sigma = False, 0.0
-    ws.watch.best_residual, ws.watch.best_product = ws.errors.residual, ws.errors.average_product
+    ws.watch.best_residual = ws.errors.residual
     ws.watch.unimproved = ws.watch.short_steps = 0
     reset_rho(ws)
 
@@ -40,15 +40,14 @@ def enter_penalty_phase(ws: Workspace) -> bool:
     control.mu = smaller(larger(control.mu, smaller(0.1, residual)), _CREDIBLE_MULTIPLIER)
     control.least_delta = control.last_delta = 0.0
     ws.watch.entry_residual = ws.watch.last_residual = residual
-    # Multipliers that grew while the steps were failing say nothing about the solution.
     size = max_norm(point.y)
-    if size * smaller(1.0, residual if ws.settings.T[109] > 0 else 1.0) <= _CREDIBLE_MULTIPLIER:
-        if size > _CREDIBLE_MULTIPLIER:
-            control.rho = smaller(control.rho, ws.settings.T[109] * residual / size)
-    else:
+    if size * smaller(1.0, residual) > _CREDIBLE_MULTIPLIER:
+        # Multipliers that grew while the steps were failing say nothing about the solution.
         fill(point.y, 0.0)
         for k in range(ws.bounds.count):
             point.z[k] = smaller(point.z[k], larger(_CREDIBLE_MULTIPLIER, control.mu / point.d[k]))
+    elif size > _CREDIBLE_MULTIPLIER:  # large, but nearly feasible: pull as hard as they do
+        control.rho = smaller(control.rho, residual / size)
     copy(point.y, control.estimate)
     return True
 
@@ -57,13 +56,11 @@ def enter_penalty_phase(ws: Workspace) -> bool:
 def newton_phase_is_stuck(ws: Workspace) -> bool:
     watch, residual = ws.watch, ws.errors.residual
     watch.unimproved += 1
-    if ws.errors.average_product < ws.settings.T[123] * watch.best_product:
-        watch.best_product, watch.best_residual = ws.errors.average_product, math.inf
     if residual < 0.9 * watch.best_residual or ws.errors.primal <= ws.settings.tol:
         watch.best_residual, watch.unimproved = residual, 0
     was_short = watch.iteration > 0 and ws.step.primal_length < _SHORT_LENGTH
     watch.short_steps = watch.short_steps + 1 if was_short else 0
-    return watch.unimproved >= ws.settings.T[38] or watch.short_steps >= ws.settings.T[39]
+    return watch.unimproved >= _UNIMPROVED_ITERATIONS or watch.short_steps >= _SHORT_STEPS
 
 
 @kernel
@@ -107,7 +104,7 @@ def _is_roughly_solved(ws: Workspace) -> bool:
 def steer_penalty_phase(ws: Workspace) -> bool:
     """Update the subproblem, or leave the phase. True at a point of locally least violation."""
     control, watch, residual = ws.control, ws.watch, ws.errors.residual
-    if residual <= ws.settings.T[40] * watch.entry_residual or ws.errors.primal <= ws.settings.tol:
+    if residual <= 0.01 * watch.entry_residual or ws.errors.primal <= ws.settings.tol:
         enter_newton_phase(ws)
         return False
     if not _is_roughly_solved(ws):
@@ -120,6 +117,6 @@ def steer_penalty_phase(ws: Workspace) -> bool:
         copy(ws.point.y, control.estimate)
     elif force < 1e14:
         control.rho *= 0.1
-    control.mu = larger(ws.settings.T[44] * control.mu, least_mu(ws))
+    control.mu = larger(0.2 * control.mu, least_mu(ws))
     watch.last_residual = residual
     return False

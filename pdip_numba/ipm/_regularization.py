@@ -9,7 +9,7 @@ from pdip_numba.ipm._state import Workspace
 FIRST_DELTA = 1e-4
 _LARGEST_DELTA = 1e30
 _MANY_BACKTRACKS = 6
-_MOST_RELAXATION = 1e-2
+_RELAXATION = 1e-3  # times |r| / |y|, so that y may grow a thousandfold in one step
 
 
 @kernel(inline=True)
@@ -42,8 +42,8 @@ def reset_rho(ws: Workspace) -> None:
 def next_delta(ws: Workspace, delta: float) -> float:
     last = ws.control.last_delta
     if delta == 0.0:
-        return FIRST_DELTA if last == 0.0 else larger(last / ws.settings.T[8], 1e-20)
-    return delta * (100.0 if last == 0.0 else ws.settings.T[9])
+        return FIRST_DELTA if last == 0.0 else larger(last / 3.0, 1e-20)
+    return delta * (100.0 if last == 0.0 else 8.0)
 
 
 @kernel(inline=True)
@@ -82,8 +82,7 @@ def choose_rho(ws: Workspace) -> None:
 def _damp_after_backtracking(ws: Workspace) -> None:
     """A step that had to be cut so much came from a model that is too flat."""
     control = ws.control
-    control.least_delta = 0.0
-    if ws.step.backtracks >= ws.settings.T[55]:
+    if ws.step.backtracks >= _MANY_BACKTRACKS:
         usual = FIRST_DELTA if control.last_delta == 0.0 else control.last_delta
         control.least_delta = larger(10.0 * ws.system.delta, usual)
 
@@ -91,39 +90,36 @@ def _damp_after_backtracking(ws: Workspace) -> None:
 @kernel
 def _relax_after_short_step(ws: Workspace) -> None:
     """Linearised rows that cannot be met near here block the step; ask less of them."""
-    control, length, T = ws.control, ws.step.primal_length, ws.settings.T
-    if length < T[115] and ws.watch.iteration >= T[121]:
-        control.relaxation = smaller(larger(10.0 * control.relaxation, T[117]), T[107])
-    elif length > T[118]:
-        control.relaxation *= T[119]
-
-
-@kernel
-def _move_towards(value: float, wanted: float, least: float, most: float) -> float:
-    return larger(smaller(smaller(most, 100.0 * value), wanted), larger(0.01 * value, least))
+    if ws.step.primal_length < 0.1:
+        ws.control.relaxation = _RELAXATION
+    elif ws.step.primal_length > 0.5:
+        ws.control.relaxation *= 0.1
 
 
 @kernel
 def _keep_shifts_negligible(ws: Workspace) -> None:
     """Shrink the fixed shifts while the error that they leave is what limits progress."""
-    system, control, errors, step = ws.system, ws.control, ws.errors, ws.step
-    wanted = (
-        1e-3 * larger(errors.stationarity, least_mu(ws)) / max_norm(step.v[: ws.model.variables])
-    )
-    system.floor = _move_towards(system.floor, wanted, 1e-40, _usual_floor(ws))
-    if not control.penalty_phase and step.primal_length > ws.settings.T[91]:
-        # Row by row, since small shifts on all of them would upset a fixed pivot order.
-        negligible = ws.settings.T[59] * larger(errors.primal, 0.1 * ws.settings.tol)
-        least, usual = 1e-20 if system.primary.pivots else 1e-14, _usual_rho(ws)
-        for i in range(len(step.y)):
-            wanted = negligible * smaller(1.0, ws.scaling.rows[i]) / abs(step.y[i])
-            control.least_rho[i] = _move_towards(control.least_rho[i], wanted, least, usual)
+    system, control, errors, step, n = ws.system, ws.control, ws.errors, ws.step, ws.model.variables
+    wanted = 1e-3 * larger(errors.stationarity, least_mu(ws)) / max_norm(step.v[:n])
+    most = smaller(_usual_floor(ws), 100.0 * system.floor)
+    system.floor = larger(smaller(most, wanted), larger(0.01 * system.floor, 1e-40))
+    if control.penalty_phase or step.primal_length <= 0.1:
+        return
+    # Row by row, since small shifts on all of them would upset a fixed pivot order.
+    negligible = larger(3e-3 * errors.primal, 0.1 * ws.settings.tol)
+    least, usual = 1e-20 if system.primary.pivots else 1e-14, _usual_rho(ws)
+    for i in range(len(step.y)):
+        rho, residual = control.least_rho[i], abs(ws.point.c[i] - ws.point.v[n + i])
+        wanted = (
+            0.01 * larger(residual, negligible * smaller(1.0, ws.scaling.rows[i])) / abs(step.y[i])
+        )
+        most = smaller(usual, 3.0 * rho)
+        control.least_rho[i] = larger(smaller(most, wanted), larger(0.01 * rho, least))
 
 
 @kernel
 def adapt_regularization(ws: Workspace) -> None:
     """Learn from the step just found."""
-    ws.watch.was_shifted = ws.system.delta > 0.0
     ws.control.least_delta = 0.0
     if uses(ws, Safeguard.DAMPING):
         _damp_after_backtracking(ws)

@@ -27,6 +27,7 @@ class Safeguard(enum.IntEnum):
     PENALTY_PHASE = 1 << 14
     NEGATIVE_CURVATURE = 1 << 15
     RESTART = 1 << 16
+    UNBLOCKING = 1 << 17
 
 
 @kernel(inline=True)

@@ -52,7 +52,7 @@ def load_inputs(ws: Workspace) -> bool:
 def _push_inside(ws: Workspace, first: int, stop: int) -> None:
     """Move these entries of v inside their limits, by a share of their size or their range."""
     v, bounds = ws.point.v, ws.bounds
-    share = _WARM_MARGIN if ws.run.is_warm else ws.settings.T[114]
+    share = _WARM_MARGIN if ws.run.is_warm else _COLD_MARGIN
     if ws.run.attempt >= _PERTURBED_ATTEMPT:
         share *= 10.0
     for j in range(first, stop):
@@ -65,18 +65,15 @@ def _push_inside(ws: Workspace, first: int, stop: int) -> None:
 
 @kernel
 def start_variables(ws: Workspace) -> None:
-    point, n = ws.point, ws.model.variables
+    point, n, attempt = ws.point, ws.model.variables, ws.run.attempt
     fill(point.y, 0.0)
-    if ws.run.attempt == 0:
+    if attempt == 0:
         copy(ws.run.warm[n:], point.y)
-    if ws.run.attempt >= _PERTURBED_ATTEMPT:
-        for j in range(n):  # irregular but repeatable, to break any symmetry
-            size = (
-                0.1 * larger(0.01, abs(point.v[j]))
-                if ws.run.attempt == 2
-                else ws.settings.T[125] * larger(ws.settings.T[124], abs(point.v[j]))
-            )
-            point.v[j] += size * math.sin(ws.run.attempt + 2.4 * j * (j + 1))
+    if attempt >= _PERTURBED_ATTEMPT:  # a little at first, to break any symmetry; then a lot
+        share, least = (0.1, 0.01) if attempt == _PERTURBED_ATTEMPT else (2.0, 1.0)
+        for j in range(n):
+            irregular = math.sin(attempt + 2.4 * j * (j + 1))
+            point.v[j] += share * larger(least, abs(point.v[j])) * irregular
     _push_inside(ws, 0, n)
 
 
@@ -100,9 +97,7 @@ def start_slacks_and_bounds(ws: Workspace) -> None:
         c, lower, upper = point.c[j - n], bounds.lower[j], bounds.upper[j]
         point.v[j] = c
         if not (lower <= c <= upper or ws.run.is_warm):  # far outside, it starts well inside
-            inside = smaller(
-                ws.settings.T[111] * larger(lower - c, c - upper), 0.5 * (upper - lower)
-            )
+            inside = smaller(0.1 * larger(lower - c, c - upper), 0.5 * (upper - lower))
             point.v[j] = lower + inside if c < lower else upper - inside
     _push_inside(ws, n, len(point.v))
     list_bounds(ws)

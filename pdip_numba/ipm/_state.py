@@ -30,7 +30,6 @@ class Settings(Record):
     comptol: float
     costtol: float
     disabled: int  # a sum of `Safeguard` values
-    T: Floats
 
 
 class Point(Record):
@@ -89,8 +88,6 @@ class System(Record):
     floor: float  # a tiny shift that is always there
     perturbation: float  # added to the factorised matrix alone; refinement takes it out again
     error: float  # the relative residual of the last step
-    factorizations: int
-    solves: int
 
 
 class Step(Record):
@@ -149,9 +146,7 @@ class Watch(Record):
     iteration: int
     reference_error: float  # for the adaptive barrier rule
     slow_iterations: int
-    was_shifted: bool
     best_residual: float  # for entering the penalty phase
-    best_product: float
     unimproved: int
     short_steps: int
     entry_residual: float  # within the penalty phase

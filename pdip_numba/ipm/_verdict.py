@@ -41,7 +41,10 @@ def _is_idle(ws: Workspace, error: float) -> bool:
     for i in range(len(ws.point.c)):
         residual += abs(ws.point.c[i] - ws.point.v[ws.model.variables + i])
     watch.idle_iterations += 1
-    has_moved = abs(f - watch.idle_objective) > 1e-6 * abs(f) + 100.0 * errors.noise
+    has_moved = (
+        abs(f - watch.idle_objective)
+        > 1e-6 * abs(f) + 100.0 * errors.noise + ws.settings.tol * errors.unit
+    )
     if errors.primal > acceptable_error(ws):
         has_moved |= abs(residual - watch.idle_residual) > 1e-3 * residual
     if has_moved or error < 0.5 * watch.best_error:
