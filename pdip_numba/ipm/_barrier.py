@@ -107,9 +107,6 @@ def _predict_mu(ws: Workspace, probe: Step) -> float:
     mu = larger(ratio * ratio * ratio, smaller(1e-3, average)) * average
     if ws.control.relaxation > 1e-4:  # the probe got far only because less was asked of the rows
         mu = average
-    # Products that fall much faster than the rows' residual leave the point stuck at a bound.
-    if uses(ws, Safeguard.LAGGING_BARRIER):
-        mu = larger(mu, smaller(1e-3 * ws.errors.residual, 0.5 * average))
     return larger(larger(mu, _mu_for_blocked_step(ws)), least_mu(ws))
 
 

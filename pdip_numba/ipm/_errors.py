@@ -41,7 +41,7 @@ def measure_progress(ws: Workspace) -> None:
 
 @kernel
 def _measure_rows(ws: Workspace) -> float:
-    """Set the primal error and the rows' shares of the variables' sizes. Returns the size of y'c."""
+    """Set the primal error and the rows' shares of the columns' sizes. Returns the size of y'c."""
     model, point, errors, n = ws.model, ws.point, ws.errors, ws.model.variables
     error = weighted_size = 0.0
     for i in range(model.rows):

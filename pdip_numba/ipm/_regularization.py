@@ -9,6 +9,8 @@ from pdip_numba.ipm._state import Workspace
 FIRST_DELTA = 1e-4
 _LARGEST_DELTA = 1e30
 _MANY_BACKTRACKS = 6
+_LONG_RUN = 120
+_NEARLY_FEASIBLE = 1e-2
 _RELAXATION = 1e-3  # times |r| / |y|, so that y may grow a thousandfold in one step
 
 
@@ -67,13 +69,17 @@ def correct_inertia(ws: Workspace, delta: float) -> bool:
 
 @kernel
 def choose_rho(ws: Workspace) -> None:
-    """In the Newton phase, the relaxed part vanishes with the residual, and so costs no speed."""
+    """In the Newton phase, the added parts vanish with the errors, and so cost no speed."""
     control, common = ws.control, 0.0
     if control.penalty_phase:
         fill(control.row_rho, control.rho)
         return
     if control.relaxation > 0.0:
         common = control.relaxation * ws.errors.residual / larger(1.0, max_norm(ws.point.y))
+    is_crawling = ws.watch.iteration >= _LONG_RUN and ws.errors.residual < _NEARLY_FEASIBLE
+    if is_crawling and ws.model.nonlinear_rows > 0 and uses(ws, Safeguard.STABILIZATION):
+        # Nearly dependent rows let y drift, and its curvature then swamps the true one.
+        common = larger(common, _RELAXATION * smaller(1.0, ws.errors.dual))
     for i in range(len(control.row_rho)):
         control.row_rho[i] = larger(control.least_rho[i], smaller(common, 1e-2))
 

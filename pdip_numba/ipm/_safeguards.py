@@ -14,7 +14,7 @@ class Safeguard(enum.IntEnum):
     STARTING_MULTIPLIERS = 1 << 1
     SIGNED_CURVATURE = 1 << 2
     PREDICTOR = 1 << 3
-    LAGGING_BARRIER = 1 << 4
+    STABILIZATION = 1 << 4
     MONOTONE_FALLBACK = 1 << 5
     VANISHING_REGULARIZATION = 1 << 6
     RELAXATION = 1 << 7
