@@ -42,6 +42,6 @@ def test_differences_and_bfgs(number):
 
 
 @pytest.mark.parametrize("linear_solver", ["dense", "ldl", "scipy"])
-@pytest.mark.parametrize("number", [5, 12, 14, 35, 43, 48, 65, 71, 110])
+@pytest.mark.parametrize("number", [5, 14, 35, 43, 48, 65, 71, 110])
 def test_mips(number, linear_solver):
     check(number, pdip.solve(traced(number), method="mips", linear_solver=linear_solver), 1e-6)

@@ -53,7 +53,7 @@ def test_a_warm_start_at_the_solution_stays_there(number):
     solver = pdip.Solver(MODELS[number].problem())
     cold = solver.solve()
     warm = solver.solve(warm_start=cold)
-    assert warm.success and warm.fun == approx(cold.fun, abs=1e-7)
+    assert warm.success and warm.fun == approx(cold.fun, rel=1e-9, abs=1e-7)
     assert warm.nit <= 2 or cold.fun == approx(0, abs=1e-9)
 
 

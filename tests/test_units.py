@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import pdip_numba as pdip
@@ -58,6 +58,7 @@ def assert_same_or_failed(number, outcome):
     st.integers(0, 4),
     st.booleans(),
 )
+@example(1, "variable", 1e8, 0, False)
 def test_one_change_of_units(number, what, factor, which, trace):
     assert_same_or_failed(
         number, solve_in_units(number, **{what: factor}, which=which, trace=trace)
@@ -66,6 +67,7 @@ def test_one_change_of_units(number, what, factor, which, trace):
 
 @settings(max_examples=150)
 @given(models, powers, powers, powers, st.integers(0, 4))
+@example(35, 1e-6, 1.0, 1e-6, 0)
 def test_all_units_at_once(number, objective, row, variable, which):
     assert_same_or_failed(number, solve_in_units(number, objective, row, variable, which=which))
 

@@ -107,10 +107,10 @@ def _choose_unit(ws: Workspace, slope: float, curvature: float) -> None:
         gradient, size = abs(ws.derivatives.gradient[j]), abs(v[j])
         effect = larger(effect, gradient * smaller(1.0, size))
         variation = larger(variation, (gradient + ws.errors.curvature_size[j]) * size)
-    is_changing = abs(variation - ws.watch.variation * one) > 0.1 * variation
+    is_vanishing = variation < 0.5 * ws.watch.variation * one
     ws.watch.variation = variation / one
     # Where x tends to 0 so does this variation, until only the barrier holds it up.
-    if is_changing or variation < 10.0 * ws.bounds.count * ws.errors.average_product:
+    if is_vanishing or variation < 10.0 * ws.bounds.count * ws.errors.average_product:
         variation = larger(
             variation, abs(ws.point.f - ws.watch.first_objective * ws.scaling.objective)
         )
@@ -143,6 +143,8 @@ def _measure_stationarity(ws: Workspace, slope: float, curvature: float, size: f
             share = smaller(1.0, larger(share, _SMALL_COLUMN / (bounds.upper[j] - bounds.lower[j])))
             if abs(ws.derivatives.lagrangian[j]) <= ws.settings.tol * unit * share:
                 share = 1.0
+        if not _trusts_hessian(ws):  # with no curvature to go by, its size hints at its unit
+            share = smaller(share, larger(_SMALL_COLUMN / abs(v[j]), 1e-6))
         weight, residual = 1.0 / larger(unit * share, own), abs(errors.dual_residual[j])
         rounding = _ROUNDING * (errors.curvature_size[j] + errors.term_size[j])
         if noise > 0.0:
