@@ -1,7 +1,7 @@
 """The built-in comparisons. Each gives functions to time, ours first, that return the objective."""
 
 import multiprocessing
-import resource
+import re
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -177,12 +177,9 @@ def _solve_control(variables):
     seconds, result = min(
         (timed(lambda: pdip.solve(problem)) for _ in range(2)), key=lambda run: run[0]
     )
-    return (
-        seconds,
-        result.nit,
-        result.status.name,
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
-    )
+    # `getrusage` would count the memory of the process that started this one.
+    kilobytes = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+    return seconds, result.nit, result.status.name, kilobytes
 
 
 def show_scaling():

@@ -12,6 +12,7 @@ from pdip_numba.ipm._errors import least_mu
 from pdip_numba.ipm._newton import solve_for_step
 from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._state import Step, Workspace
+from pdip_numba.ipm._trial import trial_residual
 
 _SLOW_ITERATIONS = 6
 _STEP_ACCURACY = 1e-8
@@ -47,6 +48,9 @@ def _mu_for_blocked_step(ws: Workspace) -> float:
     step = ws.step
     was_blocked = ws.watch.iteration > 0 and step.primal_length < 0.5 and step.backtracks == 0
     if not (was_blocked and uses(ws, Safeguard.UNBLOCKING)):
+        return 0.0
+    # `ws.trial` is the point before. A gain that was bought with feasibility promises nothing.
+    if ws.errors.residual > larger(2.0 * trial_residual(ws), 1e-6):
         return 0.0
     promised = (ws.trial.f - ws.point.f) / step.primal_length
     return smaller(0.1 * promised / ws.bounds.count, 10.0 * ws.errors.average_product)

@@ -57,6 +57,14 @@ def _correct_for_curvature(ws: Workspace, highest_merit: float) -> bool:
     return False
 
 
+@kernel(inline=True)
+def _may_extend(ws: Workspace, slope: float) -> bool:
+    """Among curved rows, a gain no larger than the barrier's is not worth the evaluations."""
+    barrier = ws.errors.average_product * ws.bounds.count
+    is_slight = ws.model.nonlinear_rows > 0 and -slope < 10.0 * barrier
+    return ws.run.attempt == 0 and not is_slight and uses(ws, Safeguard.EXTENSION)
+
+
 @kernel
 def _extend(ws: Workspace, best: float) -> None:
     """Go on past a full step while the merit falls and the residual does not grow."""
@@ -79,7 +87,7 @@ def armijo_search(ws: Workspace, slope: float) -> bool:
     # Where the promised gain is lost in rounding, the merit cannot judge Newton's step.
     is_lost = -slope <= 10.0 * noise and uses(ws, Safeguard.ROUNDING_ALLOWANCE)
     reference = start + (1e3 * noise if is_lost else noise)
-    may_extend = -slope > 100.0 * noise and ws.run.attempt == 0 and uses(ws, Safeguard.EXTENSION)
+    may_extend = -slope > 100.0 * noise and _may_extend(ws, slope)
     for backtracks in range(_MOST_BACKTRACKS):
         step.backtracks = backtracks
         highest_merit = reference + _SUFFICIENT_DECREASE * step.primal_length * smaller(slope, 0.0)
