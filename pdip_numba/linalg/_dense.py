@@ -26,6 +26,8 @@ from pdip_numba.linalg._tiles import PADDING, TILE_COLUMNS, TILE_SIZE, subtract_
 
 _PANEL = 24
 _LONG = 8  # shorter vectors are quicker without vector instructions
+_TINY = 8  # up to this order, the search for pivots costs more than the elimination
+_LARGEST_MULTIPLIER = 100.0
 _ALPHA = (1.0 + math.sqrt(17.0)) / 8.0  # minimises the bound on the growth of entries
 
 
@@ -175,14 +177,45 @@ def _update_rest(dense: Dense, first: int, stop: int) -> None:
         subtract_tiles(target, panel, n, n - column, count, packed, dense.tile)
 
 
-@kernel
-def factor_dense(dense: Dense, matrix: Matrix) -> int:
+@kernel(inline=True)
+def _load(dense: Dense, matrix: Matrix) -> None:
     n = dense.order
     fill(dense.entries[: n * n], 0.0)
     for row in range(n):
         dense.original[row] = row
         for k in range(matrix.start[row], matrix.start[row + 1]):
             dense.entries[matrix.column[k] * n + row] = matrix.value[k]
+
+
+@kernel(inline=True)
+def _factor_in_order(dense: Dense, matrix: Matrix) -> bool:
+    """Eliminate with no search for pivots. False if one is too small for that to be stable."""
+    n, a, negative = dense.order, dense.entries, 0
+    for k in range(n):
+        inverse = 1.0 / a[k * n + k]
+        dense.inverse[k], dense.coupling[k] = inverse, 0.0
+        if not is_finite(inverse) or inverse == 0.0:
+            return False
+        negative += inverse < 0.0
+        for j in range(k + 1, n):
+            multiplier = a[k * n + j] * inverse
+            if not abs(multiplier) <= _LARGEST_MULTIPLIER:
+                return False
+            for i in range(j, n):
+                a[j * n + i] -= multiplier * a[k * n + i]
+            a[k * n + j] = multiplier
+    matrix.negative = negative
+    return True
+
+
+@kernel
+def factor_dense(dense: Dense, matrix: Matrix) -> int:
+    n = dense.order
+    _load(dense, matrix)
+    if n <= _TINY:
+        if _factor_in_order(dense, matrix):
+            return Outcome.OK
+        _load(dense, matrix)
     matrix.negative = first = k = 0
     while k < n:
         if k - first >= _PANEL:
