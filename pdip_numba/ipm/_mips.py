@@ -57,6 +57,8 @@ def _room(ws: Workspace, point: Point, k: int) -> float:
 def start(ws: Workspace) -> bool:
     point = ws.point
     ws.scaling.objective *= ws.settings.cost_mult
+    ws.system.floor = 0.0  # a sensitivity may have left these shifts behind
+    fill(ws.control.row_rho, 0.0)
     for j in range(ws.model.variables):
         if is_fixed(ws, j):
             point.v[j] = ws.bounds.lower[j]
