@@ -10,11 +10,9 @@ from pdip_numba.derivatives._plan import Plan
 from pdip_numba.ipm._codes import Event
 from pdip_numba.ipm._loop import advance, resume
 from pdip_numba.ipm._state import Settings, Workspace
-from pdip_numba.ipm._workspace import CONDENSED, attach_model, new_workspace
+from pdip_numba.ipm._workspace import attach_model, new_workspace
 from pdip_numba.linalg._back_ends import choose_back_end
 from pdip_numba.options import Options
-
-_MIPS_INFINITY = 1e10
 
 
 def make_settings(options: Options) -> Settings:
@@ -23,8 +21,8 @@ def make_settings(options: Options) -> Settings:
         tol=tol,
         max_iter=min(int(options.max_iter), 2**62),
         time_limit=math.inf if options.time_limit is None else float(options.time_limit),
-        mu_init=float(options.mu_init),
-        infinity=_MIPS_INFINITY if mips else INFINITE_LIMIT,
+        mu_init=float(options.mu_init or 0.0),
+        infinity=INFINITE_LIMIT,
         observed=bool(options.verbose or options.history or options.callback),
         mips=mips,
         step_control=bool(options.step_control),
@@ -77,12 +75,15 @@ class Engine:
         self.is_usable = True
 
     def fit_equalities(self, limits: Floats) -> None:
-        """Analyse again if a row that was condensed as an inequality is now an equality."""
+        """Analyse again if other rows are equalities now, since only inequalities are condensed."""
         model = self.plan.evaluator.model
         n, size = model.variables, model.variables + model.rows
-        is_equality = limits[n:size] == limits[size + n : 2 * size]
-        if (self.ws.system.row_position[is_equality] == CONDENSED).any():
+        now, before = (a[n:size] == a[size + n : 2 * size] for a in (limits, self._limits))
+        if (now != before).any():
             self._analyse(self.plan, limits)
+
+    def fit_grown_pattern(self) -> None:
+        self._analyse(self.plan.grown(), self._limits)
 
     def finish(self, event: int, observer: Callable[[Workspace], None] | None = None) -> None:
         """Serve the loop's events, from the one that `begin` returned, until the run is over."""
@@ -90,7 +91,7 @@ class Engine:
             if event == Event.RAISED:
                 raise take_exception()
             if event == Event.PATTERN_GREW:
-                self._analyse(self.plan.grown(), self._limits)
+                self.fit_grown_pattern()
             elif observer is not None:
                 observer(self.ws)
             event = resume.compiled(self.ws)

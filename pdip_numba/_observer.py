@@ -32,7 +32,8 @@ class Observer:
             self._print(iterate, is_start)
         if self.history is not None:
             self.history.append(iterate)
-        if options.callback is not None and self._asks_to_stop(iterate) and run.status == RUNNING:
+        may_go_on = run.status in (RUNNING, Status.STALLED, Status.EVALUATION_ERROR)  # or restart
+        if options.callback is not None and self._asks_to_stop(iterate) and may_go_on:
             run.status = Status.STOPPED
 
     def _asks_to_stop(self, iterate: Iterate) -> bool:

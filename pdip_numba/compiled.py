@@ -100,10 +100,10 @@ class CompiledSolver(Handle):
 
     def message(self, workspace: int = 0) -> str:
         """From Python: how the last solve in this workspace ended, or that one was refused."""
-        slot = self._slots[workspace]
         if self.refused:
             self.refused = False
             return "Not run: a solve asked for a workspace that does not exist or was in use."
+        slot = self._slots[workspace]
         if slot.wrong_argument:
             return f"Not run: {ARGUMENTS[slot.wrong_argument - 1]} has the wrong length."
         return describe(slot.output, self._labels)

@@ -50,8 +50,8 @@ class Options:
     time_limit: float | None = _option(
         None, _NONNEGATIVE, "Seconds of wall time for one solve, checked once an iteration."
     )
-    mu_init: float = _option(
-        0.1, _POSITIVE, "The first barrier parameter of the default method, from a cold start."
+    mu_init: float | None = _option(
+        None, _POSITIVE, "From a cold start, solve for this barrier parameter before adapting it."
     )
     verbose: bool = _option(False, _FLAG, "Print a table of iterations and a summary.")
     history: bool = _option(

@@ -27,10 +27,10 @@ class Iterate:
     feasibility: float  # the three errors that must fall below `tol`
     stationarity: float
     complementarity: float
-    mu: float
+    mu: float  # this and `regularization` are in the units of the scaled problem
     phase: str  # "newton", "penalty" or "mips"
     restarts: int
-    step_norm: float  # these describe the step that led here, and are 0 at a start
+    step_norm: float  # of the direction that led here; this and the rest are 0 at a start
     primal_step: float
     dual_step: float
     regularization: float

@@ -46,7 +46,12 @@ def _sensitivity(engine: Engine, result: Result, labels: Labels) -> Sensitivity:
         [_difference(evaluate, params, k, noise ** (1 / 3)) for k in range(len(params))]
     )
 
-    is_factorized, is_strict = factorize_at_solution(ws)
+    while True:
+        ws.run.interruption = Outcome.OK
+        is_factorized, is_strict = factorize_at_solution(ws)
+        if ws.run.interruption != Outcome.PATTERN_GREW:
+            break
+        engine.fit_grown_pattern()
     responses = np.full((len(params), n + m), np.nan)
     faults = ["its Newton system is singular"]
     if is_factorized:

@@ -60,6 +60,7 @@ class Solver:
         plan, limits = problem._prepared(recheck=True), problem._inputs[problem.n :]
         self._engine = Engine(plan, self._settings, self._options.linear_solver, limits)
         self._has_multipliers = problem._y0 is not None
+        self._had_other_rows = False
         self._last_run: tuple[Floats, Floats] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -84,7 +85,7 @@ class Solver:
         """Solve, with these in place of the problem's own values for this call only.
 
         `constraint_bounds` covers either the nonlinear rows or all the rows. `warm_start` supplies
-        multipliers from an earlier result, and the start too unless `x0` is given.
+        an earlier result's multipliers (not to MIPS), and its x unless `x0` is given.
         """
         if not self._busy.acquire(False):
             raise RuntimeError(_BUSY)
@@ -96,6 +97,10 @@ class Solver:
                 x0 = self._load_multipliers(warm_start, x0)
             if not (x0 is None and params is None and bounds is None and constraint_bounds is None):
                 inputs = self._inputs_with(x0, params, bounds, constraint_bounds)
+            if constraint_bounds is not None or self._had_other_rows:
+                self._had_other_rows = True  # even if this is interrupted
+                engine.fit_equalities(inputs[self._labels.n :])
+                self._had_other_rows = constraint_bounds is not None
             output = np.empty(self._output_size)
             self._last_run = (inputs, output)  # the workspace points into both
             event = self._begin(engine.ws, inputs, output, warm_start is not None)
@@ -183,7 +188,6 @@ class Solver:
                 limits[:, n : n + rows] = check.limits(
                     sides, rows, "constraint_bounds", "row", row_names
                 )
-                self._engine.fit_equalities(inputs[n:])
         return inputs
 
 

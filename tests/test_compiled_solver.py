@@ -105,3 +105,9 @@ def test_the_growth_example_under_prange():
     command = [sys.executable, "-m", "pdip_numba.examples.growth"]
     printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout
     assert float(printed.split()[-1]) < 1e-6
+
+
+def test_the_message_for_a_workspace_that_does_not_exist():
+    solver = pdip.CompiledSolver(hs71.make_problem())
+    assert solver.solve(workspace=5).status == pdip.Status.NOT_RUN
+    assert "does not exist" in solver.message(5)

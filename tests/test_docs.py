@@ -41,7 +41,9 @@ def run_python(*arguments, folder):
     return done.stdout
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
+)
 def test_a_pages_examples_run_in_order(page, tmp_path):
     (tmp_path / "page.py").write_text("\n".join(examples(page)))
     run_python("page.py", folder=tmp_path)

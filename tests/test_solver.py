@@ -242,3 +242,22 @@ def test_iterations_run_no_python_and_allocate_nothing(linear_solver):
         sys.setprofile(None)
         costs.append((result.nit, peak, len(calls)))
     assert costs[1] == (30, approx(costs[0][1], abs=200), costs[0][2])
+
+
+def test_mips_keeps_a_huge_bound():
+    problem = pdip.Problem(lambda x: (x[0] / 1e10 - 3) ** 2, [1.5e10], bounds=(None, 2e10))
+    result = pdip.solve(problem, method="mips", cost_mult=1e10)
+    assert result.x[0] <= 2e10 * (1 + 1e-8)
+
+
+def test_a_given_mu_init_is_the_first_barrier_parameter():
+    result = pdip.solve(hs71.make_problem(), mu_init=0.125, history=True)
+    assert result.history[1].mu == 0.125
+    assert result.success and result.fun == pytest.approx(hs71.OPTIMUM)
+
+
+def test_a_stop_at_a_failed_iterate_prevents_a_restart():
+    problem = pdip.Problem(lambda x: x @ x, [1.0], hessian=lambda x, y, factor: [[np.nan]])
+    seen = []
+    pdip.solve(problem, callback=lambda iterate: seen.append(iterate) or True)
+    assert len(seen) == 1

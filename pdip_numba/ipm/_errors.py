@@ -46,10 +46,10 @@ def _measure_rows(ws: Workspace) -> float:
     error = weighted_size = 0.0
     for i in range(model.rows):
         c, slack, y = point.c[i], point.v[n + i], abs(point.y[i])
-        size = 0.0
+        size = steepest = 0.0
         for k in range(model.jacobian_start[i], model.jacobian_start[i + 1]):
             j, entry = model.jacobian_column[k], abs(ws.derivatives.jacobian[k])
-            size += entry * abs(point.v[j])
+            size, steepest = size + entry * abs(point.v[j]), larger(steepest, entry)
             errors.term_size[j] += entry * y
             errors.column_size[j] = larger(errors.column_size[j], entry)
         weighted_size += y * (abs(c) + size)
@@ -59,7 +59,9 @@ def _measure_rows(ws: Workspace) -> float:
         one = smaller(1.0, larger(_SMALL_FUNCTION * errors.largest_effect[n + i], 1e-8))
         unit = larger(scale * one, abs(slack))
         rounding = smaller(4.0 * model.value_noise * size, _OPTIMAL_ALLOWANCE * unit)
-        excess = larger(abs(c - slack) - rounding, 0.0) / smaller(1.0, unit)
+        # A large limit excuses a residual only as far as the row is steep at this point.
+        unit = smaller(smaller(1.0, unit), larger(scale, 0.01 * steepest))
+        excess = larger(abs(c - slack) - rounding, 0.0) / unit
         if ws.bounds.lower[n + i] <= c <= ws.bounds.upper[n + i]:
             excess *= smaller(1.0, y)  # a satisfied row's slack matters only through y
         error = larger_magnitude(error, excess)

@@ -78,8 +78,7 @@ def start(ws: Workspace) -> bool:
 def _measure(ws: Workspace) -> bool:
     """The four conditions. False if a derivative is not finite."""
     point, errors, count, n = ws.point, ws.errors, ws.bounds.count, ws.model.variables
-    if not evaluate_first_derivatives(ws):
-        return False
+    has_derivatives = evaluate_first_derivatives(ws)
     form_lagrangian_gradient(ws)
     measure_progress(ws)
     violation, multiplier, size = errors.residual, max_norm(point.z[:count]), max_norm(point.v[:n])
@@ -88,11 +87,11 @@ def _measure(ws: Workspace) -> bool:
     multiplier = larger_magnitude(multiplier, max_norm(point.y))
     errors.violation = violation
     errors.primal = violation / (1.0 + larger(size, max_norm(point.d[:count])))
-    errors.dual = errors.stationarity / (1.0 + multiplier)
+    errors.dual = errors.stationarity / (1.0 + multiplier) if has_derivatives else math.nan
     errors.complementarity = count * errors.average_product / (1.0 + size)
     before = errors.previous_objective
     errors.cost_change = abs(point.f - before) / (1.0 + abs(before))
-    return True
+    return has_derivatives
 
 
 @kernel

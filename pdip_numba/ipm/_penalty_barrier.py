@@ -5,7 +5,7 @@ import math
 from pdip_numba._native import Outcome, clear, fill, kernel, larger, max_norm
 from pdip_numba.ipm._assembly import sum_barrier_terms
 from pdip_numba.ipm._barrier import compute_step, may_adapt, update_barrier
-from pdip_numba.ipm._codes import RUNNING, Cause, Status, Summary
+from pdip_numba.ipm._codes import RUNNING, Cause, Stage, Status, Summary
 from pdip_numba.ipm._curvature import escape_saddle
 from pdip_numba.ipm._errors import measure_errors, measure_progress
 from pdip_numba.ipm._evaluation import (
@@ -43,6 +43,7 @@ from pdip_numba.ipm._state import Workspace
 from pdip_numba.ipm._trial import accept_trial, place_trial
 from pdip_numba.ipm._verdict import judge
 
+_COLD_MU = 0.1
 _WARM_MU = 1e-12
 _RESTART_MU = 10.0
 _PENALTY_ATTEMPT = 1  # this attempt starts in the penalty phase
@@ -59,8 +60,10 @@ def start(ws: Workspace) -> bool:
     clear(ws.watch)
     fill(ws.errors.largest_effect, 0.0)
     ws.watch.reference_error = ws.watch.best_error = math.inf
-    control.mu = _RESTART_MU if run.attempt else _WARM_MU if run.is_warm else ws.settings.mu_init
+    control.mu = _RESTART_MU if run.attempt else _WARM_MU if run.is_warm else _COLD_MU
     control.adaptive, control.penalty_phase = may_adapt(ws), False
+    if ws.settings.mu_init > 0.0 and run.attempt == 0 and not run.is_warm:
+        control.mu, control.adaptive = ws.settings.mu_init, False
     reset_regularization(ws)
     start_variables(ws)
     return evaluate_values(ws, ws.point)
@@ -70,6 +73,9 @@ def start(ws: Workspace) -> bool:
 def _finish_start(ws: Workspace) -> bool:
     ws.watch.first_objective = ws.point.f * ws.scaling.objective
     choose_scaling(ws)
+    if ws.run.interruption != Outcome.OK:  # the Hessian's pattern grew, so it was not consulted
+        ws.run.stage = Stage.START
+        return False
     start_slacks_and_bounds(ws)
     ws.scaling.pending = False
     measure_progress(ws)

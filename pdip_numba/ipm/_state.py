@@ -18,7 +18,7 @@ class Settings(Record):
     tol: float
     max_iter: int
     time_limit: float
-    mu_init: float
+    mu_init: float  # 0 if none was given
     infinity: float  # a limit this large is open
     observed: bool  # pause after every iteration
     mips: bool
