@@ -37,7 +37,7 @@ def _solver_under_way(name, linear_solver="auto"):
 
 
 class Iteration:
-    params, param_names = (["control 1e5", "power flow 900"],), ("problem",)
+    params, param_names = (["control 1e5", "power flow 961"],), ("problem",)
 
     def setup(self, name):
         self.solver, self.ws = _solver_under_way(name)
@@ -60,9 +60,9 @@ class Iteration:
 class Factorization:
     cases = (
         "dense: dense 500",
-        "ldl: power flow 900",
+        "ldl: power flow 961",
         "ldl: obstacle 1e4",
-        "scipy: power flow 900",
+        "scipy: power flow 961",
     )
     params, param_names = (list(cases),), ("case",)
 

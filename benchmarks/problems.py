@@ -66,7 +66,10 @@ def obstacle(side):
 
 
 def mesh_case(side):
-    """A made-up power grid: buses on a square, a load at each and a generator at every fifth."""
+    """A made-up power grid: buses on a square, a load at each and a generator at every fifth.
+
+    A side that is a multiple of five lines the generators up, and the far edge cannot be fed.
+    """
     rng, count = np.random.default_rng(0), side**2
     number = np.arange(1, count + 1)
     grid = number.reshape(side, side)
@@ -89,7 +92,7 @@ PROBLEMS = {
     "control 1e3": lambda: control.make_problem(333),
     "control 1e5": lambda: control.make_problem(1000 if SMALL else 33_333),
     "obstacle 1e4": lambda: obstacle(20 if SMALL else 100),
-    "power flow 900": lambda: power_flow_problem(mesh_case(6 if SMALL else 30)),
+    "power flow 961": lambda: power_flow_problem(mesh_case(6 if SMALL else 31)),
     "dense 500": lambda: DenseNonconvex(*((50, 25) if SMALL else (500, 250))).problem(),
 }
 

@@ -37,12 +37,12 @@ class PenaltyBarrier(_Solve):
 
 
 class Mips(_Solve):
-    method, params = "mips", (["hs71", "control 1e3", "power flow 900"],)
+    method, params = "mips", (["hs71", "control 1e3", "power flow 961"],)
 
 
 class WarmStart:
     def setup(self):
-        self.solver = pdip.Solver(PROBLEMS["power flow 900"]())
+        self.solver = pdip.Solver(PROBLEMS["power flow 961"]())
         self.change = {
             "params": 1.01 * self.solver.problem.params,
             "warm_start": self.solver.solve(),
