@@ -92,6 +92,7 @@ PROBLEMS = {
     "control 1e3": lambda: control.make_problem(333),
     "control 1e5": lambda: control.make_problem(1000 if SMALL else 33_333),
     "obstacle 1e4": lambda: obstacle(20 if SMALL else 100),
+    "power flow 121": lambda: power_flow_problem(mesh_case(6 if SMALL else 11)),
     "power flow 961": lambda: power_flow_problem(mesh_case(6 if SMALL else 31)),
     "dense 500": lambda: DenseNonconvex(*((50, 25) if SMALL else (500, 250))).problem(),
 }

@@ -37,7 +37,7 @@ class PenaltyBarrier(_Solve):
 
 
 class Mips(_Solve):
-    method, params = "mips", (["hs71", "control 1e3", "power flow 961"],)
+    method, params = "mips", (["hs71", "control 1e3", "power flow 121"],)
 
 
 class WarmStart:
