@@ -7,13 +7,13 @@ import multiprocessing
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import pdip_numba as pdip
 from benchmarks.batch import hs71_limits
+from benchmarks.peers.timing import process_bytes
 from pdip_numba.examples import hs71
 
 MB = 1e6
@@ -73,17 +73,11 @@ def throughput(count: int = 100_000, peer_count: int = 5_000, repeats: int = 3) 
         )
 
 
-def _process_bytes(field: str) -> int:
-    """VmRSS is the resident memory now, and VmHWM the most that it has been."""
-    lines = Path("/proc/self/status").read_text().splitlines()
-    return 1024 * next(int(line.split()[1]) for line in lines if line.startswith(field))
-
-
 def memory(count: int = 1_000_000) -> None:
     """The peak of the whole process, with Python and Numba, so call it in a new one."""
     limits = hs71_limits(count)
     batch = pdip.solve_batch(hs71.make_problem(), constraint_bounds=limits, progress=False)
-    peak = _process_bytes("VmHWM")
+    peak = process_bytes("VmHWM")
     names = "x y z constraint_values fun violation optimality status nit nfev ncev ngev njev nhev"
     outputs = sum(getattr(batch, name).nbytes for name in names.split())
     inputs = sum(side.nbytes for side in limits)
@@ -105,10 +99,10 @@ def leaks(count: int = 1_000_000, batch_size: int = 1_000) -> None:
     ):
         for _ in range(calls // 20):  # the allocator's pools fill first
             solve()
-        before = _process_bytes("VmRSS")
+        before = process_bytes("VmRSS")
         for _ in range(calls):
             solve()
-        growth = (_process_bytes("VmRSS") - before) / MB
+        growth = (process_bytes("VmRSS") - before) / MB
         print(f"{count:,} solves by {label}: resident memory changed by {growth:+.2f} MB")
 
 

@@ -1,7 +1,6 @@
 """The built-in comparisons. Each gives functions to time, ours first, that return the objective."""
 
 import multiprocessing
-import re
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -16,7 +15,7 @@ from pdip_numba.examples.power_flow import power_flow_problem
 from ..problems import DenseNonconvex
 from ..startup import FirstAnswer
 from .files import ipopt
-from .timing import best_times, timed
+from .timing import best_times, process_bytes, timed
 
 
 def _optimum(result):
@@ -178,18 +177,17 @@ def _solve_control(variables):
         (timed(lambda: pdip.solve(problem)) for _ in range(2)), key=lambda run: run[0]
     )
     # `getrusage` would count the memory of the process that started this one.
-    kilobytes = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
-    return seconds, result.nit, result.status.name, kilobytes
+    return seconds, result.nit, result.status.name, process_bytes("VmHWM")
 
 
 def show_scaling():
     print("The control problem, each size in a new process")
     for variables in (10**4, 10**5, 10**6):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            seconds, iterations, status, kilobytes = pool.submit(_solve_control, variables).result()
+            seconds, iterations, status, peak = pool.submit(_solve_control, variables).result()
         print(
             f"  {variables:9,} variables: {status}, {seconds:.3f} s, {iterations} iterations, "
-            f"{1e3 * seconds / iterations:.2f} ms each, peak {kilobytes / 1e3:.0f} MB"
+            f"{1e3 * seconds / iterations:.2f} ms each, peak {peak / 1e6:.0f} MB"
         )
 
 

@@ -1,6 +1,7 @@
-"""Timing that is fair on a machine whose speed drifts."""
+"""Measure time, fairly on a machine whose speed drifts, and memory."""
 
 import time
+from pathlib import Path
 
 
 def timed(function):
@@ -21,3 +22,9 @@ def best_times(functions, budget=3.0):
                 if name not in best or seconds < best[name][0]:
                     best[name] = (seconds, result)
     return best
+
+
+def process_bytes(field: str) -> int:
+    """VmRSS is the resident memory now, and VmHWM the most that it has been."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return 1024 * next(int(line.split()[1]) for line in lines if line.startswith(field))

@@ -8,6 +8,7 @@ from pdip_numba import _validation as check
 from pdip_numba._native import Floats
 from pdip_numba.callbacks._results import as_floats, is_sparse
 from pdip_numba.compat._pips_problem import is_absent, make_problem
+from pdip_numba.ipm._mips import NEGLIGIBLE_MULTIPLIER
 from pdip_numba.problem import Problem
 from pdip_numba.result import Iterate, Result, Status
 from pdip_numba.solver import solve
@@ -24,7 +25,6 @@ _DEFAULTS = {
     "linear_solver": "auto",
     "time_limit": None,
 }
-_NEGLIGIBLE_MULTIPLIER = 1e-5
 
 
 def pips(
@@ -106,7 +106,7 @@ def _multipliers(
         """Multipliers of the lower and the upper limits, with MIPS's rule for exact zeros."""
         sides = []
         for part, room in ((-signed, values - limits[0]), (signed, limits[1] - values)):
-            is_small = part * settings["cost_mult"] < _NEGLIGIBLE_MULTIPLIER
+            is_small = part * settings["cost_mult"] < NEGLIGIBLE_MULTIPLIER
             sides.append(
                 np.where((part <= 0) | (is_small & (room > settings["feastol"])), 0.0, part)
             )

@@ -19,7 +19,13 @@ from pdip_numba.ipm._evaluation import (
     form_lagrangian_gradient,
     is_fixed,
 )
-from pdip_numba.ipm._newton import can_rescue, factorize, factorize_with, solve_for_step
+from pdip_numba.ipm._newton import (
+    can_rescue,
+    factorize,
+    factorize_with,
+    perturb_fixed_order,
+    solve_for_step,
+)
 from pdip_numba.ipm._start import list_bounds
 from pdip_numba.ipm._state import Point, Workspace
 
@@ -28,9 +34,8 @@ SIGMA = 0.1
 _SHORTEST_STEP = 1e-8
 _LONGEST_STEP = 1e10
 _MODEL_FIT = 0.05
-_NEGLIGIBLE_MULTIPLIER = 1e-5
+NEGLIGIBLE_MULTIPLIER = 1e-5
 _EPSILON = 2.2e-16
-_STATIC_PERTURBATION = 1e-9
 
 
 @kernel
@@ -98,7 +103,7 @@ def _measure(ws: Workspace) -> bool:
 def _zero_idle_multipliers(ws: Workspace) -> None:
     point = ws.point
     for k in range(ws.bounds.count):
-        if _room(ws, point, k) > ws.settings.feastol and point.z[k] < _NEGLIGIBLE_MULTIPLIER:
+        if _room(ws, point, k) > ws.settings.feastol and point.z[k] < NEGLIGIBLE_MULTIPLIER:
             point.z[k] = 0.0
     _follow_rows(ws, point)
 
@@ -135,7 +140,7 @@ def _solve_newton_system(ws: Workspace) -> bool:
     aim_at(ws, step, ws.control.mu)
     for k in range(ws.bounds.count):
         step.gap[k] = _room(ws, ws.point, k) - ws.point.d[k]
-    system.perturbation = 0.0 if system.primary.pivots else _STATIC_PERTURBATION
+    perturb_fixed_order(ws)
     error = solve_for_step(ws, step, 1e-13) if factorize(ws, 0.0) else math.inf
     if not error < 1e-9 and can_rescue(ws):
         system.perturbation = 0.0

@@ -22,6 +22,7 @@ from pdip_numba.ipm._state import Step, Workspace
 from pdip_numba.linalg._interface import Factorization
 
 _MOST_REFINEMENTS = 6
+_STATIC_PERTURBATION = 1e-9
 
 
 @kernel
@@ -38,6 +39,12 @@ def _call_back_end(ws: Workspace, function: int, context: int) -> bool:
 def factorize_with(ws: Workspace, back_end: Factorization) -> bool:
     ws.system.active = back_end
     return _call_back_end(ws, back_end.factor, back_end.context)
+
+
+@kernel(inline=True)
+def perturb_fixed_order(ws: Workspace) -> None:
+    """For a system with next to no shifts: keep a fixed order from dividing by zero."""
+    ws.system.perturbation = 0.0 if ws.system.primary.pivots else _STATIC_PERTURBATION
 
 
 @kernel

@@ -3,13 +3,18 @@
 from pdip_numba._native import Floats, fill, kernel
 from pdip_numba.ipm._assembly import sum_barrier_terms
 from pdip_numba.ipm._evaluation import evaluate_first_derivatives, evaluate_hessian_by, is_fixed
-from pdip_numba.ipm._newton import can_rescue, factorize, factorize_with, solve_system
+from pdip_numba.ipm._newton import (
+    can_rescue,
+    factorize,
+    factorize_with,
+    perturb_fixed_order,
+    solve_system,
+)
 from pdip_numba.ipm._regularization import has_right_inertia
 from pdip_numba.ipm._state import Workspace
 
 RHO = 1e-11
 _FLOOR = 1e-12
-_STATIC_PERTURBATION = 1e-9
 
 
 @kernel
@@ -21,7 +26,7 @@ def factorize_at_solution(ws: Workspace) -> tuple[bool, bool]:
         return False, False
     sum_barrier_terms(ws)
     system.floor = _FLOOR
-    system.perturbation = 0.0 if system.primary.pivots else _STATIC_PERTURBATION
+    perturb_fixed_order(ws)
     fill(ws.control.row_rho, RHO)
     return factorize(ws, 0.0), has_right_inertia(ws)
 
