@@ -5,11 +5,11 @@ import numpy as np
 import pdip_numba as pdip
 from pdip_numba._native import call, kernel
 from pdip_numba.ipm._assembly import assemble_reduced_system
-from pdip_numba.ipm._barrier import compute_step
 from pdip_numba.ipm._boundary import step_to_boundary
-from pdip_numba.ipm._line_search import armijo_search
-from pdip_numba.ipm._merit import merit_slope
 from pdip_numba.ipm._state import Workspace
+from pdip_numba.ipm.penalty_barrier._barrier import compute_step
+from pdip_numba.ipm.penalty_barrier._line_search import armijo_search
+from pdip_numba.ipm.penalty_barrier._merit import merit_slope
 
 from .problems import PROBLEMS
 

@@ -7,26 +7,29 @@ imported on first use, so that ``pdip --help`` does not wait for Numba.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from pdip_numba._moved import keep_old_modules_importable
 from pdip_numba._version import __version__
 
 if TYPE_CHECKING:
     from pdip_numba.batch import BatchResult, multistart, solve_batch
     from pdip_numba.checking import check_derivatives
-    from pdip_numba.compat._minimize import minimize
+    from pdip_numba.compat._scipy._minimize import minimize
     from pdip_numba.compiled import CompiledResult, CompiledSolver
-    from pdip_numba.formats._nl import NLFormatError, read_nl
+    from pdip_numba.formats._nl._reader import NLFormatError, read_nl
     from pdip_numba.options import Options
     from pdip_numba.problem import Problem
     from pdip_numba.result import Iterate, Result, Status
     from pdip_numba.sensitivity import DegenerateSolutionWarning, Sensitivity
     from pdip_numba.solver import Solver, solve
 
+keep_old_modules_importable()
+
 _HOMES = {
     "batch": ("BatchResult", "multistart", "solve_batch"),
     "checking": ("check_derivatives",),
-    "compat._minimize": ("minimize",),
+    "compat._scipy._minimize": ("minimize",),
     "compiled": ("CompiledResult", "CompiledSolver"),
-    "formats._nl": ("NLFormatError", "read_nl"),
+    "formats._nl._reader": ("NLFormatError", "read_nl"),
     "options": ("Options",),
     "problem": ("Problem",),
     "result": ("Iterate", "Result", "Status"),

@@ -4,14 +4,15 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from pdip_numba._native import Floats, OwnedArena, take_exception
+from pdip_numba._native import Bytes, OwnedArena, take_exception
 from pdip_numba._validation import INFINITE_LIMIT
-from pdip_numba.derivatives._plan import Plan
 from pdip_numba.ipm._codes import Event
 from pdip_numba.ipm._loop import advance, resume
 from pdip_numba.ipm._state import Settings, Workspace
 from pdip_numba.ipm._workspace import attach_model, new_workspace
 from pdip_numba.linalg._back_ends import choose_back_end
+from pdip_numba.model._plan import Plan
+from pdip_numba.model._planning import grown_plan
 from pdip_numba.options import Options
 
 
@@ -38,9 +39,8 @@ def make_settings(options: Options) -> Settings:
 class Engine:
     """Owns a `Workspace` and all that it points to.
 
-    `limits` holds the lower limits of the variables and rows, then the upper ones; rows that are
-    equalities there get an unknown of their own. Without `python_allowed` the loop never takes
-    the GIL, so the callbacks and the back end must not need it.
+    The rows flagged in `equalities` get an unknown of their own. Without `python_allowed` the
+    loop never takes the GIL, so the callbacks and the back end must not need it.
     """
 
     def __init__(
@@ -48,7 +48,7 @@ class Engine:
         plan: Plan,
         settings: Settings,
         linear_solver: str,
-        limits: Floats,
+        equalities: Bytes,
         python_allowed: bool = True,
     ) -> None:
         self.plan = plan
@@ -61,29 +61,26 @@ class Engine:
         )
         if not python_allowed:
             self.ws.request.without_python = True
-        self._analyse(plan, limits)
+        self._analyse(plan, equalities)
 
-    def _analyse(self, plan: Plan, limits: Floats) -> None:
+    def _analyse(self, plan: Plan, equalities: Bytes) -> None:
         arena = OwnedArena()
         self.is_usable = False  # until the workspace points at nothing half-built
-        matrix = attach_model.compiled(arena, self.ws, plan.evaluator.model, limits)
+        matrix = attach_model.compiled(arena, self.ws, plan.evaluator.model, equalities)
         primary, rescue = choose_back_end(arena, matrix, self._linear_solver, self._python_allowed)
         system = self.ws.system
         system.primary, system.rescue = primary, rescue or primary
-        self.plan, self._limits = plan, limits
+        self.plan, self._equalities = plan, equalities
         self._analysis: tuple[Any, ...] = (arena, primary, rescue)
         self.is_usable = True
 
-    def fit_equalities(self, limits: Floats) -> None:
+    def fit_equalities(self, equalities: Bytes) -> None:
         """Analyse again if other rows are equalities now, since only inequalities are condensed."""
-        model = self.plan.evaluator.model
-        n, size = model.variables, model.variables + model.rows
-        now, before = (a[n:size] == a[size + n : 2 * size] for a in (limits, self._limits))
-        if (now != before).any():
-            self._analyse(self.plan, limits)
+        if (equalities != self._equalities).any():
+            self._analyse(self.plan, equalities)
 
     def fit_grown_pattern(self) -> None:
-        self._analyse(self.plan.grown(), self._limits)
+        self._analyse(grown_plan(self.plan), self._equalities)
 
     def finish(self, event: int, observer: Callable[[Workspace], None] | None = None) -> None:
         """Serve the loop's events, from the one that `begin` returned, until the run is over."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pdip_numba.result import Iterate, Result
+from pdip_numba._iterate import Iterate
 
 _SIZE = (7.5, 8.0)  # inches
 _MOST_MARKERS = 60
@@ -19,29 +19,26 @@ def picture_formats() -> set[str]:
     return set(_figure_class()().canvas.get_supported_filetypes())
 
 
-def plot_convergence(result: Result, path: str | os.PathLike[str] | None = None) -> Any:
+def plot_convergence(
+    history: Sequence[Iterate], title: str, path: str | os.PathLike[str] | None
+) -> Any:
     """Draw the objective, errors and step lengths against the iteration, and return the figure.
 
     With a `path` it is saved there. Without one it belongs to pyplot, so that ``plt.show()`` or a
     notebook shows it.
     """
-    if result.history is None:
-        raise ValueError("this result has no history to plot; solve with history=True")
-    if not result.history:
-        raise ValueError(f"the solve ended before its first iterate: {result.message}")
     figure = _new_figure(in_pyplot=path is None)
     panels = figure.subplots(3, sharex=True, height_ratios=(2, 3, 1.4))
     for draw, panel in zip((_draw_objective, _draw_errors, _draw_steps), panels):
-        draw(panel, result.history)
-        _mark_phases(panel, result.history, labelled=draw is _draw_objective)
+        draw(panel, history)
+        _mark_phases(panel, history, labelled=draw is _draw_objective)
         panel.grid(alpha=0.3)
         if panel.get_legend_handles_labels()[0]:
             panel.legend(fontsize="small", loc="best")
     panels[-1].set_xlabel("iteration")
     panels[-1].xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     figure.align_ylabels()
-    iterations = f"{result.nit} iteration{'' if result.nit == 1 else 's'}"
-    figure.suptitle(f"{result.status.name} after {iterations}, objective {result.fun:.8g}")
+    figure.suptitle(title)
     if path is not None:
         figure.savefig(path, dpi=120)
     return figure

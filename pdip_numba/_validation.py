@@ -9,6 +9,7 @@ from pdip_numba._native import Floats, Longs
 from pdip_numba.callbacks._model import LinearRows
 from pdip_numba.callbacks._patterns import Pattern
 from pdip_numba.callbacks._results import add_up, as_floats, is_sparse
+from pdip_numba.model._prepared import PreparedProblem
 
 INFINITE_LIMIT = 1e19  # modelling tools write an open limit as 1e19, 1e20 or more
 
@@ -77,6 +78,30 @@ def limits(
             )
         )
     return lower, upper
+
+
+def bounds(given: Any, n: int, names: Sequence[str] | None = None) -> tuple[Floats, Floats]:
+    """The limits of the variables."""
+    return limits(given, n, "bounds", "variable", names)
+
+
+def row_limits(
+    given: Any, problem: PreparedProblem, names: Sequence[str] | None
+) -> tuple[Floats, Floats]:
+    """New limits for a problem's nonlinear rows, or for all of its rows."""
+    sides = limit_arrays(given, "constraint_bounds")
+    rows = problem.rows_covered(max(side.size for side in sides))
+    return limits(sides, rows, "constraint_bounds", "row", names)
+
+
+def params(given: Any, problem: PreparedProblem) -> Floats:
+    """New values of a problem's parameters, or its own if `given` is None."""
+    own = problem.definition.params
+    if own is None and given is not None:
+        raise ValueError("params were given, but the problem was made without params")
+    if own is None or given is None:
+        return np.zeros(0) if own is None else own
+    return finite_vector(given, "params", len(own))
 
 
 def linear_rows(linear: Any, variables: int) -> tuple[LinearRows, Floats, Floats]:

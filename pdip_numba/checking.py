@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 
 from pdip_numba import _validation as check
 from pdip_numba._native import Floats
-from pdip_numba.derivatives._references import (
+from pdip_numba.model._references import (
     Comparison,
     TracedDerivatives,
     compare_matrices,
     compare_with_differences,
 )
-from pdip_numba.problem import Problem
+from pdip_numba.problem import Problem, prepared
 
 __all__ = ["DerivativeCheck", "DerivativeReport", "Mismatch", "check_derivatives"]
 
@@ -112,18 +112,16 @@ def check_derivatives(
     larger of 1 and its size. The default `x` is an irregular point near the start, since many
     mistakes vanish at zeros and ones.
     """
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
+    definition = prepared(problem).definition
     if not isinstance(tolerance, Real) or not 0.0 < tolerance < np.inf:
         raise ValueError(f"tolerance must be a positive number, not {tolerance!r}")
-    definition = problem._definition
     point = definition.points_near_start(2)[1] if x is None else _inside_bounds(problem, x)
     supplied = {*definition.functions, *definition.structures}
     names = [name for name in ("gradient", "jacobian", "hessian") if name in supplied]
     if definition.nonlinear_rows == 0 and "jacobian" in names:
         names.remove("jacobian")
     y = np.random.default_rng(0).uniform(0.5, 1.5, problem.m)
-    problem._checked_params(params)
+    check.params(params, prepared(problem))
     checks = {}
     if names:
         with np.errstate(all="ignore"):
@@ -145,9 +143,9 @@ class _Checker:
         self, problem: Problem, names: set[str], x: Floats, y: Floats, params: Any, tolerance: float
     ) -> None:
         self.problem, self.x, self.y, self.params, self.tolerance = problem, x, y, params, tolerance
-        self.definition = problem._definition
+        self.definition = prepared(problem).definition
         self.rows = self.definition.nonlinear_rows
-        self.evaluator = problem._prepared(recheck=True).evaluator
+        self.evaluator = prepared(problem).plan(recheck=True).evaluator
         self.traced = TracedDerivatives(self.definition, names)
 
     def check(self, name: str) -> DerivativeCheck:
@@ -191,7 +189,7 @@ class _Checker:
         return csr_array(self.problem.hessian(x, self.y, _OBJ_FACTOR, self.params))
 
     def _exact(self, name: str, x: Floats) -> Any:
-        params = self.problem._checked_params(self.params)
+        params = check.params(self.params, prepared(self.problem))
         return self.traced.matrix(name, x, params, self.y[: self.rows], _OBJ_FACTOR)
 
     def _lagrangian_gradient(self, x: Floats) -> Floats:

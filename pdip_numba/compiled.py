@@ -16,7 +16,7 @@ from pdip_numba._native.records import RecordType
 from pdip_numba.ipm._codes import Status, Summary
 from pdip_numba.ipm._entry import ARGUMENTS, HEAD, Handle, Slot, solve_in_slot
 from pdip_numba.options import Options
-from pdip_numba.problem import Problem
+from pdip_numba.problem import Problem, prepared
 
 __all__ = ["CompiledResult", "CompiledSolver"]
 
@@ -43,11 +43,10 @@ class CompiledSolver(Handle):
     """
 
     def __init__(self, problem: Problem, workspaces: int = 1, **options: Any) -> None:
-        if not isinstance(problem, Problem):
-            raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
+        model = prepared(problem)
         if operator.index(workspaces) < 1:
             raise ValueError(f"workspaces must be at least 1, not {workspaces}")
-        checked, plan = Options._from_keywords(options), problem._prepared(recheck=True)
+        checked, plan = Options._from_keywords(options), model.plan(recheck=True)
         settings = make_settings(checked)
         if settings.observed or checked.linear_solver == "scipy":
             raise ValueError(
@@ -60,10 +59,11 @@ class CompiledSolver(Handle):
                     f"a CompiledSolver cannot call Python, but the problem's {name} does: "
                     "compile it with @njit, or give only functions that can be traced"
                 )
-        n, m, inputs = problem.n, problem.m, problem._inputs
+        n, m, inputs = problem.n, problem.m, model.inputs
         self._labels = Labels(n, m, problem.variable_names, problem.row_names)
+        equalities = model.layout.equalities(inputs)
         self._engines = [
-            Engine(plan, settings, checked.linear_solver, inputs[n:], python_allowed=False)
+            Engine(plan, settings, checked.linear_solver, equalities, python_allowed=False)
             for _ in range(workspaces)
         ]
         unused = np.zeros(Summary.SIZE + 2 * (n + m))
@@ -77,7 +77,7 @@ class CompiledSolver(Handle):
             variables=n,
             rows=m,
             defaults=inputs,
-            multipliers=np.zeros(m) if problem._y0 is None else problem._y0,
+            multipliers=np.zeros(m) if model.start_multipliers is None else model.start_multipliers,
             slots=np.array([slot.address for slot in self._slots], np.int64),
         )
 

@@ -1,6 +1,5 @@
 """`Problem`: a nonlinear program, checked and ready for any solver."""
 
-import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,10 +8,11 @@ from numpy.typing import ArrayLike
 
 from pdip_numba import _validation as check
 from pdip_numba._native import Floats
-from pdip_numba.callbacks._model import PatternGrewError, Probe
 from pdip_numba.callbacks._results import Structure, as_floats
-from pdip_numba.derivatives._plan import Definition, Origin, Plan, make_plan
-from pdip_numba.derivatives._tape import Tape
+from pdip_numba.expressions._tape import Tape
+from pdip_numba.model._definition import Definition, strictly_inside
+from pdip_numba.model._plan import Origin
+from pdip_numba.model._prepared import PreparedProblem
 
 __all__ = ["Problem"]
 
@@ -84,10 +84,18 @@ class Problem:
             )
         if constraints is None and (jacobian is not None or jacobian_structure is not None):
             raise ValueError("jacobian and jacobian_structure need constraints")
-        start = check.finite_vector(x0, "x0")
-        self._define(functions, start, bounds, linear, params, maximize, trace, variable_names)
-        self._define_rows(constraint_bounds, row_names)
-        n, m, structures = self.n, self._definition.nonlinear_rows, self._definition.structures
+        self._prepare(
+            functions,
+            check.finite_vector(x0, "x0"),
+            (bounds, constraint_bounds),
+            (variable_names, row_names),
+            linear,
+            params,
+            maximize,
+            trace,
+        )
+        definition = self._prepared.definition
+        n, m, structures = self.n, definition.nonlinear_rows, definition.structures
         if jacobian_structure is not None:
             entries = check.structure(jacobian_structure, (m, n), "jacobian_structure")
             structures["jacobian"] = Structure.of_jacobian(m, n, *entries)
@@ -95,88 +103,48 @@ class Problem:
             entries = check.structure(hessian_structure, (n, n), "hessian_structure")
             structures["hessian"] = Structure.of_hessian(n, *entries)
 
-    @classmethod
-    def _from_tape(
-        cls,
-        tape: Tape,
-        x0: Floats,
-        *,
-        bounds: _Limits,
-        constraint_bounds: _Limits,
-        maximize: bool,
-        y0: Floats | None,
-        variable_names: Sequence[str] | None,
-        row_names: Sequence[str] | None,
-    ) -> "Problem":
-        problem = cls.__new__(cls)
-        problem._define({}, x0.copy(), bounds, None, None, maximize, False, variable_names)
-        problem._definition.tape = tape
-        problem._define_rows(constraint_bounds, row_names)
-        problem._y0 = y0
-        problem._prepared().evaluator.model  # noqa: B018 (a problem from a file is ready at once)
-        return problem
-
-    def _define(
+    def _prepare(
         self,
         functions: dict[str, _Function],
         x0: Floats,
-        bounds: Any,
-        linear: Any,
-        params: Any,
-        maximize: bool,
-        trace: bool,
-        variable_names: Any,
+        limits: tuple[Any, Any],
+        names: tuple[Any, Any],
+        linear: Any = None,
+        params: Any = None,
+        maximize: bool = False,
+        trace: bool = False,
     ) -> None:
+        """Check the arguments. `limits` and `names` are of the variables, then of the rows."""
         if len(x0) == 0:
             raise ValueError("x0 is empty: the problem needs at least one variable")
-        self._x0 = x0
-        self._y0: Floats | None = None  # starting multipliers, which a file may give
-        self._variable_names = check.name_list(variable_names, len(x0), "variable_names")
-        box = check.limits(bounds, len(x0), "bounds", "variable", self._variable_names)
-        rows, *self._linear_limits = check.linear_rows(linear, len(x0))
-        self._definition = Definition(
+        self._variable_names = check.name_list(names[0], len(x0), "variable_names")
+        lower, upper = check.bounds(limits[0], len(x0), self._variable_names)
+        linear_rows, linear_lower, linear_upper = check.linear_rows(linear, len(x0))
+        definition = Definition(
             functions=functions,
             structures={},
-            linear=rows,
+            linear=linear_rows,
             nonlinear_rows=0,
-            bounds=box,
-            point=_strictly_inside(x0, *box),
+            bounds=(lower, upper),
+            point=strictly_inside(x0, lower, upper),
             params=None if params is None else check.finite_vector(params, "params"),
             maximize=bool(maximize),
             trace=bool(trace),
         )
-        self._plan: Plan | None = None
-        self._lock = threading.RLock()
-
-    def _define_rows(self, constraint_bounds: Any, row_names: Any) -> None:
-        definition = self._definition
-        sides = check.limit_arrays(constraint_bounds, "constraint_bounds")
-        sizes = [side.size for side in sides if side.ndim > 0]
-        if not sizes and "constraints" in definition.functions:
-            values = definition.call("constraints", definition.point)
-            sizes = [as_floats(values, "what constraints returns").size]
-        definition.nonlinear_rows = m = max(sizes, default=0)
-        self._row_names = check.name_list(row_names, self.m, "row_names")
-        limits = check.limits(sides, m, "constraint_bounds", "row", self._row_names)
-        lower, upper = (
-            np.concatenate(parts) for parts in zip(definition.bounds, limits, self._linear_limits)
-        )
-        params = () if definition.params is None else definition.params
-        # All that can change between solves, in the order that the compiled solver reads it.
-        self._inputs = np.concatenate([self._x0, lower, upper, params])
-
-    def _prepared(self, recheck: bool = False) -> Plan:
-        """The callbacks, built on first use, and again if a traced function has since changed."""
-        with self._lock:
-            if self._plan is None or (recheck and self._plan.is_stale()):
-                self._plan = make_plan(self._definition)
-            return self._plan
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_plan": None, "_lock": None}
+        sides = check.limit_arrays(limits[1], "constraint_bounds")
+        definition.nonlinear_rows = m = _count_rows(definition, sides)
+        self._row_names = check.name_list(names[1], m + len(linear_lower), "row_names")
+        row_lower, row_upper = check.limits(sides, m, "constraint_bounds", "row", self._row_names)
+        parts = [x0, lower, row_lower, linear_lower, upper, row_upper, linear_upper]
+        parts += [] if definition.params is None else [definition.params]
+        self._prepared = PreparedProblem(definition, np.concatenate(parts))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _lock=threading.RLock())
+        if "_definition" in state:  # pickled by release 0.1
+            parts = state["_definition"], state["_inputs"], state["_y0"]
+            state = {name: state[name] for name in ("_variable_names", "_row_names")}
+            state["_prepared"] = PreparedProblem(*parts)
+        self.__dict__.update(state)
 
     def __repr__(self) -> str:
         return f"<Problem: {self.n} variables, {self.m} rows>"
@@ -184,37 +152,39 @@ class Problem:
     @property
     def n(self) -> int:
         """The number of variables."""
-        return len(self._x0)
+        return self._prepared.variables
 
     @property
     def m(self) -> int:
         """The number of rows, nonlinear and linear."""
-        return self._definition.nonlinear_rows + self._definition.linear.pattern.rows
+        return self._prepared.rows
 
     @property
     def x0(self) -> Floats:
-        return self._x0.copy()
+        return self._input(self._prepared.layout.start)
 
     @property
     def bounds(self) -> tuple[Floats, Floats]:
-        lower, upper = self._definition.bounds
-        return lower.copy(), upper.copy()
+        layout = self._prepared.layout
+        return self._input(layout.lower), self._input(layout.upper)
 
     @property
     def constraint_bounds(self) -> tuple[Floats, Floats]:
         """The limits of all `m` rows."""
-        n, m = self.n, self.m
-        return self._inputs[2 * n : 2 * n + m].copy(), self._inputs[
-            3 * n + m : 3 * n + 2 * m
-        ].copy()
+        layout = self._prepared.layout
+        return self._input(layout.row_lower), self._input(layout.row_upper)
+
+    def _input(self, part: slice) -> Floats:
+        return self._prepared.inputs[part].copy()
 
     @property
     def params(self) -> Floats | None:
-        return None if self._definition.params is None else self._definition.params.copy()
+        params = self._prepared.definition.params
+        return None if params is None else params.copy()
 
     @property
     def maximize(self) -> bool:
-        return self._definition.maximize
+        return self._prepared.definition.maximize
 
     @property
     def variable_names(self) -> tuple[str, ...] | None:
@@ -227,7 +197,7 @@ class Problem:
     @property
     def derivatives(self) -> dict[str, Origin]:
         """For "gradient", "jacobian" and "hessian": its `kind`, and the `reason` for that."""
-        origins = self._prepared().origins
+        origins = self._prepared.plan().origins
         return {name: origins[name] for name in _DERIVATIVES}
 
     def objective(self, x: ArrayLike, params: ArrayLike | None = None) -> float:
@@ -239,7 +209,7 @@ class Problem:
 
     def constraints(self, x: ArrayLike, params: ArrayLike | None = None) -> Floats:
         """The values of all `m` rows."""
-        linear = self._definition.linear
+        linear = self._prepared.definition.linear
         product = linear.values * check.finite_vector(x, "x", self.n)[linear.pattern.column]
         values = np.bincount(linear.pattern.row, product, linear.pattern.rows)
         return np.concatenate([self._evaluate("constraints", x, params), values])
@@ -248,7 +218,7 @@ class Problem:
         """The Jacobian of all `m` rows, as a scipy.sparse array."""
         from scipy.sparse import vstack
 
-        linear = self._definition.linear
+        linear = self._prepared.definition.linear
         return vstack([self._evaluate("jacobian", x, params), linear.pattern.matrix(linear.values)])
 
     def hessian(
@@ -257,7 +227,7 @@ class Problem:
         """The whole symmetric Hessian of ``obj_factor * f + y'c``, as a scipy.sparse array."""
         from scipy.sparse import tril
 
-        if not self._prepared().evaluator.exact_hessian:
+        if not self._prepared.plan().evaluator.exact_hessian:
             raise ValueError(
                 "this problem's Hessian is quasi-Newton: it exists only during a solve"
             )
@@ -269,44 +239,44 @@ class Problem:
     def _evaluate(
         self, name: str, x: Any, params: Any, y: Floats | None = None, obj_factor: float = 1.0
     ) -> Any:
-        x, params = check.finite_vector(x, "x", self.n), self._checked_params(params)
-        plan = self._prepared()
-        while True:
-            try:
-                return _evaluate(plan, name, x, params, y, obj_factor)
-            except PatternGrewError:
-                plan = plan.grown()
-
-    def _rows_covered(self, length: int) -> int:
-        """New limits of this length are for all the rows, or else for the nonlinear ones."""
-        return self.m if length == self.m else self._definition.nonlinear_rows or self.m
-
-    def _checked_params(self, params: Any) -> Floats:
-        own = self._definition.params
-        if own is None and params is not None:
-            raise ValueError("params were given, but the problem was made without params")
-        if own is None or params is None:
-            return np.zeros(0) if own is None else own
-        return check.finite_vector(params, "params", len(own))
+        x, params = check.finite_vector(x, "x", self.n), check.params(params, self._prepared)
+        return self._prepared.evaluate(name, x, params, y, obj_factor)
 
 
-def _evaluate(
-    plan: Plan, name: str, x: Floats, params: Floats, y: Floats | None, obj_factor: float
-) -> Any:
-    evaluator, rows = plan.evaluator, plan.definition.nonlinear_rows
-    probe = Probe(evaluator.scratch_size, x, params, plan.definition.bounds)
-    sizes = {"objective": 1, "constraints": rows, "gradient": len(x)}
-    sizes |= {name: len(evaluator.pattern(name)) for name in ("jacobian", "hessian")}
+def _count_rows(definition: Definition, sides: tuple[Floats, Floats]) -> int:
+    """The nonlinear rows: as many as their limits, or if those are scalars, as their values."""
+    sizes = [side.size for side in sides if side.ndim > 0]
+    if not sizes and "constraints" in definition.functions:
+        values = definition.call("constraints", definition.point)
+        sizes = [as_floats(values, "what constraints returns").size]
+    return max(sizes, default=0)
 
-    def values(name: str) -> Floats:
-        return probe(evaluator.sources[name].callback, sizes[name]) if sizes[name] else np.zeros(0)
 
-    if y is not None:
-        probe.request.y, probe.request.obj_factor = y[:rows], float(obj_factor)
-        if plan.origins["hessian"].kind == "differences":
-            probe.request.gradient, probe.request.jacobian = values("gradient"), values("jacobian")
-    result = values(name)
-    return evaluator.pattern(name).matrix(result) if name in ("jacobian", "hessian") else result
+def prepared(problem: Any) -> PreparedProblem:
+    """For the rest of the package: the internal form of a caller's `problem` argument."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
+    return problem._prepared
+
+
+def problem_from_tape(
+    tape: Tape,
+    x0: Floats,
+    *,
+    bounds: _Limits,
+    constraint_bounds: _Limits,
+    maximize: bool,
+    y0: Floats | None,
+    variable_names: Sequence[str] | None,
+    row_names: Sequence[str] | None,
+) -> Problem:
+    """For the readers of files: a problem whose functions are a tape. It is ready at once."""
+    problem = Problem.__new__(Problem)
+    limits, names = (bounds, constraint_bounds), (variable_names, row_names)
+    problem._prepare({}, x0, limits, names, maximize=maximize)
+    problem._prepared.definition.tape, problem._prepared.start_multipliers = tape, y0
+    problem._prepared.plan().evaluator.model  # noqa: B018 (builds it)
+    return problem
 
 
 def _check_functions(**functions: Any) -> dict[str, _Function]:
@@ -314,9 +284,3 @@ def _check_functions(**functions: Any) -> dict[str, _Function]:
         if not callable(function) and (function is not None or name == "objective"):
             raise TypeError(f"{name} must be a function, not {type(function).__name__}")
     return {name: function for name, function in functions.items() if function is not None}
-
-
-def _strictly_inside(x: Floats, lower: Floats, upper: Floats) -> Floats:
-    """A point near `x` at which the functions may safely be tried."""
-    margin = 0.01 * np.minimum(np.maximum(1.0, abs(np.clip(x, lower, upper))), upper - lower)
-    return np.clip(x, lower + margin, upper - margin)

@@ -1,44 +1,18 @@
 """What a solve gives back: `Result`, `Status`, and an `Iterate` for each iteration."""
 
 import os
-from dataclasses import dataclass
 from typing import Any
 
+from pdip_numba._iterate import Iterate
 from pdip_numba._messages import Labels, describe
 from pdip_numba._native import Floats
+from pdip_numba._plotting import plot_convergence
 from pdip_numba.callbacks._interface import Function
 from pdip_numba.ipm._codes import Status, Summary
 
 __all__ = ["Iterate", "Result", "Status"]
 
 _HEAD = Summary.SIZE.value
-
-
-@dataclass(frozen=True)
-class Iterate:
-    """The state after `nit` iterations, in the problem's own units."""
-
-    nit: int
-    x: Floats
-    y: Floats
-    z: Floats
-    fun: float
-    violation: float
-    feasibility: float  # the three errors that must fall below `tol`
-    stationarity: float
-    complementarity: float
-    mu: float  # this and `regularization` are in the units of the scaled problem
-    phase: str  # "newton", "penalty" or "mips"
-    restarts: int
-    step_norm: float  # of the direction that led here; this and the rest are 0 at a start
-    primal_step: float
-    dual_step: float
-    regularization: float
-    backtracks: int
-
-    @property
-    def optimality(self) -> float:
-        return max(self.stationarity, self.complementarity)
 
 
 def _count(function: Function) -> property:
@@ -123,9 +97,13 @@ class Result:
 
         It is saved to `path` if one is given. This needs matplotlib, from the extra ``plot``.
         """
-        from pdip_numba._plotting import plot_convergence
-
-        return plot_convergence(self, path)
+        if self.history is None:
+            raise ValueError("this result has no history to plot; solve with history=True")
+        if not self.history:
+            raise ValueError(f"the solve ended before its first iterate: {self.message}")
+        iterations = f"{self.nit} iteration{'' if self.nit == 1 else 's'}"
+        title = f"{self.status.name} after {iterations}, objective {self.fun:.8g}"
+        return plot_convergence(self.history, title, path)
 
     def __repr__(self) -> str:
         return f"<Result: {self.status.name}, fun={self.fun:.10g}, nit={self.nit}>"

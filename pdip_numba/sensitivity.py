@@ -9,9 +9,10 @@ from pdip_numba._engine import Engine
 from pdip_numba._messages import Labels
 from pdip_numba._native import Floats, Outcome, take_exception
 from pdip_numba.callbacks._model import PatternGrewError, Probe
-from pdip_numba.derivatives._plan import Plan
 from pdip_numba.ipm._sensitivity import RHO, factorize_at_solution, respond
 from pdip_numba.ipm._state import Workspace
+from pdip_numba.model._plan import Plan
+from pdip_numba.model._planning import grown_plan
 from pdip_numba.result import Result
 
 __all__ = ["DegenerateSolutionWarning", "Sensitivity"]
@@ -77,7 +78,7 @@ class _Conditions:
             try:
                 return self._evaluate(params)
             except PatternGrewError:
-                self._plan = self._plan.grown()
+                self._plan = grown_plan(self._plan)
 
     def _evaluate(self, params: Floats) -> Floats:
         evaluator, n = self._plan.evaluator, len(self._x)

@@ -17,7 +17,7 @@ from pdip_numba.ipm._loop import begin
 from pdip_numba.ipm._report import write_point
 from pdip_numba.ipm._state import Settings
 from pdip_numba.options import Options
-from pdip_numba.problem import Problem
+from pdip_numba.problem import Problem, prepared
 from pdip_numba.result import Result
 
 if TYPE_CHECKING:
@@ -42,8 +42,7 @@ class Solver:
     """
 
     def __init__(self, problem: Problem, **options: Any) -> None:
-        if not isinstance(problem, Problem):
-            raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
+        self._prepared = prepared(problem)
         self._problem, self._keywords = problem, options
         self._options, self._settings = _read_options(options)
         self._labels = labels = Labels(
@@ -56,10 +55,10 @@ class Solver:
         self._build_engine()
 
     def _build_engine(self) -> None:
-        problem = self._problem
-        plan, limits = problem._prepared(recheck=True), problem._inputs[problem.n :]
-        self._engine = Engine(plan, self._settings, self._options.linear_solver, limits)
-        self._has_multipliers = problem._y0 is not None
+        problem = self._prepared
+        plan, equalities = problem.plan(recheck=True), problem.layout.equalities(problem.inputs)
+        self._engine = Engine(plan, self._settings, self._options.linear_solver, equalities)
+        self._has_multipliers = problem.start_multipliers is not None
         self._had_other_rows = False
         self._last_run: tuple[Floats, Floats] | None = None
 
@@ -92,14 +91,14 @@ class Solver:
         try:
             if not self._engine.is_usable:
                 self._build_engine()
-            engine, inputs = self._engine, self._problem._inputs
+            engine, inputs = self._engine, self._prepared.inputs
             if warm_start is not None or self._has_multipliers:
                 x0 = self._load_multipliers(warm_start, x0)
             if not (x0 is None and params is None and bounds is None and constraint_bounds is None):
                 inputs = self._inputs_with(x0, params, bounds, constraint_bounds)
             if constraint_bounds is not None or self._had_other_rows:
                 self._had_other_rows = True  # even if this is interrupted
-                engine.fit_equalities(inputs[self._labels.n :])
+                engine.fit_equalities(self._prepared.layout.equalities(inputs))
                 self._had_other_rows = constraint_bounds is not None
             output = np.empty(self._output_size)
             self._last_run = (inputs, output)  # the workspace points into both
@@ -120,7 +119,7 @@ class Solver:
         """
         from pdip_numba.sensitivity import _sensitivity
 
-        if not len(self._problem._checked_params(None)):
+        if not len(check.params(None, self._prepared)):
             raise ValueError("the problem has no params to differentiate with respect to")
         if not self._busy.acquire(False):
             raise RuntimeError(_BUSY)
@@ -155,7 +154,7 @@ class Solver:
 
     def _load_multipliers(self, warm_start: Any, x0: Any) -> Any:
         """Set the starting multipliers, and return the start that goes with them."""
-        n, m, y0 = self._labels.n, self._labels.m, self._problem._y0
+        n, m, y0 = self._labels.n, self._labels.m, self._prepared.start_multipliers
         multipliers = self._engine.ws.run.warm
         self._has_multipliers = True
         if warm_start is None:
@@ -172,22 +171,18 @@ class Solver:
         return x if x0 is None else x0
 
     def _inputs_with(self, x0: Any, params: Any, bounds: Any, constraint_bounds: Any) -> Floats:
-        problem, (n, m, variable_names, row_names) = self._problem, self._labels
-        inputs = problem._inputs.copy()
+        problem, (n, _, variable_names, row_names) = self._prepared, self._labels
+        inputs, layout = problem.inputs.copy(), problem.layout
         if x0 is not None:
-            inputs[:n] = check.finite_vector(x0, "x0", n)
+            inputs[layout.start] = check.finite_vector(x0, "x0", n)
         if params is not None:
-            inputs[3 * n + 2 * m :] = problem._checked_params(params)
-        if bounds is not None or constraint_bounds is not None:
-            limits = inputs[n : 3 * n + 2 * m].reshape(2, n + m)
-            if bounds is not None:
-                limits[:, :n] = check.limits(bounds, n, "bounds", "variable", variable_names)
-            if constraint_bounds is not None:
-                sides = check.limit_arrays(constraint_bounds, "constraint_bounds")
-                rows = problem._rows_covered(max(side.size for side in sides))
-                limits[:, n : n + rows] = check.limits(
-                    sides, rows, "constraint_bounds", "row", row_names
-                )
+            inputs[layout.params] = check.params(params, problem)
+        if bounds is not None:
+            inputs[layout.lower], inputs[layout.upper] = check.bounds(bounds, n, variable_names)
+        if constraint_bounds is not None:
+            lower, upper = check.row_limits(constraint_bounds, problem, row_names)
+            inputs[layout.row_lower][: len(lower)] = lower
+            inputs[layout.row_upper][: len(upper)] = upper
         return inputs
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import pdip_numba as pdip
-from tests.nl_writer import LOG, infeasible, minimise, parabola, production
+from tests.formats.nl_writer import LOG, infeasible, minimise, parabola, production
 
 matplotlib = pytest.importorskip("matplotlib")
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")

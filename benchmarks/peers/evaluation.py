@@ -10,6 +10,7 @@ import numpy as np
 
 import pdip_numba as pdip
 from pdip_numba.callbacks._model import Probe
+from pdip_numba.problem import prepared
 
 from .files import ipopt, read_with_casadi
 from .timing import best_times
@@ -19,7 +20,7 @@ def compare(path):
     import casadi
 
     problem = pdip.read_nl(path)
-    evaluator, x = problem._prepared().evaluator, problem.x0
+    evaluator, x = prepared(problem).plan().evaluator, problem.x0
     probe = Probe(evaluator.scratch_size, x, np.zeros(0), problem.bounds)
     probe.request.y, probe.request.obj_factor = np.ones(problem.m), 1.0
 

@@ -9,9 +9,9 @@ from pdip_numba._native import Floats
 from pdip_numba.batch._captures import capture_digests, digest
 from pdip_numba.batch._instances import Instances
 from pdip_numba.callbacks._results import as_floats, is_sparse
-from pdip_numba.derivatives._plan import Definition
+from pdip_numba.model._definition import Definition
 from pdip_numba.options import Options
-from pdip_numba.problem import Problem
+from pdip_numba.problem import Problem, prepared
 
 Identity = dict[str, dict[str, Any]]  # for the problem, inputs and options: a value by name
 
@@ -60,12 +60,13 @@ def _changed_options(options: Options) -> dict[str, Any]:
 
 
 def _describe_problem(problem: Problem, first_params: Floats) -> dict[str, str]:
-    definition = problem._definition
+    model = prepared(problem)
+    definition = model.definition
     linear, tape = definition.linear, definition.tape
     sizes = (problem.n, problem.m, definition.nonlinear_rows)
     parts = {
         "sizes and flags": digest(*sizes, definition.maximize, definition.trace),
-        "start and limits": digest(problem._inputs, problem._y0),
+        "start and limits": digest(model.inputs, model.start_multipliers),
         "linear rows": digest(linear.pattern.keys, linear.values),
     }
     for name, structure in definition.structures.items():

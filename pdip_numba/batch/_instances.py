@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdip_numba import _validation as check
-from pdip_numba._native import Floats
+from pdip_numba._native import Bytes, Floats
 from pdip_numba.callbacks._results import as_floats
-from pdip_numba.problem import Problem
+from pdip_numba.problem import Problem, prepared
 
 # How much of the caller's data a pass over all instances holds at once. Checkpoints' digests of
 # their inputs depend on it.
@@ -23,15 +23,12 @@ class _Argument(NamedTuple):
 
 
 class Instances:
-    """Instance i's inputs are `shared`, with row i of the `table` written at `positions`.
-
-    The inputs are x0, the lower limits of the variables and rows, their upper limits, and params.
-    """
+    """Instance i's inputs are `shared`, with row i of the `table` written at `positions`."""
 
     def __init__(
         self, problem: Problem, params: Any, x0: Any, bounds: Any, constraint_bounds: Any
     ) -> None:
-        self._problem = problem
+        self._problem = prepared(problem)
         arguments = _read_arguments(problem, params, x0, bounds, constraint_bounds)
         self._varying = [argument for argument in arguments if len(argument.rows) != 1]
         counts = {len(argument.rows) for argument in self._varying}
@@ -39,7 +36,7 @@ class Instances:
             listed = ", ".join(f"{a.name} has {len(a.rows)}" for a in self._varying)
             raise ValueError(f"the arguments differ in their number of instances: {listed}")
         self.count = counts.pop() if counts else 1
-        self.shared = problem._inputs.copy()
+        self.shared = self._problem.inputs.copy()
         for _, rows, start, width in arguments:
             if len(rows) == 1:
                 self.shared[start : start + width] = rows[0]
@@ -65,16 +62,16 @@ class Instances:
         inputs = self.shared.copy()
         if self.count:
             inputs[self.positions] = self.table(0, 1)[0]
-        return inputs[3 * self._problem.n + 2 * self._problem.m :]
+        return inputs[self._problem.layout.params]
 
-    def limits_for_analysis(self) -> Floats:
-        """Limits whose equality rows are those of the problem or of any instance.
+    def equalities(self) -> Bytes:
+        """A flag for each row that is an equality in the problem or in any instance.
 
         Every engine is analysed for these, so that it does not matter which solves an instance.
         """
-        n, m = self._problem.n, self._problem.m
-        is_equality = np.equal(*self._problem.constraint_bounds)
-        lower, upper = self._side(2 * n), self._side(3 * n + m)
+        layout = self._problem.layout
+        is_equality = layout.equalities(self._problem.inputs)
+        lower, upper = self._side(layout.row_lower), self._side(layout.row_upper)
         count = self.count if len(lower) != 1 or len(upper) != 1 else 1
         covered = min(lower.shape[1], upper.shape[1])
         lower, upper = (np.broadcast_to(s[:, :covered], (count, covered)) for s in (lower, upper))
@@ -82,43 +79,42 @@ class Instances:
         for start in range(0, count, step):
             low, high = (side[start : start + step].astype(float) for side in (lower, upper))
             is_equality[:covered] |= (low == high).any(axis=0)
-        limits = np.zeros((2, n + m))
-        limits[1] = 1.0
-        limits[1, n:][is_equality] = 0.0
-        return limits.ravel()
+        return is_equality
 
-    def _side(self, start: int) -> np.ndarray:
-        """The rows' limits that begin at this place in the inputs."""
+    def _side(self, part: slice) -> np.ndarray:
+        """The rows' limits that lie in this part of the inputs."""
         for argument in self._varying:
-            if argument.start == start and argument.name.startswith("constraint_bounds"):
+            if argument.start == part.start and argument.name.startswith("constraint_bounds"):
                 return np.broadcast_to(argument.rows, (self.count, argument.width))
-        return self.shared[None, start : start + self._problem.m]
+        return self.shared[None, part]
 
 
 def _read_arguments(
     problem: Problem, params: Any, x0: Any, bounds: Any, constraint_bounds: Any
 ) -> list[_Argument]:
-    n, m = problem.n, problem.m
+    n, m, layout = problem.n, problem.m, prepared(problem).layout
     arguments = []
     if x0 is not None:
-        arguments.append(_argument("x0", _real_array(x0, "x0"), 0, n))
+        arguments.append(_argument("x0", _real_array(x0, "x0"), layout.start.start, n))
     if bounds is not None:
         for k, side in enumerate(_sides(bounds, "bounds")):
-            arguments.append(_argument(f"bounds[{k}]", side, n + k * (n + m), n, spreads=True))
+            part = (layout.lower, layout.upper)[k]
+            arguments.append(_argument(f"bounds[{k}]", side, part.start, n, spreads=True))
     if constraint_bounds is not None:
         sides = _sides(constraint_bounds, "constraint_bounds")
-        width = problem._rows_covered(max(side.shape[-1] if side.ndim else 1 for side in sides))
+        length = max(side.shape[-1] if side.ndim else 1 for side in sides)
+        width = prepared(problem).rows_covered(length)
         for k, side in enumerate(sides):
             if side.ndim == 1 and m > 1:  # a vector is then never one value for each instance
                 side = side[None]
-            name = f"constraint_bounds[{k}]"
-            arguments.append(_argument(name, side, 2 * n + k * (n + m), width, spreads=True))
+            name, part = f"constraint_bounds[{k}]", (layout.row_lower, layout.row_upper)[k]
+            arguments.append(_argument(name, side, part.start, width, spreads=True))
     if params is not None:
         own = problem.params
         if own is None:
             raise ValueError("params were given, but the problem was made without params")
         arguments.append(
-            _argument("params", _real_array(params, "params"), 3 * n + 2 * m, len(own))
+            _argument("params", _real_array(params, "params"), layout.params.start, len(own))
         )
     return arguments
 

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pdip_numba._engine import Engine, make_settings
-from pdip_numba._native import Floats, Longs, Record, kernel, now
+from pdip_numba._native import Bytes, Floats, Longs, Record, kernel, now
 from pdip_numba.batch._columns import Chunk, columns_of, output_size
 from pdip_numba.ipm._codes import Event
 from pdip_numba.ipm._loop import abandon, begin
 from pdip_numba.ipm._state import Workspace
 from pdip_numba.options import Options
-from pdip_numba.problem import Problem
+from pdip_numba.problem import Problem, prepared
 
 _LONGEST_ERROR = 1000  # characters; a million instances may each raise
 
@@ -26,7 +26,7 @@ class Recipe(NamedTuple):
     options: Options
     shared: Floats  # these three are as in `Instances`
     positions: Longs
-    limits: Floats
+    equalities: Bytes
 
 
 class Task(NamedTuple):
@@ -83,7 +83,7 @@ class Job:
 
     def __init__(self, recipe: Recipe) -> None:
         self._recipe = recipe
-        self._plan = recipe.problem._prepared(recheck=True)
+        self._plan = prepared(recipe.problem).plan(recheck=True)
         self._settings = make_settings(recipe.options)
         self._solve_instances = _solve_instances.compiled
         self._idle_engines = [self._new_engine()]
@@ -94,10 +94,10 @@ class Job:
         return self._plan.evaluator.needs_python
 
     def _new_engine(self) -> Engine:
-        problem, options, _, _, limits = self._recipe
-        engine = Engine(self._plan, self._settings, options.linear_solver, limits)
-        if problem._y0 is not None:
-            engine.ws.run.warm[problem.n :] = problem._y0
+        problem, options, _, _, equalities = self._recipe
+        engine = Engine(self._plan, self._settings, options.linear_solver, equalities)
+        if (multipliers := prepared(problem).start_multipliers) is not None:
+            engine.ws.run.warm[problem.n :] = multipliers
         return engine
 
     def run(self, task: Task) -> Report:

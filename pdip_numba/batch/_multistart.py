@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from pdip_numba import _validation as check
 from pdip_numba._native import Floats, Longs
 from pdip_numba.batch._result import BatchResult
-from pdip_numba.batch._solve import Limits, require_problem, solve_batch
+from pdip_numba.batch._solve import Limits, solve_batch
 from pdip_numba.callbacks._results import as_floats
 from pdip_numba.options import Options
-from pdip_numba.problem import Problem
+from pdip_numba.problem import Problem, prepared
 
 _BETWEEN = 0.381966  # an irrational share, so that evenly spaced optima do not hide their ridges
 _SHOWN = 10
@@ -76,7 +76,7 @@ def multistart(
     The other keywords go to `solve_batch`. The result is a `BatchResult` that also has `hits` and
     `runs`; it is empty, with a warning, if no start converged.
     """
-    require_problem(problem)
+    model = prepared(problem)
     if "x0" in keywords:
         raise TypeError("multistart takes its starts as starts=, not x0=")
     if not (isinstance(spread, numbers.Real) and 0 < spread < math.inf):
@@ -85,13 +85,11 @@ def multistart(
         raise ValueError(f"distance must be a number, at least 0, or None, not {distance!r}")
     box = problem.bounds
     if bounds is not None:
-        box = check.limits(bounds, problem.n, "bounds", "variable", problem.variable_names)
+        box = check.bounds(bounds, problem.n, problem.variable_names)
     if params is not None:
-        params = problem._checked_params(params)
+        params = check.params(params, model)
     if constraint_bounds is not None:
-        sides = check.limit_arrays(constraint_bounds, "constraint_bounds")
-        rows = problem._rows_covered(max(side.size for side in sides))
-        constraint_bounds = check.limits(sides, rows, "constraint_bounds", "row", problem.row_names)
+        constraint_bounds = check.row_limits(constraint_bounds, model, problem.row_names)
 
     points = _starting_points(problem.x0, starts, seed, box, spread)
     runs = solve_batch(problem, params, points, box, constraint_bounds, **keywords)

@@ -10,13 +10,13 @@ from numba import cloudpickle
 from pdip_numba._native import Floats
 from pdip_numba.batch._identity import sample
 from pdip_numba.batch._job import Job, Recipe, Report, Task
-from pdip_numba.problem import Problem
+from pdip_numba.problem import Problem, prepared
 
 _KEPT_RECIPES = 4  # a plain executor cannot tell its workers that a batch is over
 
 
 def _start_values(problem: Problem) -> dict[str, Floats]:
-    definition = problem._definition
+    definition = prepared(problem).definition
     return {name: sample(definition, name, definition.point) for name in definition.functions}
 
 

@@ -21,7 +21,7 @@ from pdip_numba.batch._progress import Progress, check_progress, reporter
 from pdip_numba.batch._result import BatchResult
 from pdip_numba.batch._schedule import Scheduler
 from pdip_numba.options import Options
-from pdip_numba.problem import Problem
+from pdip_numba.problem import Problem, prepared
 
 Limits = tuple[ArrayLike | None, ArrayLike | None]
 
@@ -59,7 +59,7 @@ def solve_batch(
     An instance that fails, has bad data or raises gets its own status and message, and the rest
     go on. The results are the same to the last bit however the work is divided.
     """
-    require_problem(problem)
+    prepared(problem)  # which refuses anything else
     _check_how_to_run(workers, executor, checkpoint)
     check_progress(progress)
     given = _read_options(options)
@@ -83,7 +83,7 @@ def solve_batch(
             gathered.add(chunk)
 
         if gathered.count < instances.count:
-            limits = instances.limits_for_analysis()
+            limits = instances.equalities()
             recipe = Recipe(problem, quiet, instances.shared, instances.positions, limits)
             pool = open_pool(recipe, workers and int(workers), executor)
             stack.callback(pool.close)
@@ -119,11 +119,6 @@ class _Gathered:
         self.errors.update(chunk.errors)
         self.is_done[span] = True
         self.count += chunk.stop - chunk.start - len(repeated)
-
-
-def require_problem(problem: Any) -> None:
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
 
 
 def _check_how_to_run(workers: Any, executor: Any, checkpoint: Any) -> None:

@@ -6,11 +6,11 @@ from pathlib import Path
 
 from pdip_numba._version import __version__
 from pdip_numba.cli._console import Exit, UsageError, note
-from pdip_numba.cli._ipopt_log import IterationLog, print_totals
+from pdip_numba.cli._ipopt._log import IterationLog, print_totals
 from pdip_numba.cli._running import solve_model
 from pdip_numba.cli._settings import TABLE_LEVEL, read_settings, split_phrases, split_words
-from pdip_numba.formats._nl import CrossedLimitsError, NLFormatError, read_nl_file
-from pdip_numba.formats._nl_files import stub_of
+from pdip_numba.formats._nl._files import stub_of
+from pdip_numba.formats._nl._reader import CrossedLimitsError, NLFormatError, read_nl_file
 from pdip_numba.formats._sol import CROSSED_LIMITS_CODE, write_sol, write_verdict
 from pdip_numba.formats._text import one_line
 

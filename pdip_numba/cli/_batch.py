@@ -21,8 +21,8 @@ from pdip_numba.cli._console import Exit, UsageError, explain, note
 from pdip_numba.cli._results_file import Row, text_cell
 from pdip_numba.cli._running import solve_model
 from pdip_numba.cli._settings import Settings
-from pdip_numba.formats._nl import read_nl_file
-from pdip_numba.formats._nl_files import stub_of
+from pdip_numba.formats._nl._files import stub_of
+from pdip_numba.formats._nl._reader import read_nl_file
 from pdip_numba.formats._text import one_line
 
 _ERROR = "ERROR"  # the status of a file that could not be read

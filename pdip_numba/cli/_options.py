@@ -4,7 +4,7 @@ import argparse
 import textwrap
 
 from pdip_numba.cli._console import Exit
-from pdip_numba.cli._ipopt_names import SYNONYMS
+from pdip_numba.cli._ipopt._names import SYNONYMS
 from pdip_numba.cli._settings import COMMAND_OPTIONS, SOLVER_OPTIONS
 
 _NAME_WIDTH = 23

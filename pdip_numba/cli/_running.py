@@ -4,7 +4,7 @@ from typing import Any
 
 from pdip_numba.cli._console import UsageError
 from pdip_numba.cli._settings import Settings
-from pdip_numba.formats._nl import NLFile
+from pdip_numba.formats._nl._reader import NLFile
 from pdip_numba.formats._sol import warm_start_from
 from pdip_numba.result import Result
 from pdip_numba.solver import Solver

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pdip_numba.cli._console import UsageError
-from pdip_numba.cli._ipopt_names import OTHER_LINEAR_SOLVERS, SYNONYMS, is_ipopt_option
+from pdip_numba.cli._ipopt._names import OTHER_LINEAR_SOLVERS, SYNONYMS, is_ipopt_option
 from pdip_numba.options import Options
 
 SOLVER_OPTIONS = {

@@ -9,7 +9,7 @@ from pdip_numba.cli._console import Exit, UsageError, note
 from pdip_numba.cli._report import as_json, print_tables
 from pdip_numba.cli._running import solve_model
 from pdip_numba.cli._settings import TABLE_LEVEL
-from pdip_numba.formats._nl import NLFormatError, read_nl_file
+from pdip_numba.formats._nl._reader import NLFormatError, read_nl_file
 from pdip_numba.formats._text import one_line
 
 

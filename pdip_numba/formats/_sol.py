@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pdip_numba._native import Floats
-from pdip_numba.formats._nl import NLFile
-from pdip_numba.formats._nl_header import Header
+from pdip_numba.formats._nl._header import Header
+from pdip_numba.formats._nl._reader import NLFile
 from pdip_numba.formats._text import one_line, write_whole
 from pdip_numba.result import Result, Status
 

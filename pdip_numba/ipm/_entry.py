@@ -18,6 +18,7 @@ from pdip_numba._native import (
     record_at,
 )
 from pdip_numba.ipm._codes import Event, Status, Summary
+from pdip_numba.ipm._inputs import lower_limits_in, params_in, start_in, upper_limits_in
 from pdip_numba.ipm._loop import abandon, begin, resume
 from pdip_numba.ipm._state import Workspace
 
@@ -73,14 +74,14 @@ def _replace(given: Floats, target: Floats, may_repeat: bool) -> bool:
 def _load(handle: Handle, slot: Slot, given: Arguments) -> int:
     """Fill the slot's inputs. Returns the number of an argument that does not fit, or 0."""
     n, m, inputs, warm = handle.variables, handle.rows, slot.inputs, slot.ws.run.warm
-    lower, upper = inputs[n : 2 * n + m], inputs[2 * n + m : 3 * n + 2 * m]
+    lower, upper = lower_limits_in(slot.ws, inputs), upper_limits_in(slot.ws, inputs)
     is_for_all = len(given.row_lower) == m or len(given.row_upper) == m
     rows = m if is_for_all or slot.ws.model.nonlinear_rows == 0 else slot.ws.model.nonlinear_rows
     copy(handle.defaults, inputs)
     copy(handle.multipliers, warm[n:])
-    if not _replace(given.x0, inputs[:n], False):
+    if not _replace(given.x0, start_in(slot.ws, inputs), False):
         return 1
-    if not _replace(given.params, inputs[3 * n + 2 * m :], False):
+    if not _replace(given.params, params_in(slot.ws, inputs), False):
         return 2
     if not (_replace(given.lower, lower[:n], True) and _replace(given.upper, upper[:n], True)):
         return 3

@@ -38,7 +38,7 @@ def evaluate_values(ws: Workspace, point: Point) -> bool:
     """Set the point's f and c. False unless all are finite."""
     model, x, c = ws.model, point.v[: ws.model.variables], point.c
     ws.request.x = x
-    value = ws.errors.term_size[:1]  # any spare float
+    value = ws.sizes.multiplier_terms[:1]  # any spare float
     if not _call(ws, model.objective, Function.OBJECTIVE, value):
         return False
     point.f = value[0] * ws.scaling.objective

@@ -8,12 +8,12 @@ import math
 
 from pdip_numba._native import Floats, Outcome, address_of, call, kernel, now, smaller
 from pdip_numba.ipm import _mips as mips
-from pdip_numba.ipm import _penalty_barrier as penalty_barrier
 from pdip_numba.ipm._attempts import end_attempt
 from pdip_numba.ipm._codes import RUNNING, Cause, Event, Stage, Status, Summary
+from pdip_numba.ipm._inputs import load_inputs
 from pdip_numba.ipm._report import write_counts, write_unstarted
-from pdip_numba.ipm._start import load_inputs
 from pdip_numba.ipm._state import Run, Workspace
+from pdip_numba.ipm.penalty_barrier import _stages as penalty_barrier
 
 _PAUSE_INTERVAL = 0.1  # seconds; Python notices Ctrl-C only when the loop returns
 

@@ -8,10 +8,8 @@ import math
 
 from pdip_numba._native import dot, fill, kernel, larger, larger_magnitude, max_norm
 from pdip_numba.ipm._assembly import subtract_hessian_product, sum_barrier_terms
-from pdip_numba.ipm._barrier import aim_at
 from pdip_numba.ipm._boundary import set_step_lengths
 from pdip_numba.ipm._codes import RUNNING, Cause, Status
-from pdip_numba.ipm._errors import measure_progress
 from pdip_numba.ipm._evaluation import (
     evaluate_first_derivatives,
     evaluate_hessian,
@@ -19,14 +17,16 @@ from pdip_numba.ipm._evaluation import (
     form_lagrangian_gradient,
     is_fixed,
 )
+from pdip_numba.ipm._inputs import list_bounds
 from pdip_numba.ipm._newton import (
+    aim_at,
     can_rescue,
     factorize,
     factorize_with,
     perturb_fixed_order,
     solve_for_step,
 )
-from pdip_numba.ipm._start import list_bounds
+from pdip_numba.ipm._progress import measure_progress
 from pdip_numba.ipm._state import Point, Workspace
 
 XI = 0.99995

@@ -54,6 +54,13 @@ def factorize(ws: Workspace, delta: float) -> bool:
     return factorize_with(ws, ws.system.primary)
 
 
+@kernel(inline=True)
+def has_right_inertia(ws: Workspace) -> bool:
+    """Whether the factorised matrix has one negative eigenvalue for each row that it holds."""
+    matrix = ws.system.matrix
+    return matrix.negative == matrix.order - ws.system.primal + ws.model.border_negative
+
+
 @kernel
 def can_rescue(ws: Workspace) -> bool:
     system = ws.system
@@ -95,6 +102,17 @@ def solve_system(ws: Workspace, accuracy: float) -> float:
             break
         _add_correction(ws, system.residual)
     return error
+
+
+@kernel
+def aim_at(ws: Workspace, step: Step, mu: float) -> None:
+    """Set what `solve_for_step` is to achieve: products of mu, and rows that hold."""
+    point, control, n = ws.point, ws.control, ws.model.variables
+    fill(step.target[: ws.bounds.count], mu)
+    for i in range(len(point.y)):
+        step.row_rhs[i] = point.v[n + i] - point.c[i]
+        if control.penalty_phase:
+            step.row_rhs[i] += control.rho * (point.y[i] - control.estimate[i])
 
 
 @kernel

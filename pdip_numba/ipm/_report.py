@@ -2,10 +2,11 @@
 
 import math
 
-from pdip_numba._native import Floats, fill, kernel, larger, larger_magnitude
+from pdip_numba._native import Floats, copy, fill, kernel, larger, larger_magnitude
 from pdip_numba.callbacks._interface import Function
 from pdip_numba.ipm._codes import Cause, Summary
 from pdip_numba.ipm._evaluation import is_fixed
+from pdip_numba.ipm._inputs import lower_limits_in, start_in, upper_limits_in
 from pdip_numba.ipm._state import Workspace
 
 
@@ -30,7 +31,7 @@ def _write_bound_multipliers(ws: Workspace, y: Floats, z: Floats) -> None:
 @kernel
 def _write_worst_rows(ws: Workspace, c: Floats, worst: Floats) -> None:
     n = ws.model.variables
-    lower, upper = ws.run.inputs[2 * n :], ws.run.inputs[3 * n + len(c) :]
+    lower, upper = lower_limits_in(ws, ws.run.inputs)[n:], upper_limits_in(ws, ws.run.inputs)[n:]
     for k in range(0, len(worst), 2):
         worst[k], worst[k + 1] = -1.0, 0.0
     for i in range(len(c)):
@@ -80,10 +81,8 @@ def write_unstarted(ws: Workspace, status: int) -> None:
     """For a run that never had a usable point: its start, and NaN for all else."""
     out, n = ws.run.output, ws.model.variables
     fill(out, math.nan)
-    for j in range(n):
-        out[Summary.SIZE + j] = (
-            ws.point.v[j] if ws.run.cause == Cause.NOT_FINITE else ws.run.inputs[j]
-        )
+    x = ws.point.v[:n] if ws.run.cause == Cause.NOT_FINITE else start_in(ws, ws.run.inputs)
+    copy(x, out[Summary.SIZE.value :])
     write_verdict(ws, status)
 
 

@@ -7,10 +7,10 @@ from pdip_numba.ipm._newton import (
     can_rescue,
     factorize,
     factorize_with,
+    has_right_inertia,
     perturb_fixed_order,
     solve_system,
 )
-from pdip_numba.ipm._regularization import has_right_inertia
 from pdip_numba.ipm._state import Workspace
 
 RHO = 1e-11

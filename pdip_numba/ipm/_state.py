@@ -103,6 +103,20 @@ class Step(Record):
     backtracks: int
 
 
+class Sizes(Record):
+    """The magnitudes of the problem's terms at the point, by which its errors are judged."""
+
+    lagrangian: float  # of all that is summed in it
+    slope: float  # the largest entries of the gradient
+    curvature: float  # and of the Hessian
+    multiplier_terms: Floats  # for each variable: the magnitudes summed in its entry of J'y,
+    curvature_terms: Floats  # those summed in its entry of H x,
+    column: Floats  # and how strongly it acts on the problem
+    row_terms: Floats  # for each row: the magnitudes summed in its entry of J x,
+    row_slope: Floats  # and its largest derivative
+    largest_effect: Floats  # so far, of each variable on the objective and of x on each row
+
+
 class Errors(Record):
     primal: float  # these three are what `tol` applies to
     dual: float
@@ -116,10 +130,6 @@ class Errors(Record):
     unit: float  # the amount of the objective that counts as 1
     noise: float  # how much rounding can change the Lagrangian
     dual_residual: Floats
-    term_size: Floats  # for each variable: the magnitudes summed in its entry of J'y,
-    column_size: Floats  # how strongly it acts on the problem,
-    curvature_size: Floats  # and the magnitudes summed in its entry of H x
-    largest_effect: Floats  # so far, of each variable on the objective and of x on each row
     cost_change: float  # MIPS's fourth condition
     previous_objective: float
 
@@ -163,7 +173,7 @@ class Watch(Record):
 
 
 class Run(Record):
-    inputs: Floats  # unscaled: x0, the lower limits of v, its upper limits, the parameters
+    inputs: Floats  # unscaled; `_inputs` names its parts
     warm: Floats  # unscaled starting z and y; z is used only if `is_warm`
     is_warm: bool
     output: Floats
@@ -194,6 +204,7 @@ class Workspace(Record):
     system: System
     step: Step
     spare: Step
+    sizes: Sizes
     errors: Errors
     control: Control
     watch: Watch

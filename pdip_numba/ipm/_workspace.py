@@ -2,7 +2,7 @@
 
 from pdip_numba._native import (
     Arena,
-    Floats,
+    Bytes,
     Indices,
     allocate,
     copy,
@@ -21,6 +21,7 @@ from pdip_numba.ipm._state import (
     Run,
     Scaling,
     Settings,
+    Sizes,
     Step,
     System,
     Watch,
@@ -51,13 +52,21 @@ def _new_step(arena: Arena, n: int, m: int) -> Step:
 
 
 @kernel
-def _choose_condensed_rows(model: Model, system: System, limits: Floats) -> int:
+def _new_sizes(arena: Arena, n: int, m: int) -> Sizes:
+    sizes = allocate(arena, Sizes)
+    sizes.multiplier_terms, sizes.curvature_terms = new_floats(arena, n), new_floats(arena, n)
+    sizes.row_terms, sizes.row_slope = new_floats(arena, m), new_floats(arena, m)
+    sizes.column, sizes.largest_effect = new_floats(arena, n + m), new_floats(arena, n + m)
+    return sizes
+
+
+@kernel
+def _choose_condensed_rows(model: Model, system: System, is_equality: Bytes) -> int:
     """Short inequality rows are condensed; the others get an unknown. Returns the order."""
-    size, order = model.variables + model.rows, system.primal
+    order = system.primal
     for i in range(model.rows):
-        is_equality = limits[model.variables + i] == limits[size + model.variables + i]
         length = model.jacobian_start[i + 1] - model.jacobian_start[i]
-        if is_equality or length > _LONGEST_CONDENSED_ROW:
+        if is_equality[i] or length > _LONGEST_CONDENSED_ROW:
             system.row_position[i] = order
             order += 1
         else:
@@ -132,11 +141,10 @@ def _lay_out_matrix(arena: Arena, model: Model, system: System, order: int) -> N
 
 
 @kernel
-def attach_model(arena: Arena, ws: Workspace, model: Model, limits: Floats) -> Matrix:
+def attach_model(arena: Arena, ws: Workspace, model: Model, is_equality: Bytes) -> Matrix:
     """Build all that depends on the patterns, and return the matrix to choose a back end for.
 
-    `limits` (the lower limits of v, then the upper) tell which rows are equalities. The iterate
-    is untouched, so a run can go on after a pattern has grown.
+    The iterate is untouched, so a run can go on after a pattern has grown.
     """
     n, m, entries = model.variables, model.rows, len(model.jacobian_column)
     ws.model = model
@@ -154,7 +162,7 @@ def attach_model(arena: Arena, ws: Workspace, model: Model, limits: Floats) -> M
     unknowns = system.primal + m
     system.diagonal, system.rhs = new_floats(arena, unknowns), new_floats(arena, unknowns)
     system.solution, system.residual = new_floats(arena, unknowns), new_floats(arena, unknowns)
-    _lay_out_matrix(arena, model, system, _choose_condensed_rows(model, system, limits))
+    _lay_out_matrix(arena, model, system, _choose_condensed_rows(model, system, is_equality))
     return system.matrix
 
 
@@ -181,10 +189,9 @@ def new_workspace(arena: Arena, model: Model, settings: Settings, loop: int) -> 
     ws.derivatives.gradient = new_floats(arena, n)
     ws.derivatives.lagrangian = new_floats(arena, n + m)
     ws.system = allocate(arena, System)
-    ws.errors = errors = allocate(arena, Errors)
-    errors.dual_residual, errors.column_size = new_floats(arena, n + m), new_floats(arena, n + m)
-    errors.term_size, errors.curvature_size = new_floats(arena, n), new_floats(arena, n)
-    errors.largest_effect = new_floats(arena, n + m)
+    ws.sizes = _new_sizes(arena, n, m)
+    ws.errors = allocate(arena, Errors)
+    ws.errors.dual_residual = new_floats(arena, n + m)
     ws.watch = allocate(arena, Watch)
     ws.control = allocate(arena, Control)
     ws.control.estimate = new_floats(arena, m)

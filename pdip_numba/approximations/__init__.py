@@ -1,0 +1,1 @@
+"""Derivatives for functions that have no expressions: differences and quasi-Newton. Internal."""

@@ -1,0 +1,1 @@
+"""What programs that drive Ipopt expect of its command."""

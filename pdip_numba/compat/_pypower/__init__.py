@@ -1,0 +1,1 @@
+"""The conventions of PYPOWER and pandapower, behind `compat.pips`."""

@@ -1,0 +1,1 @@
+"""SciPy's conventions, behind `pdip_numba.minimize`."""

@@ -1,0 +1,35 @@
+"""Differences of one function alone, so that the others can keep their exact derivatives."""
+
+import numpy as np
+
+from pdip_numba._native import Floats
+from pdip_numba.approximations._differences import first_differences
+from pdip_numba.callbacks._interface import Function
+from pdip_numba.callbacks._model import Probe
+from pdip_numba.callbacks._patterns import Pattern
+from pdip_numba.callbacks._python import PythonFunction
+from pdip_numba.callbacks._source import Scratch
+from pdip_numba.compat._scipy._functions import UserFunction
+from pdip_numba.compat._scipy._matrices import Entries
+
+
+class Differences:
+    """The solver's own differences, on the function's declared sparsity if it has one."""
+
+    def __init__(self, function: UserFunction, bounds: tuple[Floats, Floats]) -> None:
+        self.noise = float(np.finfo(function.precision).eps)
+        self._is_dense = not function.sparsity
+        self._pattern = function.sparsity or Pattern.full(function.size, function.variables)
+        self._x, scratch = np.zeros(function.variables), Scratch()
+        self._values = PythonFunction("constraints", function.values, False).source()
+        self._source = first_differences(
+            self._values, Function.CONSTRAINTS, self._pattern, self.noise, scratch
+        )
+        self._probe = Probe(scratch.size, self._x, np.zeros(0), bounds)
+
+    def __call__(self, x: Floats) -> Floats | Entries:
+        self._x[:], pattern = x, self._pattern
+        values = self._probe(self._source.callback, len(pattern))
+        if self._is_dense:
+            return values.reshape(pattern.rows, pattern.columns)
+        return Entries(pattern.row, pattern.column, values)

@@ -1,1 +1,0 @@
-"""Expression graphs, their derivatives, tracing and differences. Internal."""

@@ -1,0 +1,1 @@
+"""Expression graphs, their derivatives, and the tapes that evaluate them. Internal."""

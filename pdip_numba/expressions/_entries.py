@@ -1,0 +1,51 @@
+"""A growing list of sparse derivative entries, each a term."""
+
+from pdip_numba._native import Floats, Indices, Record, grown, grown_floats, kernel, new_indices
+from pdip_numba.expressions._graph import (
+    MAX_NODES,
+    Graph,
+    GraphTooLargeError,
+)
+from pdip_numba.expressions._operations import Op, chooses_a_branch
+from pdip_numba.expressions._partials import Term
+
+
+class Entries(Record):
+    size: int
+    row: Indices
+    column: Indices
+    factor: Floats
+    node: Indices
+
+
+@kernel
+def append(graph: Graph, entries: Entries, row: int, column: int, term: Term) -> int:
+    """Add an entry and return its position."""
+    k = entries.size
+    if k == len(entries.row):
+        if k > MAX_NODES:
+            raise GraphTooLargeError()
+        capacity = 2 * k + 64
+        entries.row = grown(graph.arena, entries.row, capacity)
+        entries.column = grown(graph.arena, entries.column, capacity)
+        entries.node = grown(graph.arena, entries.node, capacity)
+        entries.factor = grown_floats(graph.arena, entries.factor, capacity)
+    entries.row[k] = row
+    entries.column[k] = column
+    entries.factor[k], entries.node[k] = term
+    entries.size += 1
+    return k
+
+
+@kernel
+def mark_branches(graph: Graph, size: int) -> Indices:
+    """Flag the nodes that choose a branch, and all beneath them.
+
+    A branch that is not taken has weight 0 and may hold NaN, so its products must be guarded.
+    """
+    flagged = new_indices(graph.arena, size)
+    for node in range(size - 1, graph.inputs - 1, -1):
+        op = graph.op[node]
+        if op != Op.CONSTANT and (flagged[node] != 0 or chooses_a_branch(op)):
+            flagged[node] = flagged[graph.left[node]] = flagged[graph.right[node]] = 1
+    return flagged

@@ -1,0 +1,98 @@
+"""Callbacks that run a tape.
+
+A tape's slots are its inputs, its constants and then one result for each operation. Operations
+are sorted into runs of one kind whose operands are all ready, so choosing the operation is paid
+once for a run. There are three stages: values, first derivatives and the Hessian. A stage is run
+again only when the point has changed.
+"""
+
+import math
+
+from pdip_numba._native import Floats, Indices, Outcome, Record, copy, float_bits, kernel
+from pdip_numba.callbacks._interface import Request
+from pdip_numba.expressions._operations import Op, apply
+
+VALUES, FIRST_ORDER, SECOND_ORDER = range(3)
+
+
+class Program(Record):
+    scratch_start: int  # holds 1 + the number of stages that are up to date; the slots follow
+    inputs: int
+    constants: Floats
+    stage_start: Indices  # in runs
+    run_op: Indices
+    run_start: Indices  # in operations
+    left: Indices
+    right: Indices
+
+
+class Output(Record):
+    """One callback's results: each is a factor times a slot."""
+
+    program: Program
+    stage: int
+    slot: Indices
+    factor: Floats
+
+
+@kernel
+def _run_stage(program: Program, stage: int, slots: Floats) -> None:
+    results = slots[program.inputs + len(program.constants) :]
+    left, right = program.left, program.right
+    for run in range(program.stage_start[stage], program.stage_start[stage + 1]):
+        op, start, stop = program.run_op[run], program.run_start[run], program.run_start[run + 1]
+        if op == Op.MULTIPLY:
+            for k in range(start, stop):
+                results[k] = slots[left[k]] * slots[right[k]]
+        elif op == Op.ADD:
+            for k in range(start, stop):
+                results[k] = slots[left[k]] + slots[right[k]]
+        elif op == Op.SUBTRACT:
+            for k in range(start, stop):
+                results[k] = slots[left[k]] - slots[right[k]]
+        elif op == Op.DIVIDE:
+            for k in range(start, stop):
+                results[k] = slots[left[k]] / slots[right[k]]
+        elif op == Op.NEGATIVE:
+            for k in range(start, stop):
+                results[k] = -slots[left[k]]
+        elif op == Op.EXP:
+            for k in range(start, stop):
+                results[k] = math.exp(slots[left[k]])
+        else:
+            for k in range(start, stop):
+                results[k] = apply(op, slots[left[k]], slots[right[k]])
+
+
+@kernel(inline=True)
+def _load(source: Floats, slots: Floats) -> bool:
+    """Copy inputs to their slots, and say whether any changed."""
+    difference = 0
+    for i in range(len(source)):
+        difference |= float_bits(source[i]) ^ float_bits(slots[i])
+        slots[i] = source[i]
+    return difference != 0
+
+
+@kernel
+def run_tape(output: Output, request: Request) -> int:
+    program = output.program
+    state = request.scratch[program.scratch_start :]
+    slots = state[1:]
+    if state[0] == 0.0:
+        copy(program.constants, slots[program.inputs :])
+    moved = _load(request.x, slots) | _load(request.params, slots[len(request.x) :])
+    ready = 0 if moved or state[0] == 0.0 else int(state[0]) - 1
+    if output.stage == SECOND_ORDER:
+        weights = slots[len(request.x) + len(request.params) :]
+        weights[0] = request.obj_factor
+        copy(request.y, weights[1:])
+    while ready <= output.stage:
+        _run_stage(program, ready, slots)
+        ready += 1
+    # The Hessian's stage is never up to date: it also depends on the weights.
+    state[0] = 1 + (SECOND_ORDER if ready > SECOND_ORDER else ready)
+    out = request.out
+    for k in range(len(output.slot)):
+        out[k] = output.factor[k] * slots[output.slot[k]]
+    return Outcome.OK

@@ -1,0 +1,1 @@
+"""The parts that only the default method uses. Start at `_stages`."""

@@ -1,0 +1,132 @@
+"""The three errors that `tol` applies to, as "Stopping" in docs/algorithm.md states them.
+
+They are those of the user's own problem. Each has the form
+
+    (residual - what rounding can explain) / unit,
+
+where the unit comes from the equation's own terms at this point (`_sizes`), so that no choice of
+units makes a wrong point pass.
+"""
+
+from pdip_numba._native import kernel, larger, larger_magnitude, smaller
+from pdip_numba.ipm._state import Workspace
+from pdip_numba.ipm.penalty_barrier._sizes import (
+    measure_sizes,
+    row_unit,
+    trusts_hessian,
+    variable_share,
+)
+
+_ROUNDING = 4.0 * 2.2e-16  # of a short sum, relative to its terms
+# The most that is put down to rounding or to differences, in the user's units.
+_OPTIMAL_ALLOWANCE = 1e-6
+_ACCEPTABLE_ALLOWANCE = 9e-5
+# A residual is excused by a large limit only as far as a move of this length would undo it.
+_SHORT_MOVE = 0.01
+# Multipliers' terms count up to this many times the gradient: huge ones that cancel excuse nothing.
+_CREDIBLE_TERMS = 1e3
+# A quasi-Newton matrix can be far too large, so it explains at most this share of a column.
+_QUASI_NEWTON_ROUNDING = 1e-4
+
+
+@kernel(inline=True)
+def _excess(residual: float, explained: float) -> float:
+    return larger(residual - explained, 0.0)
+
+
+@kernel
+def _feasibility_error(ws: Workspace) -> float:
+    point, sizes, n = ws.point, ws.sizes, ws.model.variables
+    error = 0.0
+    for i in range(ws.model.rows):
+        c, slack = point.c[i], point.v[n + i]
+        own_size = larger(row_unit(ws, i), abs(slack))
+        rounding = 4.0 * ws.model.value_noise * sizes.row_terms[i]
+        explained = smaller(rounding, _OPTIMAL_ALLOWANCE * own_size)
+        steepness = larger(ws.scaling.rows[i], _SHORT_MOVE * sizes.row_slope[i])
+        unit = smaller(smaller(1.0, own_size), steepness)
+        row_error = _excess(abs(c - slack), explained) / unit
+        if ws.bounds.lower[n + i] <= c <= ws.bounds.upper[n + i]:
+            row_error *= smaller(1.0, abs(point.y[i]))  # its slack matters only through y
+        error = larger_magnitude(error, row_error)
+    return error
+
+
+@kernel(inline=True)
+def _own_terms(ws: Workspace, j: int) -> float:
+    """The size of what is summed in variable j's entry of ``grad f + J'y``."""
+    credible = _CREDIBLE_TERMS * larger(abs(ws.scaling.objective), ws.sizes.slope)
+    return larger(abs(ws.derivatives.gradient[j]), smaller(ws.sizes.multiplier_terms[j], credible))
+
+
+@kernel(inline=True)
+def _blur(ws: Workspace, j: int) -> float:
+    """How wrong finite differences may be in that entry."""
+    return ws.model.derivative_noise * ws.sizes.lagrangian / larger(1.0, abs(ws.point.v[j]))
+
+
+@kernel(inline=True)
+def _rounding(ws: Workspace, j: int) -> float:
+    """How much that entry moves when x and y move by their own rounding errors."""
+    sizes, noise = ws.sizes, ws.model.derivative_noise
+    rounding = _ROUNDING * (sizes.curvature_terms[j] + sizes.multiplier_terms[j])
+    if noise > 0.0:
+        rounding += 3.0 * noise * sizes.curvature_terms[j]  # the bias of three-point differences
+    if not trusts_hessian(ws):
+        rounding = smaller(rounding, _QUASI_NEWTON_ROUNDING * sizes.column[j])
+    return rounding
+
+
+@kernel
+def _measure_stationarity(ws: Workspace) -> None:
+    """Set the dual error, with the allowance of an optimal point and of an acceptable one."""
+    errors, sizes, n, noise = ws.errors, ws.sizes, ws.model.variables, ws.model.derivative_noise
+    strict = lenient = worst_blur = 0.0
+    for j in range(n):
+        own, residual = _own_terms(ws, j), abs(errors.dual_residual[j])
+        if noise > 0.0:
+            worst_blur, residual = larger(worst_blur, _blur(ws, j)), _excess(residual, _blur(ws, j))
+        weight = 1.0 / larger(errors.unit * variable_share(ws, j), own)
+        rounding, users_size = _rounding(ws, j), larger(abs(ws.scaling.objective), own)
+        explained = smaller(rounding, _OPTIMAL_ALLOWANCE * users_size)
+        strict = larger_magnitude(strict, _excess(residual, explained) * weight)
+        explained = smaller(rounding, _ACCEPTABLE_ALLOWANCE * users_size)
+        lenient = larger_magnitude(lenient, _excess(residual, explained) * weight)
+    of_slacks = 0.0
+    for i in range(ws.model.rows):
+        unit = larger(errors.unit, abs(ws.point.y[i]))
+        of_slacks = larger_magnitude(of_slacks, errors.dual_residual[n + i] / unit)
+    errors.dual = larger_magnitude(strict, of_slacks)
+    errors.dual_but_for_rounding = larger_magnitude(lenient, of_slacks)
+    signal = larger(larger(errors.unit, sizes.slope), sizes.curvature)
+    errors.is_noisy = worst_blur > larger(_ACCEPTABLE_ALLOWANCE, 10.0 * noise) * signal
+
+
+@kernel
+def _complementarity_error(ws: Workspace) -> float:
+    largest = 0.0
+    for k in range(ws.bounds.count):
+        distance = _excess(ws.point.d[k], _ROUNDING * abs(ws.bounds.limit[k]))
+        largest = larger_magnitude(largest, distance * ws.point.z[k])
+    return largest / ws.errors.unit
+
+
+@kernel
+def measure_errors(ws: Workspace) -> None:
+    """The errors that decide success. Follows `measure_progress`."""
+    errors = ws.errors
+    measure_sizes(ws)
+    errors.noise = 10.0 * ws.model.value_noise * ws.sizes.lagrangian
+    errors.primal = _feasibility_error(ws)
+    _measure_stationarity(ws)
+    errors.complementarity = _complementarity_error(ws)
+    ws.scaling.is_flat &= ws.sizes.slope == 0.0
+    if ws.scaling.is_flat:  # zero multipliers then meet these conditions exactly
+        errors.dual = errors.dual_but_for_rounding = errors.complementarity = 0.0
+        errors.is_noisy = ws.model.derivative_noise * abs(ws.point.f) > _ACCEPTABLE_ALLOWANCE
+
+
+@kernel(inline=True)
+def least_mu(ws: Workspace) -> float:
+    """A barrier parameter small enough to meet the tolerance."""
+    return 0.1 * ws.settings.tol * ws.errors.unit

@@ -1,0 +1,129 @@
+"""The shifts on the diagonal of the Newton system: delta on the Hessian, rho on the rows."""
+
+from pdip_numba._native import Outcome, fill, kernel, larger, max_norm, smaller
+from pdip_numba.ipm._newton import factorize, has_right_inertia
+from pdip_numba.ipm._safeguards import Safeguard, uses
+from pdip_numba.ipm._state import Workspace
+from pdip_numba.ipm.penalty_barrier._errors import least_mu
+
+FIRST_DELTA = 1e-4
+_LARGEST_DELTA = 1e30
+_MANY_BACKTRACKS = 6
+_LONG_RUN = 120
+_NEARLY_FEASIBLE = 1e-2
+_RELAXATION = 1e-3  # times |r| / |y|, so that y may grow a thousandfold in one step
+
+
+@kernel(inline=True)
+def _usual_floor(ws: Workspace) -> float:
+    """A fixed pivot order divides by these shifts, so it needs larger ones."""
+    return 1e-16 if ws.system.primary.pivots else 1e-8
+
+
+@kernel(inline=True)
+def _usual_rho(ws: Workspace) -> float:
+    return 1e-10 if ws.system.primary.pivots else 1e-8
+
+
+@kernel
+def reset_regularization(ws: Workspace) -> None:
+    control = ws.control
+    ws.system.delta, ws.system.floor = 0.0, _usual_floor(ws)
+    ws.system.perturbation = control.least_delta = control.last_delta = 0.0
+    reset_rho(ws)
+
+
+@kernel
+def reset_rho(ws: Workspace) -> None:
+    fill(ws.control.least_rho, _usual_rho(ws))
+    fill(ws.control.row_rho, _usual_rho(ws))
+    ws.control.relaxation = 0.0
+
+
+@kernel
+def next_delta(ws: Workspace, delta: float) -> float:
+    last = ws.control.last_delta
+    if delta == 0.0:
+        return FIRST_DELTA if last == 0.0 else larger(last / 3.0, 1e-20)
+    return delta * (100.0 if last == 0.0 else 8.0)
+
+
+@kernel
+def correct_inertia(ws: Workspace, delta: float) -> bool:
+    """Factorise with the first shift, from `delta` up, that makes the step one of descent."""
+    while delta < _LARGEST_DELTA and ws.run.interruption == Outcome.OK:
+        if factorize(ws, delta) and has_right_inertia(ws):
+            if delta > 0.0:
+                ws.control.last_delta = delta
+            return True
+        delta = next_delta(ws, delta)
+    return False
+
+
+@kernel
+def choose_rho(ws: Workspace) -> None:
+    """In the Newton phase, the added parts vanish with the errors, and so cost no speed."""
+    control, common = ws.control, 0.0
+    if control.penalty_phase:
+        fill(control.row_rho, control.rho)
+        return
+    if control.relaxation > 0.0:
+        common = control.relaxation * ws.errors.residual / larger(1.0, max_norm(ws.point.y))
+    is_crawling = ws.watch.iteration >= _LONG_RUN and ws.errors.residual < _NEARLY_FEASIBLE
+    if is_crawling and ws.model.nonlinear_rows > 0 and uses(ws, Safeguard.STABILIZATION):
+        # Nearly dependent rows let y drift, and its curvature then swamps the true one.
+        common = larger(common, _RELAXATION * smaller(1.0, ws.errors.dual))
+    for i in range(len(control.row_rho)):
+        control.row_rho[i] = larger(control.least_rho[i], smaller(common, 1e-2))
+
+
+@kernel
+def _damp_after_backtracking(ws: Workspace) -> None:
+    """A step that had to be cut so much came from a model that is too flat."""
+    control = ws.control
+    if ws.step.backtracks >= _MANY_BACKTRACKS:
+        usual = FIRST_DELTA if control.last_delta == 0.0 else control.last_delta
+        control.least_delta = larger(10.0 * ws.system.delta, usual)
+
+
+@kernel
+def _relax_after_short_step(ws: Workspace) -> None:
+    """Linearised rows that cannot be met near here block the step; ask less of them."""
+    if ws.step.primal_length < 0.1:
+        ws.control.relaxation = _RELAXATION
+    elif ws.step.primal_length > 0.5:
+        ws.control.relaxation *= 0.1
+
+
+@kernel
+def _keep_shifts_negligible(ws: Workspace) -> None:
+    """Shrink the fixed shifts while the error that they leave is what limits progress."""
+    system, control, errors, step, n = ws.system, ws.control, ws.errors, ws.step, ws.model.variables
+    wanted = 1e-3 * larger(errors.stationarity, least_mu(ws)) / max_norm(step.v[:n])
+    most = smaller(_usual_floor(ws), 100.0 * system.floor)
+    system.floor = larger(smaller(most, wanted), larger(0.01 * system.floor, 1e-40))
+    if control.penalty_phase or step.primal_length <= 0.1:
+        return
+    # Row by row, since small shifts on all of them would upset a fixed pivot order.
+    negligible = larger(3e-3 * errors.primal, 0.1 * ws.settings.tol)
+    least, usual = 1e-20 if system.primary.pivots else 1e-14, _usual_rho(ws)
+    for i in range(len(step.y)):
+        rho, residual = control.least_rho[i], abs(ws.point.c[i] - ws.point.v[n + i])
+        wanted = (
+            0.01 * larger(residual, negligible * smaller(1.0, ws.scaling.rows[i])) / abs(step.y[i])
+        )
+        most = smaller(usual, 3.0 * rho)
+        control.least_rho[i] = larger(smaller(most, wanted), larger(0.01 * rho, least))
+
+
+@kernel
+def adapt_regularization(ws: Workspace) -> None:
+    """Learn from the step just found."""
+    ws.control.least_delta = 0.0
+    if uses(ws, Safeguard.DAMPING):
+        _damp_after_backtracking(ws)
+    if uses(ws, Safeguard.RELAXATION):
+        _relax_after_short_step(ws)
+    is_trusted = ws.step.backtracks == 0 and ws.system.error < 1e-6
+    if is_trusted and uses(ws, Safeguard.VANISHING_REGULARIZATION):
+        _keep_shifts_negligible(ws)

@@ -1,0 +1,222 @@
+"""The default method's three stages: start, examine, and step."""
+
+import math
+
+from pdip_numba._native import Outcome, clear, fill, kernel, larger, max_norm
+from pdip_numba.ipm._assembly import sum_barrier_terms
+from pdip_numba.ipm._codes import RUNNING, Cause, Stage, Status, Summary
+from pdip_numba.ipm._evaluation import (
+    evaluate_first_derivatives,
+    evaluate_hessian,
+    evaluate_values,
+    form_lagrangian_gradient,
+)
+from pdip_numba.ipm._newton import can_rescue, factorize_with
+from pdip_numba.ipm._progress import measure_progress
+from pdip_numba.ipm._safeguards import Safeguard, uses
+from pdip_numba.ipm._state import Workspace
+from pdip_numba.ipm.penalty_barrier._barrier import compute_step, may_adapt, update_barrier
+from pdip_numba.ipm.penalty_barrier._curvature import escape_saddle
+from pdip_numba.ipm.penalty_barrier._errors import measure_errors
+from pdip_numba.ipm.penalty_barrier._line_search import armijo_search
+from pdip_numba.ipm.penalty_barrier._merit import merit_slope
+from pdip_numba.ipm.penalty_barrier._penalty import (
+    enter_newton_phase,
+    enter_penalty_phase,
+    newton_phase_is_stuck,
+    steer_penalty_phase,
+)
+from pdip_numba.ipm.penalty_barrier._regularization import (
+    FIRST_DELTA,
+    adapt_regularization,
+    choose_rho,
+    correct_inertia,
+    next_delta,
+    reset_regularization,
+)
+from pdip_numba.ipm.penalty_barrier._scaling import adapt_scaling, choose_scaling
+from pdip_numba.ipm.penalty_barrier._start import (
+    estimate_multipliers,
+    loosen_warm_start,
+    start_slacks_and_bounds,
+    start_variables,
+)
+from pdip_numba.ipm.penalty_barrier._trial import accept_trial, place_trial
+from pdip_numba.ipm.penalty_barrier._verdict import judge
+
+_COLD_MU = 0.1
+_WARM_MU = 1e-12
+_RESTART_MU = 10.0
+_PENALTY_ATTEMPT = 1  # this attempt starts in the penalty phase
+_USABLE_ERROR = 1e-4  # the relative residual of a step that is worth searching along
+_MOST_RETREATS = 30
+_MOST_SHIFTS = 8
+_MOST_SEARCHES = 5
+
+
+@kernel
+def start(ws: Workspace) -> bool:
+    """Evaluate the functions at the start. The rest of the start needs their derivatives."""
+    control, run = ws.control, ws.run
+    clear(ws.watch)
+    fill(ws.sizes.largest_effect, 0.0)
+    ws.watch.reference_error = ws.watch.best_error = math.inf
+    control.mu = _RESTART_MU if run.attempt else _WARM_MU if run.is_warm else _COLD_MU
+    control.adaptive, control.penalty_phase = may_adapt(ws), False
+    if ws.settings.mu_init > 0.0 and run.attempt == 0 and not run.is_warm:
+        control.mu, control.adaptive = ws.settings.mu_init, False
+    reset_regularization(ws)
+    start_variables(ws)
+    return evaluate_values(ws, ws.point)
+
+
+@kernel
+def _finish_start(ws: Workspace) -> bool:
+    ws.watch.first_objective = ws.point.f * ws.scaling.objective
+    choose_scaling(ws)
+    if ws.run.interruption != Outcome.OK:  # the Hessian's pattern grew, so it was not consulted
+        ws.run.stage = Stage.START
+        return False
+    start_slacks_and_bounds(ws)
+    ws.scaling.pending = False
+    measure_progress(ws)
+    enter_newton_phase(ws)
+    if ws.run.is_warm:
+        loosen_warm_start(ws)
+        return evaluate_values(ws, ws.point) and evaluate_first_derivatives(ws)
+    has_use = ws.model.nonlinear_rows > 0 and not ws.scaling.is_flat and max_norm(ws.point.y) == 0.0
+    if has_use and uses(ws, Safeguard.STARTING_MULTIPLIERS):
+        estimate_multipliers(ws)
+    return True
+
+
+@kernel
+def _retreat(ws: Workspace) -> bool:
+    """A derivative is not finite here: go back most of the way to the point before."""
+    run, step = ws.run, ws.step
+    ws.watch.retreats += 1
+    if (
+        run.interruption != Outcome.OK
+        or ws.watch.iteration == 0
+        or ws.watch.retreats > _MOST_RETREATS
+    ):
+        return False
+    function, index = run.function, run.index
+    ws.point, ws.trial = ws.trial, ws.point
+    step.primal_length *= 0.25
+    step.dual_length *= 0.25
+    if not place_trial(ws, step, step.primal_length):
+        run.function, run.index = function, index
+        return False
+    accept_trial(ws)
+    return True
+
+
+@kernel
+def _evaluate_derivatives(ws: Workspace) -> bool:
+    while True:
+        if evaluate_first_derivatives(ws) and (not ws.scaling.pending or _finish_start(ws)):
+            if evaluate_hessian(ws):
+                return True
+        if not _retreat(ws):
+            return False
+
+
+@kernel
+def examine(ws: Workspace) -> int:
+    """Evaluate the derivatives and the errors. Returns a `Status`, or RUNNING."""
+    if not _evaluate_derivatives(ws):
+        measure_progress(ws)
+        ws.run.cause, ws.errors.dual = Cause.NOT_FINITE, math.nan
+        return Status.EVALUATION_ERROR
+    if uses(ws, Safeguard.RESCALING):
+        adapt_scaling(ws)
+    form_lagrangian_gradient(ws)
+    measure_progress(ws)
+    measure_errors(ws)
+    return judge(ws)
+
+
+@kernel
+def _switch_to_penalty_phase(ws: Workspace) -> None:
+    if enter_penalty_phase(ws):  # which may have changed the multipliers
+        choose_rho(ws)
+        evaluate_hessian(ws)
+        form_lagrangian_gradient(ws)
+        measure_progress(ws)
+
+
+@kernel
+def _choose_subproblem(ws: Workspace) -> int:
+    """Set the phase, mu and rho. Returns INFEASIBLE or RUNNING."""
+    if ws.control.penalty_phase:
+        if steer_penalty_phase(ws):
+            return Status.INFEASIBLE
+    elif newton_phase_is_stuck(ws) or (
+        ws.run.attempt == _PENALTY_ATTEMPT and ws.watch.iteration == 0
+    ):
+        _switch_to_penalty_phase(ws)
+    choose_rho(ws)
+    if not ws.control.penalty_phase:
+        update_barrier(ws)
+    return RUNNING
+
+
+@kernel
+def _find_step(ws: Workspace, predict: bool) -> bool:
+    """Factorise and solve, with the pivoting back end or a larger shift until that is accurate."""
+    system, delta = ws.system, ws.control.least_delta
+    sum_barrier_terms(ws)
+    for _ in range(_MOST_SHIFTS):
+        if not correct_inertia(ws, delta):
+            return False
+        compute_step(ws, predict)
+        if (
+            not system.error <= _USABLE_ERROR
+            and can_rescue(ws)
+            and factorize_with(ws, system.rescue)
+        ):
+            compute_step(ws, predict)
+        if system.error <= _USABLE_ERROR:
+            return True
+        delta = next_delta(ws, system.delta)
+    return system.error <= 1.0
+
+
+@kernel
+def _descend(ws: Workspace) -> int:
+    """Find a step and search along it, more cautiously after each search that fails."""
+    control = ws.control
+    for failures in range(_MOST_SEARCHES):
+        predict, sigma = control.adaptive and failures == 0, control.sigma
+        if not _find_step(ws, predict):
+            ws.run.cause = Cause.SINGULAR
+            return Status.STALLED
+        slope = merit_slope(ws)
+        if predict and slope >= 0.0:  # the corrector has spoilt the descent
+            control.sigma = sigma
+            compute_step(ws, False)
+            slope = merit_slope(ws)
+        if armijo_search(ws, slope):
+            adapt_regularization(ws)
+            accept_trial(ws)
+            return RUNNING
+        control.least_delta = larger(100.0 * ws.system.delta, FIRST_DELTA)
+        if failures == 2 and not control.penalty_phase:
+            _switch_to_penalty_phase(ws)
+    ws.run.cause = Cause.NO_DESCENT
+    return Status.STALLED
+
+
+@kernel
+def take_step(ws: Workspace, status: int) -> int:
+    """Move to the next point, even from a stationary one if it is a saddle. Returns the status."""
+    if status == RUNNING:
+        status = _choose_subproblem(ws)
+    if status == RUNNING:
+        return _descend(ws)
+    if uses(ws, Safeguard.NEGATIVE_CURVATURE) and escape_saddle(ws):
+        if ws.run.output[Summary.STATUS] == Status.ACCEPTABLE:  # that was the saddle point
+            ws.run.output[Summary.STATUS], ws.watch.acceptable_iterations = Status.NOT_RUN, 0
+        return RUNNING
+    return status

@@ -1,0 +1,82 @@
+"""The callbacks that are neither given nor traced: differences and quasi-Newton Hessians."""
+
+import copy
+
+from pdip_numba._native import Callback
+from pdip_numba.approximations._differences import (
+    difference_step,
+    first_differences,
+    second_differences,
+)
+from pdip_numba.approximations._quasi_newton import quasi_newton
+from pdip_numba.callbacks._interface import Function
+from pdip_numba.callbacks._model import Evaluator
+from pdip_numba.callbacks._patterns import Pattern
+from pdip_numba.callbacks._source import Scratch, Source
+from pdip_numba.model._plan import DERIVATIVE_OF, Origin, Plan
+
+_FEW_VARIABLES = 30  # up to here, differencing exact gradients is worth its evaluations
+_DENSE_BFGS_LIMIT = 200
+
+
+def _add_differences(plan: Plan, sources: dict[str, Source], scratch: Scratch) -> float:
+    """Difference the first derivatives that are missing, and return their relative error."""
+    definition, noise = plan.definition, plan.noise
+    is_noisy = definition.differenced_noise > 0
+    for name, derivative in DERIVATIVE_OF.items():
+        if derivative not in sources:
+            declared = definition.structures.get(derivative)
+            rows = 1 if name == "objective" else definition.nonlinear_rows
+            pattern = declared.pattern if declared else Pattern.full(rows, len(definition.point))
+            function = Function[name.upper()]
+            sources[derivative] = first_differences(
+                sources[name], function, pattern, noise, scratch
+            )
+            plan.origins[derivative] = plan.origins[derivative]._replace(kind="differences")
+            is_noisy = True
+    return noise / difference_step(noise) if is_noisy else 0.0
+
+
+def _add_hessian(
+    plan: Plan, sources: dict[str, Source], scratch: Scratch, gradient_noise: float
+) -> Callback:
+    """Approximate the Hessian. A quasi-Newton one may come with differences to check it by."""
+    n, declared = len(plan.definition.point), plan.definition.structures.get("hessian")
+    gradient, jacobian = sources["gradient"], sources["jacobian"]
+    assert jacobian.pattern is not None
+    differences = Source(Callback())
+    if declared or n <= _FEW_VARIABLES:
+        pattern = declared.pattern if declared else Pattern.lower_triangle(n)
+        noise = max(plan.noise, gradient_noise)
+        differences = second_differences(gradient, jacobian, pattern, noise, scratch)
+    if declared or (n <= _FEW_VARIABLES and not gradient_noise):
+        kind, sources["hessian"] = "differences", differences
+    else:
+        kind = "bfgs" if n <= _DENSE_BFGS_LIMIT else "limited-memory bfgs"
+        sources["hessian"] = quasi_newton(jacobian.pattern, kind != "bfgs", scratch)
+    plan.origins["hessian"] = plan.origins["hessian"]._replace(kind=kind)
+    return differences.callback
+
+
+def complete(plan: Plan) -> Evaluator:
+    """Approximate the derivatives that are still missing."""
+    definition, scratch, sources = plan.definition, copy.copy(plan.scratch), dict(plan.sources)
+    if definition.nonlinear_rows == 0:  # the solver never calls these
+        nothing = Source(Callback(), Pattern.full(0, len(definition.point)))
+        sources["constraints"] = sources["jacobian"] = nothing
+        plan.origins["jacobian"] = Origin("exact", "there are no nonlinear rows")
+    derivative_noise = _add_differences(plan, sources, scratch)
+    true_hessian = Callback()
+    if "hessian" not in sources:
+        true_hessian = _add_hessian(plan, sources, scratch, derivative_noise)
+    return Evaluator(
+        sources=sources,
+        linear=definition.linear,
+        parameters=0 if definition.params is None else len(definition.params),
+        scratch_size=scratch.size,
+        maximize=definition.maximize,
+        exact_hessian="bfgs" not in plan.origins["hessian"].kind,
+        true_hessian=true_hessian,
+        value_noise=plan.noise,
+        derivative_noise=derivative_noise,
+    )

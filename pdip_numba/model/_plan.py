@@ -1,0 +1,44 @@
+"""A `Plan`: a problem's callbacks, and where each came from. `_planning` makes one."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from pdip_numba._native import Floats
+from pdip_numba.callbacks._model import Evaluator
+from pdip_numba.callbacks._source import Scratch, Source
+from pdip_numba.model._definition import Definition
+
+DOUBLE_NOISE = float(np.finfo(np.float64).eps)
+DERIVATIVE_OF = {"objective": "gradient", "constraints": "jacobian"}
+
+
+class Origin(NamedTuple):
+    """Where a derivative comes from."""
+
+    kind: str  # "given", "exact", "differences", "bfgs" or "limited-memory bfgs"
+    reason: str
+
+    def __str__(self) -> str:
+        return f"{self.kind}: {self.reason}"
+
+
+@dataclass
+class Plan:
+    """The sources that were given or traced, from which the others follow."""
+
+    definition: Definition
+    sources: dict[str, Source] = field(default_factory=dict)
+    origins: dict[str, Origin] = field(default_factory=dict)
+    scratch: Scratch = field(default_factory=Scratch)
+    traced: tuple[tuple[str, Floats, bytes], ...] = ()  # a point and value of each traced function
+    noise: float = DOUBLE_NOISE
+    evaluator: Evaluator = field(init=False)
+
+    def is_stale(self) -> bool:
+        """Whether a traced function has changed, as it does when a global that it reads does."""
+        return any(
+            np.asarray(self.definition.call(name, x), float).tobytes() != value
+            for name, x, value in self.traced
+        )

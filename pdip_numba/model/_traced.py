@@ -1,0 +1,46 @@
+"""The callbacks that tracing gives."""
+
+from pdip_numba.expressions._graph import GraphTooLargeError
+from pdip_numba.expressions._tape import make_tape
+from pdip_numba.model._plan import DERIVATIVE_OF, Origin, Plan
+
+
+def add_traced(plan: Plan) -> None:
+    definition, given = plan.definition, set(plan.sources)
+    names = ["objective", "constraints"] if definition.nonlinear_rows else ["objective"]
+    wanted = [name for name in names if not {DERIVATIVE_OF[name], "hessian"} <= given]
+    failures = dict.fromkeys(wanted, "tracing is turned off")
+    if wanted and definition.trace:
+        failures = _trace(plan, wanted)
+    for name, reason in failures.items():
+        for derivative in (DERIVATIVE_OF[name], "hessian"):
+            plan.origins.setdefault(derivative, Origin("", f"{name} was not traced: {reason}"))
+    plan.origins.setdefault("hessian", Origin("", "the exact one is too large"))
+
+
+def _trace(plan: Plan, names: list[str]) -> dict[str, str]:
+    """Add the sources that tracing these functions gives; return why it failed, where it did."""
+    from pdip_numba.tracing._trace import trace  # slow to import, and often not needed
+
+    definition = plan.definition
+    functions = {name: definition.functions[name] for name in names}
+    points = definition.points_near_start(3)
+    try:
+        found = trace(functions, points, definition.params, definition.nonlinear_rows)
+        traced = [name for name in names if name not in found.failures]
+        missing = {DERIVATIVE_OF[name] for name in traced} | (
+            set() if found.failures else {"hessian"}
+        )
+        missing -= set(plan.sources)
+        if not missing:
+            return found.failures
+        # A value comes from the tape when its derivative does, since they share their work.
+        values = {name for name in traced if DERIVATIVE_OF[name] in missing}
+        tape = make_tape(found.graph, found.roots, missing | values, frugal=True)
+    except GraphTooLargeError:
+        return dict.fromkeys(names, "its expression graph is too large")
+    for name, source in tape.sources(plan.scratch).items():
+        plan.sources[name] = source
+        plan.origins[name] = Origin("exact", "by tracing")
+    plan.traced = tuple((k, x, value.tobytes()) for k, (x, value) in found.samples.items())
+    return found.failures

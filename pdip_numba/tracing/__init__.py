@@ -1,0 +1,1 @@
+"""From Python functions to expressions, by calling them on symbolic arrays. Internal."""

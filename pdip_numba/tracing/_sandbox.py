@@ -1,0 +1,316 @@
+"""A private copy of everything that a function can reach, made as the function reaches it.
+
+The user's functions are rebuilt around the same bytecode, with their own globals and closure
+cells. There `numpy` and `math` accept traced values, an ``@njit`` helper is its Python function,
+arrays are read-only, and lists and dicts are copies. So nothing of the user's is patched, and no
+traced value can get into their data. A function that tries to change its surroundings is refused:
+a tape would not repeat the change.
+"""
+
+import builtins
+import collections
+import dis
+import enum
+import functools
+import operator
+import sys
+import types
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core.dispatcher import Dispatcher
+
+from pdip_numba.tracing import _libraries as libraries
+from pdip_numba.tracing._bytecode import handler_place
+from pdip_numba.tracing._objects import (
+    WRITING_METHODS,
+    Class,
+    Module,
+    instance_stand_in,
+)
+from pdip_numba.tracing._record import SANDBOX_MARK, refuse
+from pdip_numba.tracing._values import (
+    NUMBERS,
+    StandIn,
+    Traced,
+    is_traced,
+    real_object,
+    wrap,
+)
+
+_ATOMS = NUMBERS | {bool, str, bytes, complex, range, slice, frozenset, type(None), type(...)}
+_UNCHANGED = (
+    Traced,
+    StandIn,
+    np.generic,
+    np.dtype,
+    enum.Enum,
+    np.finfo,
+    np.iinfo,
+    type(NotImplemented),
+)
+_FUNCTIONS = (types.FunctionType, types.BuiltinFunctionType, type(np.sum))
+_METHODS = (types.MethodType, types.BuiltinMethodType, types.MethodWrapperType)
+_CONTAINERS = (Mapping, Sequence, collections.deque, set)
+_READING_METHODS = frozenset(
+    "__getitem__ __len__ __contains__ __iter__ __reversed__ __eq__ __ne__ __bool__ get keys values "
+    "items index count".split()
+)
+_EMPTY = object()
+_IMPORT_NAME = dis.opmap["IMPORT_NAME"]
+
+
+class _Globals(dict[str, Any]):
+    """A module's globals, each adapted when it is first read."""
+
+    def __init__(self, real: dict[str, Any], sandbox: "Sandbox") -> None:
+        self.real, self.sandbox = real, sandbox
+        self.given = {key: real.get(key) for key in ("__name__", "__package__", "__spec__")}
+        self.given |= {"__builtins__": sandbox.builtins, SANDBOX_MARK: True}
+        super().__init__(self.given)
+
+    def __missing__(self, name: str) -> Any:
+        if name in self.real:
+            value = self.sandbox.adapt(self.real[name], name)
+        else:
+            value = self.sandbox.builtins[name]
+        self[name] = self.given[name] = value
+        return value
+
+
+class Sandbox:
+    def __init__(self) -> None:
+        self.builtins = {**libraries.BUILTINS, "__import__": self._import, "super": self._super}
+        self._adapted: dict[int, tuple[Any, Any]] = {}  # holding the original keeps its id unique
+        self._local: dict[int, Any] = {}
+        self._globals: dict[int, _Globals] = {}
+        self._watched: list[tuple[str, Any, list[Any]]] = []  # a name, a copy, its first contents
+
+    def require_no_changes(self) -> None:
+        changed = [name for name, copy, first in self._watched if not _holds(copy, first)]
+        for space in self._globals.values():
+            names = space.keys() | space.given.keys()
+            changed += [n for n in names if space.get(n, _EMPTY) is not space.given.get(n, _EMPTY)]
+        if changed:
+            refuse(f"it changes {changed[0]}, which outlives the call", "")
+
+    def release(self) -> None:
+        """Break the cycles, so that the copies are freed at once."""
+        for space in self._globals.values():
+            space.clear()
+            space.given.clear()
+        for held in (self._adapted, self._local, self._globals, self._watched, self.builtins):
+            held.clear()
+
+    def is_local(self, value: Any) -> bool:
+        return id(value) in self._local
+
+    def is_users(self, thing: Any) -> bool:
+        return not libraries.is_library(libraries.package_of(thing))
+
+    def adapt(self, value: Any, name: str = "its data", is_local: bool = False) -> Any:
+        """The sandbox's version of `value`, which the user's code knows as `name`."""
+        kind = type(value)
+        if kind in _ATOMS or issubclass(kind, _UNCHANGED):
+            return value
+        if issubclass(kind, _METHODS) and not isinstance(value.__self__, types.ModuleType | None):
+            return self._method(value, name)
+        if id(value) not in self._adapted:
+            if is_local and kind is not types.FunctionType:
+                self._local[id(value)] = value
+            self._remember(value, self._copy(value, name))
+        return self._adapted[id(value)][1]
+
+    def _remember(self, value: Any, adapted: Any) -> Any:
+        self._adapted[id(value)] = value, adapted
+        return adapted
+
+    def _copy(self, value: Any, name: str) -> Any:
+        kind = type(value)
+        if kind is np.ndarray:
+            view = np.frompyfunc(self.adapt, 1, 1)(value) if value.dtype == object else value
+            view = np.asarray(view, value.dtype).view()
+            view.flags.writeable = False
+            return view if value.dtype == object else wrap(view)
+        if kind is tuple:
+            return tuple(self.adapt(item, name) for item in value)
+        if kind in (list, set, dict):
+            return self._fill(self._remember(value, kind()), value, name)
+        if isinstance(value, types.ModuleType):
+            return Module(value, self)
+        if isinstance(value, np.ufunc):
+            return libraries.Ufunc(value)
+        if isinstance(value, Dispatcher):
+            return self.adapt(value.py_func, name)
+        if isinstance(value, numba.types.Number | numba.types.Boolean):
+            return np.dtype(str(value)).type
+        if kind is functools.partial:
+            function, args = self.adapt(value.func, name), self.adapt(value.args, name)
+            return functools.partial(function, *args, **self.adapt(value.keywords, name))
+        if kind is np.vectorize and not value.excluded and value.signature is None:
+            return libraries.vectorized(self.adapt(value.pyfunc, name))
+        if kind.__name__ == "DUFunc":  # from numba.vectorize
+            return libraries.vectorized(self.adapt(value._dispatcher.py_func, name))
+        if hasattr(kind, "cache_info"):  # from functools.cache
+            return functools.partial(self._call_cached, value)
+        if isinstance(value, type):
+            return self._class(value)
+        if kind is types.FunctionType and self.is_users(value):
+            return self._function(value)
+        if kind is types.FunctionType and self._wraps_users(value):
+            reason = (
+                f"{value.__name__} is wrapped by {libraries.package_of(value)}, which is foreign"
+            )
+            return lambda *args, **options: refuse(reason)
+        if kind in _FUNCTIONS or kind.__name__ == "cython_function_or_method":
+            return self._library_function(value)
+        return instance_stand_in(value, self)
+
+    def _wraps_users(self, function: Any) -> bool:
+        """Whether a library's decorator made this, and it would call the user's own code."""
+        held = [value for cell in function.__closure__ or () for value in _contents(cell)]
+        wrapped = getattr(function, "__wrapped__", None)
+        if isinstance(wrapped, types.FunctionType) and self._wraps_users(wrapped):
+            return True
+        return any(callable(value) and self.is_users(value) for value in [*held, wrapped])
+
+    def _fill(self, copy: Any, real: Any, name: str) -> Any:
+        if type(real) is dict:
+            copy.update({self.adapt(k, name): self.adapt(v, name) for k, v in real.items()})
+        else:
+            is_plain = _ATOMS.issuperset(map(type, real))
+            items = real if is_plain else [self.adapt(item, name) for item in real]
+            (copy.extend if type(real) is list else copy.update)(items)
+        self._watched.append((name, copy, _contents(copy)))
+        return copy
+
+    def _function(self, real: types.FunctionType) -> Any:
+        code = real.__code__
+        if where := handler_place(code):
+            return lambda *args, **options: refuse("it catches exceptions", where)
+        if id(real.__globals__) not in self._globals:
+            self._globals[id(real.__globals__)] = _Globals(real.__globals__, self)
+        cells = real.__closure__ or ()
+        new = [pair for pair in zip(code.co_freevars, cells) if id(pair[1]) not in self._adapted]
+        for _, cell in new:
+            self._remember(cell, types.CellType())
+        closure = tuple(self._adapted[id(cell)][1] for cell in cells)
+        copy = types.FunctionType(code, self._globals[id(real.__globals__)], closure=closure)
+        self._remember(real, copy)  # before its closure is filled, which may lead back to it
+        for name, cell in new:
+            twin = self._adapted[id(cell)][1]
+            for value in _contents(cell):
+                twin.cell_contents = self.adapt(value, name)
+            self._watched.append((name, twin, _contents(twin)))
+        copy.__defaults__ = self.adapt(real.__defaults__, "a default argument")
+        copy.__kwdefaults__ = self.adapt(real.__kwdefaults__, "a default argument")
+        self._fill(vars(copy), vars(real), f"an attribute of {real.__name__}")
+        return copy
+
+    def _library_function(self, real: Any) -> Any:
+        package = libraries.package_of(real)
+        if vars(builtins).get(real.__name__, _EMPTY) is real:
+            return self.builtins[real.__name__]
+        if package in libraries.TRANSPARENT or real is numba.literal_unroll:
+            return real
+        if package == "math":
+            return libraries.math_function(real)
+        return lambda *args, **options: self._call_library(real, None, args, options)
+
+    def _class(self, real: type) -> Any:
+        package = libraries.package_of(real)
+        if real is numba.prange:
+            return range
+        if package == "numba" and real.__name__ == "List":
+            return list
+        if package == "numpy" and "random" not in real.__module__ and real is not np.vectorize:
+            return real
+        if package in libraries.TRANSPARENT or issubclass(real, BaseException | enum.Enum):
+            return real
+        return Class(real, self)
+
+    def construct(self, kind: type, *args: Any, **options: Any) -> Any:
+        if kind is np.vectorize:
+            return libraries.vectorized(args[0])
+        if kind is types.SimpleNamespace:
+            return kind(*args, **options)
+        if not self.is_users(kind):
+            return self._call_library(kind, None, args, options)
+        creator: Any = kind.__new__
+        if creator is not object.__new__ and not hasattr(kind, "_fields"):
+            refuse(f"it makes a {kind.__name__}, which cannot be traced")
+        real = creator(kind) if creator is object.__new__ else creator(kind, *args, **options)
+        made = self.adapt(real, is_local=True)
+        if creator is object.__new__:
+            made.__init__(*args, **options)
+        return made
+
+    def _method(self, method: Any, name: str) -> Any:
+        owner: Any = method.__self__
+        function = getattr(method, "__func__", None)
+        if isinstance(function, Dispatcher) or (function and self.is_users(function)):
+            return types.MethodType(self.adapt(function, name), self.adapt(owner, name))
+        if type(owner) in (list, set, dict, np.ndarray, np.ufunc):
+            return getattr(self.adapt(owner, name), method.__name__)
+        if type(owner) in _ATOMS or (self.is_local(owner) and self.is_users(type(owner))):
+            return method
+        if isinstance(owner, _CONTAINERS) and method.__name__ in _READING_METHODS:
+            return functools.partial(self._read_container, method)
+        is_changing = method.__name__ in WRITING_METHODS or isinstance(owner, _CONTAINERS)
+        if is_changing and not self.is_local(owner):
+            reason = f"it changes a {type(owner).__name__} that outlives the call"
+            return lambda *args, **options: refuse(reason)
+        return lambda *args, **options: self._call_library(method, owner, args, options)
+
+    def _read_container(self, method: Any, *args: Any) -> Any:
+        if is_traced(args):
+            refuse("it looks up a value that is not constant")
+        found = method(*map(real_object, args))
+        if method.__name__ in ("keys", "values", "items"):
+            return [self.adapt(item) for item in found]
+        if method.__name__ in ("__iter__", "__reversed__"):
+            return map(self.adapt, found)
+        return self.adapt(found)
+
+    def _call_library(self, function: Any, owner: Any, args: Any, options: Any) -> Any:
+        result = libraries.call_library(function, owner, self.is_local(owner), args, options)
+        return self._made_by_library(result)
+
+    def _made_by_library(self, value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(map(self._made_by_library, value))
+        if type(value) is np.ndarray or type(value).__module__ == "builtins":
+            return value
+        return self.adapt(value, is_local=not self.is_users(type(value)))
+
+    def _call_cached(self, cached: Any, *args: Any, **options: Any) -> Any:
+        if all(type(value) in _ATOMS for value in (*args, *options.values())):
+            return self.adapt(cached(*args, **options))
+        return self.adapt(cached.__wrapped__)(*args, **options)
+
+    def _import(self, *args: Any, **options: Any) -> Any:
+        # NumPy's C code imports through the builtins of whichever frame called it.
+        module, frame = builtins.__import__(*args, **options), sys._getframe(1)
+        return self.adapt(module) if frame.f_code.co_code[frame.f_lasti] == _IMPORT_NAME else module
+
+    def _super(self, *args: Any) -> Any:
+        if not args:
+            frame = sys._getframe(1)
+            args = frame.f_locals["__class__"], frame.f_locals[frame.f_code.co_varnames[0]]
+        return instance_stand_in(super(*map(real_object, args)), self)
+
+
+def _contents(holder: Any) -> list[Any]:
+    if isinstance(holder, types.CellType):
+        try:
+            return [holder.cell_contents]
+        except ValueError:  # its variable has no value yet
+            return []
+    return [*holder, *holder.values()] if isinstance(holder, dict) else list(holder)
+
+
+def _holds(holder: Any, contents: list[Any]) -> bool:
+    now = _contents(holder)
+    return len(now) == len(contents) and all(map(operator.is_, now, contents))
