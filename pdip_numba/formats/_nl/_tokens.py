@@ -5,12 +5,9 @@ sentence; the caller turns the scanner's position into a line number.
 """
 
 import math
-from typing import Any
-
-from numba.core import types
 
 from pdip_numba._native import Bytes, Floats, Record, data_address, float_from_bits, kernel
-from pdip_numba._native.codegen import BYTE_POINTER, F64, call_c, implemented_by
+from pdip_numba._native.text import strtod
 
 _TAB, _NEWLINE, _RETURN, _SPACE, _HASH, _PLUS, _MINUS, _POINT, _ZERO = b"\t\n\r #+-.0"
 _LOWER_CASE = 32
@@ -31,19 +28,6 @@ class Scanner(Record):
     big_endian: bool
     buffer: Bytes
     powers_of_ten: Floats  # those that are exact: 10^0 to 10^22
-
-
-def _strtod(typing: Any, address: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        text = builder.inttoptr(args[0], BYTE_POINTER)
-        return call_c(builder, "strtod", F64, [text, BYTE_POINTER(None)])
-
-    return types.float64(types.int64), emit
-
-
-@implemented_by(_strtod)
-def strtod(address: int) -> float:
-    raise NotImplementedError
 
 
 @kernel(inline=True)
