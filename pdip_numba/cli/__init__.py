@@ -15,6 +15,8 @@ from pdip_numba.cli._console import Exit, UsageError, explain, note
 
 __all__ = ["main"]
 
+_AMPL_FLAGS = ("-AMPL", "-s", "-e")  # -s asks for a .sol file; -e for no echo of the options
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command on `arguments`, by default the process's own, and return its exit code."""
@@ -37,13 +39,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _dispatch(words: list[str]) -> int:
-    if words[:1] in (["-v"], ["--version"]):  # Pyomo asks before it solves, and waits 2 s at most
+    # Pyomo asks for the version before it solves, and waits 2 s at most.
+    if words[:1] in (["-v"], ["--version"]) or words == ["version"]:
         print(f"pdip {__version__}")
         return Exit.SUCCESS
-    if "-AMPL" in words:
+    if "-AMPL" in words or ("-s" in words and words[0] not in ("solve", "batch")):
         from pdip_numba.cli import _ampl
 
-        return _ampl.run([word for word in words if word != "-AMPL"])
+        return _ampl.run([word for word in words if word not in _AMPL_FLAGS])
 
     from pdip_numba.cli._arguments import parse
 

@@ -9,12 +9,14 @@ from typing import NoReturn
 from pdip_numba._version import __version__
 from pdip_numba.cli._console import UsageError
 from pdip_numba.cli._options import meaning
-from pdip_numba.cli._settings import SOLVER_OPTIONS, read_settings, split_words
+from pdip_numba.cli._settings import Settings, read_settings, split_words
+from pdip_numba.compat._ipopt._settings import SOLVER_OPTIONS
 
 _EPILOG = """\
 As a solver for AMPL, Pyomo or JuMP:
   pdip STUB -AMPL [KEY=VALUE ...]    read STUB.nl and write STUB.sol; options may
                                      also be in the variable pdip_options
+  pdip -s STUB [KEY=VALUE ...]       the same
 
 Exit codes: 0 solved, 1 not solved, 2 a mistake in the arguments or files,
 130 interrupted. With -AMPL, 0 means that the .sol file was written."""
@@ -38,7 +40,16 @@ def parse(words: list[str]) -> tuple[str, argparse.Namespace]:
     arguments = commands[name].parse_intermixed_args(words[1:])
     if name in ("solve", "batch"):
         _separate_paths_and_settings(arguments, commands[name])
+    if name == "batch":
+        _set_aside_options_for_one_model(arguments.settings)
     return name, arguments
+
+
+def _set_aside_options_for_one_model(settings: Settings) -> None:
+    if settings.objno != 1:
+        raise UsageError("objno is for one model; a batch uses the first objective of each")
+    if settings.output_file:
+        settings.ignored["output_file"] = settings.output_file
 
 
 def _separate_paths_and_settings(
@@ -46,7 +57,7 @@ def _separate_paths_and_settings(
 ) -> None:
     pairs, arguments.paths = [], []
     for word in arguments.words:
-        if re.match(r"\w+=", word) and not os.path.lexists(word):
+        if re.match(r"\w+=|version$", word) and not os.path.lexists(word):
             pairs += split_words([word])
         elif word:  # an unset shell variable must not come to mean the current folder
             arguments.paths.append(Path(word))

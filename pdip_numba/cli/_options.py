@@ -4,8 +4,9 @@ import argparse
 import textwrap
 
 from pdip_numba.cli._console import Exit
-from pdip_numba.cli._ipopt._names import SYNONYMS
-from pdip_numba.cli._settings import COMMAND_OPTIONS, SOLVER_OPTIONS
+from pdip_numba.cli._settings import AMPL_OPTIONS
+from pdip_numba.compat._ipopt._names import SYNONYMS
+from pdip_numba.compat._ipopt._settings import FRONT_OPTIONS, SOLVER_OPTIONS
 
 _NAME_WIDTH = 23
 
@@ -22,7 +23,7 @@ def meaning(name: str) -> str:
 
 
 def run(arguments: argparse.Namespace) -> Exit:
-    meanings = {name: meaning(name) for name in SOLVER_OPTIONS} | COMMAND_OPTIONS
+    meanings = {name: meaning(name) for name in SOLVER_OPTIONS} | FRONT_OPTIONS | AMPL_OPTIONS
     meanings |= {synonym: f"The same as {name}." for synonym, name in SYNONYMS.items()}
     for name, text in meanings.items():
         first, later = name.ljust(_NAME_WIDTH), " " * _NAME_WIDTH

@@ -7,8 +7,9 @@ from pathlib import Path
 from pdip_numba._plotting import picture_formats
 from pdip_numba.cli._console import Exit, UsageError, note
 from pdip_numba.cli._report import as_json, print_tables
-from pdip_numba.cli._running import solve_model
-from pdip_numba.cli._settings import TABLE_LEVEL
+from pdip_numba.cli._running import refuse_log_over_model, solve_with_log
+from pdip_numba.compat._ipopt._log import SOLVER, open_log
+from pdip_numba.compat._ipopt._settings import TABLE_LEVEL
 from pdip_numba.formats._nl._reader import NLFormatError, read_nl_file
 from pdip_numba.formats._text import one_line
 
@@ -22,10 +23,13 @@ def run(arguments: argparse.Namespace) -> Exit:
         )
     if arguments.plot is not None:
         _check_picture(arguments.plot)
+    refuse_log_over_model(path, settings)
+    if settings.version and not arguments.json:  # the JSON has it anyway
+        print(SOLVER)
     for text in settings.notes:
         note(text)
     try:
-        model = read_nl_file(path)
+        model = read_nl_file(path, objno=settings.objno)
     except NLFormatError as error:
         raise UsageError(str(error)) from None
     problem = model.problem
@@ -33,11 +37,13 @@ def run(arguments: argparse.Namespace) -> Exit:
     verbose = is_for_people and settings.print_level >= TABLE_LEVEL and not arguments.quiet
     if is_for_people:
         aim = "maximise" if problem.maximize else "minimise"
-        aim = aim if model.header.objectives else "no objective"
+        aim = aim if model.header.objectives and model.objno else "no objective"
         print(f"{one_line(str(path))}: {problem.n} variables, {problem.m} rows, {aim}", flush=True)
 
     started = time.perf_counter()
-    result = solve_model(model, settings, verbose=verbose, history=arguments.plot is not None)
+    with open_log(settings, on_screen=False) as log:
+        history = arguments.plot is not None
+        result = solve_with_log(model, settings, log, verbose=verbose, history=history)
     if arguments.json:
         print(as_json(path, problem, result, time.perf_counter() - started))
     elif is_for_people:

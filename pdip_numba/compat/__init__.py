@@ -1,6 +1,29 @@
-"""Other packages' calling conventions: PYPOWER's here, and SciPy's as `pdip_numba.minimize`."""
+"""Other packages' calling conventions: PYPOWER's here, and SciPy's as `pdip_numba.minimize`.
 
-from pdip_numba.compat._pypower._pips import pips, qps_pips
-from pdip_numba.compat._pypower._substitution import use_in_pypower
+The names are imported on first use, so that the command can read its options without Numba.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pdip_numba.compat._pypower._pips import pips, qps_pips
+    from pdip_numba.compat._pypower._substitution import use_in_pypower
+
+_HOMES = {
+    "pips": "_pypower._pips",
+    "qps_pips": "_pypower._pips",
+    "use_in_pypower": "_pypower._substitution",
+}
 
 __all__ = ["pips", "qps_pips", "use_in_pypower"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -2,6 +2,9 @@
 
 AMPL's dual of a row, and Ipopt's of a bound, is the rate at which the optimal objective changes
 with that limit. That is minus our multiplier when minimising, and our multiplier when maximising.
+
+Pyomo's APPSI interface finds everything by its line number in Ipopt's file. So the message has two
+lines, every value is there, and both suffixes follow, the upper bounds' first, even when empty.
 """
 
 import math
@@ -13,7 +16,7 @@ import numpy as np
 
 from pdip_numba._native import Floats
 from pdip_numba.formats._nl._header import Header
-from pdip_numba.formats._nl._reader import NLFile
+from pdip_numba.formats._nl._reader import CrossedLimitsError, NLFile
 from pdip_numba.formats._text import one_line, write_whole
 from pdip_numba.result import Result, Status
 
@@ -31,6 +34,15 @@ RESULT_CODES = {
     Status.NOT_RUN: 502,
 }
 CROSSED_LIMITS_CODE = 201
+# Clients look for these words of Ipopt's in the message, and not at the code.
+_IPOPT_VERDICTS = {
+    Status.OPTIMAL: "Optimal Solution Found.",
+    Status.ACCEPTABLE: "Solved To Acceptable Level.",
+    Status.INFEASIBLE: "Problem may be infeasible.",
+    Status.UNBOUNDED: "The problem might be unbounded.",
+    Status.ITERATION_LIMIT: "Maximum Number of Iterations Exceeded.",
+    Status.TIME_LIMIT: "Maximum CPU Time Exceeded.",
+}
 _REAL_VARIABLE_SUFFIX = 4
 _USUAL_OPTIONS = (1, 1, 0)
 
@@ -54,26 +66,41 @@ def warm_start_from(model: NLFile) -> WarmStart:
     return WarmStart(problem.x0, y, z)
 
 
-def write_sol(path: Path, model: NLFile, result: Result, message: Sequence[str]) -> None:
-    """Write the result's point, row duals, bound duals and code, under the lines of `message`."""
+def write_sol(
+    path: Path, model: NLFile, result: Result, headline: str, remarks: Sequence[str]
+) -> None:
+    """Write the result's point, row duals, bound duals and code."""
     sign = 1.0 if model.problem.maximize else -1.0
     lower, upper = model.problem.bounds
     # A fixed variable's multiplier is not finite where the functions have no derivative.
     z = np.nan_to_num(result.z, posinf=0.0, neginf=0.0)
     lines = [
-        *_preamble(model.header, message, has_values=True),
+        *_message(headline, result.status, remarks),
+        *_options_and_sizes(model.header),
         *map(_number, (sign * result.y).tolist()),
         *map(_number, result.x.tolist()),
-        f"objno 0 {RESULT_CODES[result.status]}",
-        *_bound_suffix("ipopt_zL_out", sign * np.minimum(z, 0.0), lower),
-        *_bound_suffix("ipopt_zU_out", sign * np.maximum(z, 0.0), upper),
+        f"objno {model.objno - 1} {RESULT_CODES[result.status]}",
+        *_bound_suffix("ipopt_zU_out", sign * np.maximum(z, 0.0), np.isfinite(upper)),
+        *_bound_suffix("ipopt_zL_out", sign * np.minimum(z, 0.0), np.isfinite(lower)),
     ]
     _write_lines(path, lines)
 
 
-def write_verdict(path: Path, header: Header, code: int, message: Sequence[str]) -> None:
-    """Write a .sol file that has a result code but no point."""
-    _write_lines(path, [*_preamble(header, message, has_values=False), f"objno 0 {code}"])
+def write_crossed_limits(
+    path: Path, error: CrossedLimitsError, headline: str, remarks: Sequence[str]
+) -> None:
+    """For a model that was not solved: the file's own start, and no multipliers."""
+    no_entries = np.zeros(0), np.zeros(0, bool)
+    lines = [
+        *_message(headline, Status.INFEASIBLE, remarks),
+        *_options_and_sizes(error.header),
+        *["0.0"] * error.header.rows,
+        *map(_number, error.x0.tolist()),
+        f"objno 0 {CROSSED_LIMITS_CODE}",
+        *_bound_suffix("ipopt_zU_out", *no_entries),
+        *_bound_suffix("ipopt_zL_out", *no_entries),
+    ]
+    _write_lines(path, lines)
 
 
 def _write_lines(path: Path, lines: list[str]) -> None:
@@ -81,21 +108,25 @@ def _write_lines(path: Path, lines: list[str]) -> None:
     write_whole(path, "\n".join([*lines, ""]).encode("ascii", "backslashreplace"))
 
 
-def _preamble(header: Header, message: Sequence[str], has_values: bool) -> list[str]:
-    """The message, the .nl file's options, and how many duals and values there are and follow."""
+def _message(headline: str, status: Status, remarks: Sequence[str]) -> list[str]:
+    """Only the headline may hold the model's names, which could be mistaken for a verdict."""
+    verdict = _IPOPT_VERDICTS.get(status, "Not solved.")
+    return [one_line(headline), one_line(" ".join([verdict, *remarks])), ""]
+
+
+def _options_and_sizes(header: Header) -> list[str]:
+    """The .nl file's options, and how many duals and values there are and follow."""
     options = header.options if len(header.options) >= len(_USUAL_OPTIONS) else _USUAL_OPTIONS
     # A second option of 3 announces a tolerance, which follows the sizes and counts as two.
     tolerance = [_number(header.bound_tolerance or 0.0)] if options[1] == 3 else []
     m, n = header.rows, header.variables
-    numbers = [len(options) + 2 * len(tolerance), *options, m, m * has_values, n, n * has_values]
-    return [*map(one_line, message), "", "Options", *map(str, numbers), *tolerance]
+    numbers = [len(options) + 2 * len(tolerance), *options, m, m, n, n]
+    return ["Options", *map(str, numbers), *tolerance]
 
 
-def _bound_suffix(name: str, duals: Floats, bounds: Floats) -> list[str]:
+def _bound_suffix(name: str, duals: Floats, is_bounded: np.ndarray) -> list[str]:
     """Every finite bound gets an entry, even a zero: Pyomo scripts look each one up."""
-    bounded = np.flatnonzero(np.isfinite(bounds))
-    if len(bounded) == 0:
-        return []
+    bounded = np.flatnonzero(is_bounded)
     entries = [f"{j} {_number(dual)}" for j, dual in zip(bounded.tolist(), duals[bounded].tolist())]
     return [f"suffix {_REAL_VARIABLE_SUFFIX} {len(entries)} {len(name) + 1} 0 0", name, *entries]
 

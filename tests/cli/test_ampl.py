@@ -34,7 +34,7 @@ def read_sol(path="model.sol"):
     _, duals, _, values = sizes = take(4)
     sol = types.SimpleNamespace(message=message, options=options + take(has_tolerance), sizes=sizes)
     sol.duals, sol.x = take(duals), take(values)
-    sol.code = int(next(lines).removeprefix("objno 0 "))
+    sol.objno, sol.code = map(int, next(lines).removeprefix("objno ").split())
     for line in lines:
         word, kind, size, name_length, *table = line.split()
         name = next(lines)
@@ -189,6 +189,67 @@ def test_print_level(pdip):
     assert silent == ""
     assert "EXIT: OPTIMAL" in summary
     assert ("inf_pr" in summary, "inf_pr" in table) == (False, True)
+
+
+@pytest.mark.parametrize(
+    "word",
+    [
+        "nlp_upper_bound_inf=1e20",
+        "gradient_approximation=exact",
+        "replace_bounds=no",
+        "num_linear_variables=0",
+        "rho=0.1",
+        "skip_corr_if_neg_curv=yes",
+    ],
+)
+def test_ipopts_rarer_options_are_known(pdip, word):
+    assert pdip("model", "-AMPL", word).returncode == 0
+    assert read_sol().x == pytest.approx([2, 6])
+
+
+def test_limits_that_ipopt_would_call_infinite_are_open(pdip):
+    minimise((POW, (SUB, "v0", 500), 2), [0], bounds=[(-100, 100)]).write(Path("model.nl"))
+    pdip("model", "-AMPL", "nlp_lower_bound_inf=-100")
+    assert read_sol().x == pytest.approx([100])
+    pdip("model", "-AMPL", "nlp_upper_bound_inf=100")
+    assert read_sol().x == pytest.approx([500])
+
+
+def test_output_file_has_a_print_level_of_its_own(pdip):
+    assert pdip("model", "-AMPL", "print_level=0", "output_file=a log").stdout == ""
+    assert Path("a log").read_text().count("inf_pr") == 1
+    pdip("solve", "model.nl", "output_file=a log", "file_append=yes", "file_print_level=3")
+    log = Path("a log").read_text()
+    assert (log.count("inf_pr"), log.count("EXIT: OPTIMAL")) == (1, 2)
+    assert "write over" in pdip.mistake("model", "-AMPL", "output_file=./model.nl")
+    assert "No such file" in pdip.mistake("model", "-AMPL", "output_file=absent/log")
+    assert Path("model.nl").read_bytes() == production().to_bytes()
+
+
+@pytest.mark.parametrize("words", [["-s", "model"], ["model.nl", "-s"], ["-e", "-s", "model"]])
+def test_s_asks_for_a_solution_file(pdip, words):
+    assert pdip(*words, "tol=1e-9").returncode == 0
+    assert read_sol().x == pytest.approx([2, 6])
+
+
+def test_version_takes_no_value(pdip, monkeypatch):
+    expected = pdip("-v").stdout
+    assert pdip("model", "-AMPL", "version", "print_level=0").stdout == expected
+    monkeypatch.setenv("pdip_options", "print_level 0 version")
+    assert pdip("model", "-AMPL").stdout == expected
+
+
+def test_objno_picks_the_objective_and_its_sense(pdip):
+    model = Model([0], [(0, {0: 1}, False), (0, {0: 2}, True)], bounds=[(-3, 4)])
+    model.write(Path("model.nl"))
+    for objno, x in ((1, -3), (2, 4)):
+        pdip("model", "-AMPL", f"objno={objno}")
+        assert (read_sol().objno, read_sol().x) == (objno - 1, pytest.approx([x]))
+    pdip("model", "-AMPL", "objno=0")
+    assert read_sol().objno == -1 and "Objective 0 " in read_sol().message
+    assert "2 objectives" in pdip.mistake("model", "-AMPL", "objno=3")
+    assert "whole number" in pdip.mistake("model", "-AMPL", "objno=-1")
+    assert "one model" in pdip.mistake("batch", ".", "--out", "out.csv", "objno=2")
 
 
 def test_names_cannot_break_out_of_the_message(pdip):

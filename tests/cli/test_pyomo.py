@@ -141,3 +141,47 @@ def test_the_newer_ipopt_interface(command, caplog):
     assert len(log) == results.extra_info.iteration_count + 1
     assert log[-1]["objective"] == pytest.approx(17.0140173)
     assert [r.message for r in caplog.records if "Ipopt version" not in r.message] == []
+
+
+@pytest.fixture
+def appsi(command):
+    from pyomo.common.fileutils import Executable
+    from pyomo.contrib.appsi.solvers import Ipopt
+
+    solver = Ipopt()
+    solver.config.executable = Executable(command)
+    if not solver.available():
+        pytest.skip("this Pyomo lacks APPSI's compiled extension")
+    return solver
+
+
+def test_the_appsi_interface(appsi):
+    m, _ = hs71()
+    appsi.ipopt_options["mu_strategy"] = "adaptive"  # whose note must not move any line
+    assert appsi.solve(m).best_feasible_objective == pytest.approx(17.0140173)
+    assert appsi.get_duals()[m.product] == pytest.approx(0.5522937)
+    assert appsi.get_reduced_costs()[m.x[0]] == pytest.approx(1.0878712)
+
+
+def test_appsi_knows_each_verdict(appsi):
+    appsi.config.load_solution = False
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(initialize=1), pyo.Var(initialize=1)  # no bounds, so empty suffixes
+    m.row = pyo.Constraint(expr=m.x + m.y >= 1)
+    m.cost = pyo.Objective(expr=-(m.x**3 + m.y**3))
+    assert appsi.solve(m).termination_condition.name == "unbounded"
+    m.other = pyo.Constraint(expr=m.x**2 + m.y**2 <= 0.1)
+    assert appsi.solve(m).termination_condition.name == "infeasible"
+    appsi.ipopt_options["max_iter"] = 1
+    assert appsi.solve(m).termination_condition.name == "maxIterations"
+    m.x.setlb(2), m.x.setub(1)
+    assert appsi.solve(m).termination_condition.name == "infeasible"
+
+
+def test_parmest_reads_the_output_file(command):
+    from pyomo.contrib.parmest.utils.ipopt_solver_wrapper import ipopt_solve_with_stats
+
+    solver = pyo.SolverFactory("ipopt", executable=command)
+    results, solved, iterations, _, shift = ipopt_solve_with_stats(hs71()[0], solver)
+    assert solved and f"after {iterations} iterations" in results.solver.message
+    assert shift == "-" or float(shift) < 0

@@ -12,6 +12,7 @@ import numpy as np
 INF = math.inf
 FORMS = ("text", "little", "big")
 ADD, SUB, MUL, DIV, POW, NEG, SIN, LOG, EXP, SUM = 0, 1, 2, 3, 5, 16, 41, 43, 44, 54
+PIECEWISE = 64  # its operands are slopes with breakpoints between them, and then a variable
 _LIST_OPERATORS = (11, 12, 54, 70, 71)
 
 
@@ -25,11 +26,12 @@ class Model:
     duals: dict = None
     suffixes: list = ()  # of (kind, name, {index: value})
     options: str = "3 1 1 0"
+    short_operators: bool = False  # the z form of a binary file
 
     def header(self, form="text"):
         arithmetic = FORMS.index(form)
         lines = [
-            ("g" if form == "text" else "b") + self.options,
+            ("g" if form == "text" else "z" if self.short_operators else "b") + self.options,
             f" {len(self.x0)} {len(self.rows)} {len(self.objectives)} 0 0",
             f" {len(self.rows)} {len(self.objectives)}",
             " 0 0",
@@ -43,7 +45,8 @@ class Model:
         return "".join(f"{line}\t# a comment\n" for line in lines).encode()
 
     def segments(self, form="text"):
-        return [b"".join(encode(line, form) for line in lines) for lines in self._segments()]
+        short = "so" if self.short_operators else "s"
+        return [b"".join(encode(line, form, short) for line in lines) for lines in self._segments()]
 
     def to_bytes(self, form="text"):
         return self.header(form) + b"".join(self.segments(form))
@@ -76,8 +79,8 @@ class Model:
                     yield [(letter, i, len(linear)), *_pairs(linear)]
 
 
-def encode(line, form):
-    """One line: a letter, then integers, floats and names."""
+def encode(line, form, short="s"):
+    """One line: a letter, then integers, floats and names. `short` letters take two bytes."""
     letter, *items = line
     if form == "text":
         words = (item.decode() if isinstance(item, bytes) else repr(item) for item in items)
@@ -87,7 +90,7 @@ def encode(line, form):
         if isinstance(item, bytes):
             data += struct.pack(order + "i", len(item)) + item
         else:
-            code = "d" if isinstance(item, float) else "h" if letter == "s" else "i"
+            code = "d" if isinstance(item, float) else "h" if letter and letter in short else "i"
             data += struct.pack(order + code, item)
     return data
 
@@ -115,6 +118,8 @@ def _prefix(expression):
             yield ("o", item[0])
             if item[0] in _LIST_OPERATORS:
                 yield ("", len(item) - 1)
+            elif item[0] == PIECEWISE:
+                yield ("", len(item) // 2)
             stack.extend(reversed(item[1:]))
         elif isinstance(item, int):  # AMPL packs whole numbers in its binary files
             yield ("s" if abs(item) < 2**15 else "l", item)

@@ -7,7 +7,7 @@ import tracemalloc
 import pytest
 
 from pdip_numba import NLFormatError, read_nl
-from tests.formats.nl_writer import FORMS, every_segment, minimise, production
+from tests.formats.nl_writer import FORMS, PIECEWISE, every_segment, minimise, production
 
 
 @pytest.fixture
@@ -59,7 +59,6 @@ def test_features_in_the_header_are_refused_by_name(refusal, line, position, nam
         (b"C2\n", b"L0\n", "logical constraints"),
         (b"C2\n", b"F0 1 -1 gamma\n", "imported functions"),
         (b"o44\n", b"f0 1\n", "imported functions"),
-        (b"o44\n", b"o64\n", "piecewise-linear"),
         (b"o44\n", b"o74\n", "alldiff"),
         (b"o44\n", b"o57\n", "round"),
         (b"o44\n", b"o7\n", "o7 (unknown)"),
@@ -117,6 +116,8 @@ def test_special_ordered_sets_are_not_silently_dropped(refusal, name):
         (with_count(production().to_bytes(), 2, 1, -3), "line 2: expected at least 3 counts"),
         (production().to_bytes().replace(b"k1\n2", b"k1\n1"), "column counts (k) do not match"),
         (minimise((11,), [0]).to_bytes(), "at least one operand"),
+        (minimise((PIECEWISE, 1, "v0", 2, "v0"), [0]).to_bytes(), "must be numbers"),
+        (minimise((PIECEWISE, 1, 5, 2, 4, 3, "v0"), [0]).to_bytes(), "must not decrease"),
         (minimise(float("nan"), [0]).to_bytes("big"), "NaN"),
         (minimise("v0", [0], bounds=[(2, 1)]).to_bytes(), "variable 0, lower 2.0 and upper 1.0"),
     ],

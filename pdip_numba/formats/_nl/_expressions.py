@@ -51,6 +51,7 @@ class _Form(enum.IntEnum):
     QUOTIENT = 10
     LOGISTIC = 11
     SIGNED_POWER = 12
+    PIECEWISE_LINEAR = 13
 
 
 def _operator_table() -> Indices:
@@ -82,6 +83,7 @@ def _operator_table() -> Indices:
         42: (_Form.LOG10, 1, Op.LOG),
         54: (_Form.DIRECT, _LIST, Op.ADD),
         55: (_Form.QUOTIENT, 2, Op.DIVIDE),
+        64: (_Form.PIECEWISE_LINEAR, _LIST, Op.MAXIMUM),
         70: (_Form.ON_TRUTH_VALUES, _LIST, Op.MINIMUM),
         71: (_Form.ON_TRUTH_VALUES, _LIST, Op.MAXIMUM),
         79: (_Form.LOGISTIC, 1, Op.EXP),
@@ -95,9 +97,8 @@ def _operator_table() -> Indices:
 OPERATOR_TABLE = _operator_table()
 REFUSED_OPERATORS = {
     56: "precision", 57: "round", 58: "trunc", 59: "count", 60: "numberof", 61: "numberof",
-    62: "atleast", 63: "atmost", 64: "piecewise-linear term", 65: "symbolic if", 66: "exactly",
-    67: "not atleast", 68: "not atmost", 69: "not exactly", 72: "implies", 73: "iff",
-    74: "alldiff", 75: "not alldiff",
+    62: "atleast", 63: "atmost", 65: "symbolic if", 66: "exactly", 67: "not atleast",
+    68: "not atmost", 69: "not exactly", 72: "implies", 73: "iff", 74: "alldiff", 75: "not alldiff",
 }  # fmt: skip
 
 
@@ -105,6 +106,7 @@ class Expressions(Record):
     scanner: Scanner
     graph: Graph
     operators: Indices
+    operator_bytes: int
     defined: Indices  # the nodes of the defined variables, -1 until read
     operands: Indices  # a stack
     operand_count: int
@@ -166,6 +168,29 @@ def _signed_power(graph: Graph, a: int, b: int) -> int:
 
 
 @kernel
+def _piecewise_linear(graph: Graph, operands: Indices) -> int:
+    """From slopes with the breakpoints between them, and then the argument. It is 0 at 0.
+
+    It is the line of the piece that holds 0, and for each breakpoint a hinge that opens away from
+    0, so that a far breakpoint costs no accuracy.
+    """
+    x, slope, total, last = operands[len(operands) - 1], operands[0], graph.zero, -math.inf
+    for k in range(len(operands) - 1):
+        if graph.op[operands[k]] != Op.CONSTANT:
+            raise BadTokenError("a piecewise-linear term's slopes and breakpoints must be numbers")
+    for k in range(1, len(operands) - 1, 2):
+        point, a, b = graph.value[operands[k]], x, operands[k]
+        if point < last:
+            raise BadTokenError("a piecewise-linear term's breakpoints must not decrease")
+        if point < 0.0:
+            slope, a, b = operands[k + 1], b, a
+        hinge = binary(graph, Op.MAXIMUM, binary(graph, Op.SUBTRACT, a, b), graph.zero)
+        bend = binary(graph, Op.SUBTRACT, operands[k + 1], operands[k - 1])
+        total, last = binary(graph, Op.ADD, total, multiply(graph, bend, hinge)), point
+    return binary(graph, Op.ADD, multiply(graph, slope, x), total)
+
+
+@kernel
 def _apply(reader: Expressions, code: int, operands: Indices) -> int:
     graph, row = reader.graph, reader.operators[3 * code :]
     form, arity, op = row[0], row[1], row[2]
@@ -176,6 +201,8 @@ def _apply(reader: Expressions, code: int, operands: Indices) -> int:
             raise BadTokenError("this operator needs at least one operand")
         return graph.zero
     a, b = operands[0], operands[len(operands) - 1]
+    if form == _Form.PIECEWISE_LINEAR:
+        return _piecewise_linear(graph, operands)
     if form == _Form.LOGISTIC:
         return _logistic(graph, a)
     if form == _Form.SIGNED_POWER:
@@ -206,7 +233,9 @@ def _apply(reader: Expressions, code: int, operands: Indices) -> int:
 @kernel
 def _open_operator(reader: Expressions, depth: int) -> None:
     scanner = reader.scanner
-    code = read_index(scanner, 2**31)
+    code = read_integer(scanner, reader.operator_bytes)
+    if code < 0:
+        raise BadTokenError("an operator's code is outside the range of those there are")
     if 3 * code >= len(reader.operators) or reader.operators[3 * code] == _Form.UNSUPPORTED:
         reader.refused = code
         raise UnsupportedOperatorError()
@@ -215,6 +244,8 @@ def _open_operator(reader: Expressions, depth: int) -> None:
         end_line(scanner)
         next_line(scanner)
         arity = read_index(scanner, len(scanner.data) - scanner.position)
+        if reader.operators[3 * code] == _Form.PIECEWISE_LINEAR:  # that was the count of slopes
+            arity *= 2
     if depth + 3 > len(reader.pending):
         reader.pending = grown(reader.graph.arena, reader.pending, 2 * depth + 96)
     reader.pending[depth] = code

@@ -26,7 +26,7 @@ def stub_of(path: Path) -> str:
 def read_model_bytes(path: Path, max_bytes: int) -> bytes:
     """The file's content, unpacked and, if it is text, cleaned."""
     data = _read_limited(path, max_bytes)
-    return data if data[:1] == b"b" else _plain_text(data)
+    return data if data[:1].lower() in (b"b", b"z") else _plain_text(data)
 
 
 def read_names(

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 # The fewest numbers that lines 2 to 10 may have; older writers leave out the later ones.
 _REQUIRED = (3, 2, 2, 2, 2, 2, 2, 2, 5)
-_FIRST_WORD = re.compile(rb"[gb](?![A-Za-z])")
+# How many at the start of a line say what the file holds. The others may be -1, for "not counted".
+_SIZES = {2: 3, 8: 2, 10: 5}
+_FIRST_WORD = re.compile(rb"[gbz](?![a-z])", re.IGNORECASE)  # text, binary, and shorter binary
 _LINE = re.compile(rb"([^\n#]{0,1000})(?:#[^\n]*)?\n")
 
 
@@ -17,6 +19,7 @@ class HeaderError(Exception):
 class Header:
     binary: bool
     big_endian: bool
+    operator_bytes: int  # of an operator's code, in a binary file
     options: tuple[int, ...]  # a .sol file echoes them, and the tolerance
     bound_tolerance: float | None
     variables: int
@@ -55,9 +58,11 @@ def _read_header_at(data: bytes, start: int) -> Header:
     counts = [_read_counts(number, lines[number - 1]) for number in range(2, 11)]
     sizes, nonlinear, _, _, functions, discrete, entries, _, defined = counts
     _refuse_features(sizes[5], nonlinear[2], functions[1], sum(discrete))
+    form = data[start : start + 1].lower()
     header = Header(
-        binary=data[start] == ord("b"),
+        binary=form != b"g",
         big_endian=functions[2] == 2,
+        operator_bytes=2 if form == b"z" else 4,
         options=options,
         bound_tolerance=bound_tolerance,
         variables=sizes[0],
@@ -84,8 +89,10 @@ def _read_options(words: list[bytes]) -> tuple[tuple[int, ...], float | None]:
 
 def _read_counts(number: int, words: list[bytes]) -> list[int]:
     required = _REQUIRED[number - 2]
-    if number == 3:  # some writers put -1 in the complementarity counts that are not read here
+    if number == 3:  # the later counts only say more about the complementarity constraints
         words = words[:3]
+    sizes = _SIZES.get(number, 0)
+    words = words[:sizes] + [b"0" if word == b"-1" else word for word in words[sizes:]]
     if len(words) < required or not all(word.isdigit() for word in words):
         raise HeaderError(number, f"expected at least {required} counts, none negative")
     return [int(word) for word in words] + [0] * 6

@@ -33,6 +33,7 @@ class CrossedLimitsError(NLFormatError):
     """The file is well formed, but a lower limit is above its upper one."""
 
     header: Header
+    x0: Floats
     fault: str  # the message without the file's name
 
 
@@ -44,6 +45,7 @@ class NLFile:
     header: Header
     duals: Floats | None  # starting values, with AMPL's signs
     suffixes: _Suffixes
+    objno: int  # which objective the problem has, from 1; 0 for none
 
 
 def read_nl(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> Problem:
@@ -56,13 +58,18 @@ def read_nl(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> Prob
     return read_nl_file(path, max_bytes).problem
 
 
-def read_nl_file(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> NLFile:
+def read_nl_file(
+    path: str | os.PathLike[str], max_bytes: int = MAX_BYTES, objno: int = 1
+) -> NLFile:
     path = Path(path)
     data = read_model_bytes(path, max_bytes)
     try:
         header = read_header(data)
     except HeaderError as error:
         raise NLFormatError(f"{path}, line {error.args[0]}: {error.args[1]}") from None
+    if objno > max(header.objectives, 1):
+        raise NLFormatError(f"{path}: objno is {objno}, but it has {header.objectives} objectives")
+    has_objective = 0 < objno <= header.objectives
     arena = OwnedArena()
     try:
         expected = min(len(data) // 8, MAX_NODES // 4)
@@ -70,14 +77,15 @@ def read_nl_file(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> NL
         body = _empty_body(header, data, graph)
         suffixes = _read_body(path, header, data, body)
         _refuse_special_ordered_sets(path, suffixes)
-        objective = body.nonlinear[header.rows] if header.objectives else graph.zero
+        objective = body.nonlinear[header.rows + objno - 1] if has_objective else graph.zero
         roots = np.append(objective, body.nonlinear[: header.rows]).astype(np.int32)
         tape = make_tape(graph, roots, CALLBACK_NAMES)
     except GraphTooLargeError:
         raise NLFormatError(f"{path}: the model has more than {MAX_NODES:,} operations") from None
     duals = body.duals.copy() if body.has_duals else None
-    problem = _make_problem(path, header, body, tape, duals, max_bytes)
-    return NLFile(problem, header, duals, suffixes)
+    maximize = has_objective and bool(body.maximize[objno - 1])
+    problem = _make_problem(path, header, body, tape, maximize, duals, max_bytes)
+    return NLFile(problem, header, duals, suffixes, objno)
 
 
 def _empty_body(header: Header, data: bytes, graph: Graph) -> Body:
@@ -93,7 +101,11 @@ def _empty_body(header: Header, data: bytes, graph: Graph) -> Body:
     defined = np.full(header.defined_variables, MISSING, np.int32)
     return Body(
         expressions=Expressions(
-            scanner=scanner, graph=graph, operators=OPERATOR_TABLE, defined=defined
+            scanner=scanner,
+            graph=graph,
+            operators=OPERATOR_TABLE,
+            operator_bytes=header.operator_bytes,
+            defined=defined,
         ),
         nonlinear=np.full(functions, MISSING, np.int32),
         linear=np.full(functions, MISSING, np.int32),
@@ -163,9 +175,14 @@ def _refuse_special_ordered_sets(path: Path, suffixes: _Suffixes) -> None:
 
 
 def _make_problem(
-    path: Path, header: Header, body: Body, tape: Tape, duals: Floats | None, max_bytes: int
+    path: Path,
+    header: Header,
+    body: Body,
+    tape: Tape,
+    maximize: bool,
+    duals: Floats | None,
+    max_bytes: int,
 ) -> Problem:
-    maximize = bool(body.maximize[:1].any())
     # After the names needed here, the files may go on with defined variables and objectives.
     variable_names = read_names(path, ".col", header.variables, header.defined_variables, max_bytes)
     row_names = read_names(path, ".row", header.rows, header.objectives, max_bytes)
@@ -183,6 +200,6 @@ def _make_problem(
     except ValueError as error:
         if (body.lower > body.upper).any() or (body.row_lower > body.row_upper).any():
             crossed = CrossedLimitsError(f"{path}: {error}")
-            crossed.header, crossed.fault = header, str(error)
+            crossed.header, crossed.x0, crossed.fault = header, body.x0.copy(), str(error)
             raise crossed from None
         raise NLFormatError(f"{path}: {error}") from None

@@ -26,6 +26,7 @@ from pdip_numba.formats._nl._tokens import (
 
 _ROW, _OBJECTIVE, _DEFINED, _SUFFIX, _FUNCTION, _LOGICAL = b"COVSFL"
 _DUALS, _START, _ROW_LIMITS, _BOUNDS, _COLUMNS, _JACOBIAN, _GRADIENT = b"dxrbkJG"
+_COLUMN_LENGTHS = ord("K")
 _RANGE, _AT_MOST, _AT_LEAST, _FREE, _EQUAL, _COMPLEMENTS = b"012345"
 _REAL_SUFFIX = 4
 MISSING = -1
@@ -48,7 +49,7 @@ class Body(Record):
     has_bounds: bool
     has_row_limits: bool
     has_column_counts: bool
-    column_totals: Indices  # as the k segment states them
+    column_totals: Indices  # as the k or K segment states them
     column_counts: Indices  # as found in the J segments
     gradient_entries: int
     suffix_kind: int  # of the suffix at which reading paused
@@ -156,13 +157,16 @@ def _read_limits(scanner: Scanner, lower: Floats, upper: Floats) -> None:
 
 
 @kernel
-def _read_column_totals(body: Body, scanner: Scanner) -> None:
+def _read_column_totals(body: Body, scanner: Scanner, letter: int) -> None:
+    """A k segment has running totals, and a K segment each column's own count."""
     if read_integer(scanner, 4) != len(body.column_totals):
         raise BadTokenError("the k segment must have one entry fewer than there are variables")
     for j in range(len(body.column_totals)):
         end_line(scanner)
         next_line(scanner)
         body.column_totals[j] = read_index(scanner, 2**31)
+        if letter == _COLUMN_LENGTHS and j > 0:
+            body.column_totals[j] += body.column_totals[j - 1]
     end_line(scanner)
     body.has_column_counts = True
 
@@ -202,8 +206,8 @@ def read_segments(body: Body) -> bool:
         elif letter == _ROW_LIMITS:
             _read_limits(scanner, body.row_lower, body.row_upper)
             body.has_row_limits = True
-        elif letter == _COLUMNS:
-            _read_column_totals(body, scanner)
+        elif letter == _COLUMNS or letter == _COLUMN_LENGTHS:
+            _read_column_totals(body, scanner, letter)
         elif letter == _SUFFIX:
             _read_suffix(body, scanner)
             return False

@@ -1,1 +1,0 @@
-"""What programs that drive Ipopt expect of its command."""

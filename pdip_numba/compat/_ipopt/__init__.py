@@ -1,0 +1,1 @@
+"""What programs that drive Ipopt expect of its options and its log, by command or by cyipopt."""
