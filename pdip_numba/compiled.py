@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from numba.core import cgutils, types
-from numba.extending import intrinsic, overload, overload_method
+from numba import types
+from numba.extending import overload, overload_method
 
 from pdip_numba._engine import Engine, make_settings
 from pdip_numba._messages import Labels, describe
 from pdip_numba._native import Floats, address_of
-from pdip_numba._native.calls import emit_call
+from pdip_numba._native.calls import call_with_arrays
 from pdip_numba._native.records import RecordType
 from pdip_numba.ipm._codes import Status, Summary
-from pdip_numba.ipm._entry import ARGUMENTS, HEAD, Handle, Slot, solve_in_slot
+from pdip_numba.ipm._entry import ARGUMENTS, HEAD, Arguments, Handle, Slot, solve_in_slot
 from pdip_numba.options import Options
 from pdip_numba.problem import Problem, prepared
 
@@ -111,6 +111,7 @@ class CompiledSolver(Handle):
 
 # The rest teaches Numba the method. Users' cached code holds only this much of the solver, and
 # reaches all else through `Handle.entry`, so it stays valid when the package is upgraded.
+# The plain version of each function runs under NUMBA_DISABLE_JIT.
 
 _NOTHING = np.zeros(0)
 
@@ -120,8 +121,8 @@ def _is_none(kind: Any) -> bool:
 
 
 def _vector(value: Any, fallback: Any) -> Any:
-    """In compiled code: `value` as contiguous floats, or `fallback` in place of None."""
-    raise NotImplementedError
+    """`value` as contiguous floats, or `fallback` in place of None."""
+    return np.array(fallback if value is None else value, np.float64, order="C")
 
 
 @overload(_vector, strict=False)
@@ -134,8 +135,12 @@ def _compile_vector(value: Any, fallback: Any) -> Any:
 
 
 def _parts(value: Any) -> Any:
-    """In compiled code: a result's x, z and y, or a pair's two limits, as three vectors."""
-    raise NotImplementedError
+    """A result's x, z and y, or a pair's two limits, as three vectors."""
+    if value is None:
+        return _NOTHING, _NOTHING, _NOTHING
+    if hasattr(value, "x"):
+        return _vector(value.x, None), _vector(value.z, None), _vector(value.y, None)
+    return _vector(value[0], -np.inf), _vector(value[1], np.inf), _NOTHING
 
 
 @overload(_parts, strict=False)
@@ -151,19 +156,16 @@ def _compile_parts(value: Any) -> Any:
     return lambda value: (_vector(value[0], -np.inf), _vector(value[1], np.inf), _NOTHING)
 
 
-@intrinsic
-def _enter(typing: Any, entry: Any, handle: Any, workspace: Any, arrays: Any) -> Any:
-    """Lay the arguments out on the stack as an `Arguments` record, and call `entry`."""
+def _enter(solver: Any, workspace: int, vectors: Any) -> int:
+    """Solve, with the fields of `Arguments` in their order."""
+    return solve_in_slot(solver, Arguments(**dict(zip(Arguments.layout, (workspace, *vectors)))))
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        words = [args[2]]
-        for kind, value in zip(arrays, cgutils.unpack_tuple(builder, args[3])):
-            array = context.make_array(kind)(context, builder, value)
-            words += [builder.ptrtoint(array.data, args[2].type), array.nitems]
-        record = cgutils.alloca_once_value(builder, cgutils.pack_array(builder, words))
-        return emit_call(builder, args[0], args[1], record)
 
-    return types.int64(types.int64, types.int64, types.int64, arrays), emit
+@overload(_enter, strict=False)
+def _compile_enter(solver: Any, workspace: Any, vectors: Any) -> Any:
+    return lambda solver, workspace, vectors: call_with_arrays(
+        solver.entry, address_of(solver), workspace, vectors
+    )
 
 
 def _solve(
@@ -180,7 +182,7 @@ def _solve(
     box, limits, warm = _parts(bounds), _parts(constraint_bounds), _parts(warm_start)
     start, values = _vector(x0, warm[0]), _vector(params, _NOTHING)
     arrays = (out, start, values, box[0], box[1], limits[0], limits[1], warm[1], warm[2])
-    status = _enter(solver.entry, address_of(solver), workspace, arrays)
+    status = _enter(solver, workspace, arrays)
     x, z, y = out[HEAD : HEAD + n], out[HEAD + n : HEAD + 2 * n], out[HEAD + 2 * n :]
     success = status <= Status.ACCEPTABLE.value
     return CompiledResult(x, out[0], y, z, success, status, int(out[1]), out[2], out[3])
@@ -199,6 +201,4 @@ def _compile_solve(
     return _solve if solver.declaration is CompiledSolver else None
 
 
-@numba.njit
-def _solve_from_python(solver: Any, *arguments: Any) -> Any:
-    return solver.solve(*arguments)
+_solve_from_python = numba.njit(_solve)

@@ -1,5 +1,6 @@
 """The solver called from the user's own compiled code."""
 
+import os
 import subprocess
 import sys
 
@@ -105,6 +106,29 @@ def test_the_growth_example_under_prange():
     command = [sys.executable, "-m", "pdip_numba.examples.growth"]
     printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout
     assert float(printed.split()[-1]) < 1e-6
+
+
+CALLER = """
+import numba, numpy as np, pdip_numba as pdip
+
+@numba.njit(cache=True)
+def nearest(solver, target):
+    first = solver.solve(params=target, bounds=(None, 3.5))
+    return solver.solve(params=target + 1, warm_start=first).x[0], first.x[1]
+
+problem = pdip.Problem(lambda x, p: np.sum((x - p) ** 2), [0, 0], params=[1, 2])
+print(*np.round(nearest(pdip.CompiledSolver(problem), np.array([3.0, 4.0])), 6))
+print(len(nearest.stats.cache_hits) if hasattr(nearest, "stats") else "plain")
+"""
+
+
+def test_a_caller_runs_compiled_from_its_cache_and_uncompiled(tmp_path):
+    (tmp_path / "caller.py").write_text(CALLER)
+    root = os.path.dirname(pdip.__path__[0])
+    for disabled, how in ("0", "0"), ("0", "1"), ("1", "plain"):
+        environment = os.environ | {"NUMBA_DISABLE_JIT": disabled, "PYTHONPATH": root}
+        printed = subprocess.check_output([sys.executable, tmp_path / "caller.py"], env=environment)
+        assert printed.decode().split() == ["4.0", "3.5", how]
 
 
 def test_the_message_for_a_workspace_that_does_not_exist():

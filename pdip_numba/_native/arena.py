@@ -1,6 +1,5 @@
 """Arenas: zeroed memory that set-up kernels hand out piece by piece, and that is freed at once."""
 
-import ctypes
 from typing import Any, TypeVar
 
 from llvmlite import ir
@@ -133,16 +132,12 @@ def allocate(arena: Arena, declaration: type[R]) -> R:
     raise NotImplementedError
 
 
-_Storage = ctypes.c_int64 * (Arena.byte_size // 8)
-
-
 class OwnedArena(Arena):
-    """An arena made in Python. Its memory is freed when this object is."""
+    """An arena made in Python. Its memory is freed once neither it nor a view of it is in use."""
 
     def __init__(self) -> None:
         self._release = release.compiled  # loaded now: a finaliser must not compile
-        self._storage = _Storage()
-        self.address = ctypes.addressof(self._storage)
+        super().__init__()
 
     def __del__(self) -> None:
         if hasattr(self, "address"):

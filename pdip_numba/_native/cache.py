@@ -12,6 +12,7 @@ import pickle
 import re
 import sys
 import uuid
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -62,6 +63,8 @@ def _folders(source: Path) -> list[Path]:
 class KernelCache:
     """The machine code of one kernel, in a file whose name says what it was made from."""
 
+    _has_warned = False
+
     def __init__(self, function: Callable[..., Any]) -> None:
         source = Path(function.__code__.co_filename).resolve()
         self._folders: list[Path] = []
@@ -102,3 +105,18 @@ class KernelCache:
             except OSError:
                 with contextlib.suppress(OSError):
                     partial.unlink()
+        if not KernelCache._has_warned:
+            KernelCache._has_warned = True
+            warnings.warn(self._why_not_saved(), RuntimeWarning, stacklevel=2)
+
+    def _why_not_saved(self) -> str:
+        if self._folders:
+            cause = f"it cannot write to {' or '.join(map(str, self._folders))}"
+            remedy = "Set the environment variable NUMBA_CACHE_DIR to a writable folder"
+        else:
+            cause = "it cannot read its own source files"
+            remedy = "Install it as ordinary .py files"
+        return (
+            f"pdip_numba must compile its solver again in every run, which is slow, because "
+            f"{cause}. {remedy}, and run `pdip warmup` once."
+        )

@@ -33,7 +33,7 @@ class Callback(Record):
     context: int
 
 
-def emit_call(builder: Any, function: Any, context: Any, argument: Any) -> Any:
+def _emit_call(builder: Any, function: Any, context: Any, argument: Any) -> Any:
     pointer = ir.FunctionType(I64, [I64, BYTE_POINTER]).as_pointer()
     argument = builder.bitcast(argument, BYTE_POINTER)
     return builder.call(builder.inttoptr(function, pointer), [context, argument])
@@ -41,12 +41,30 @@ def emit_call(builder: Any, function: Any, context: Any, argument: Any) -> Any:
 
 def _call_address(typing: Any, function: Any, context: Any, argument: Any) -> Any:
     signature = types.int64(types.int64, types.int64, argument)
-    return signature, lambda context, builder, signature, args: emit_call(builder, *args)
+    return signature, lambda context, builder, signature, args: _emit_call(builder, *args)
 
 
 @implemented_by(_call_address)
 def call(function: int, context: int, argument: Record) -> int:
     """In a kernel: ``call(callback.function, callback.context, record)`` gives an `Outcome`."""
+    raise NotImplementedError
+
+
+def _call_with_arrays(typing: Any, function: Any, context: Any, number: Any, arrays: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        words = [args[2]]
+        for kind, value in zip(arrays, cgutils.unpack_tuple(builder, args[3])):
+            array = context.make_array(kind)(context, builder, value)
+            words += [builder.ptrtoint(array.data, I64), array.nitems]
+        record = cgutils.alloca_once_value(builder, cgutils.pack_array(builder, words))
+        return _emit_call(builder, args[0], args[1], record)
+
+    return types.int64(types.int64, types.int64, types.int64, arrays), emit
+
+
+@implemented_by(_call_with_arrays)
+def call_with_arrays(function: int, context: int, number: int, arrays: Any) -> int:
+    """In ``@njit`` code: `call`, with a record on the stack of `number` and then the arrays."""
     raise NotImplementedError
 
 

@@ -5,17 +5,19 @@ kernels that it calls, releases the GIL and is cached on disk. ``@njit`` would i
 emit machine code again at every level of the call tree, which takes several times as long.
 
 Kernels are compiled without Numba's runtime, so one that tried to allocate would not compile.
+One that returns a record must allocate it in its first argument: an arena, or a record with one.
 Arguments are positional. Division by zero gives inf or NaN, and NaN tests are never optimised out.
 """
 
+import contextlib
 import functools
 import inspect
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Generic, ParamSpec, TypeVar, overload
 
 from llvmlite.binding import Linkage
-from numba.core import compiler, types
+from numba.core import compiler, config, types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.cpu_options import FastMathOptions
@@ -26,7 +28,7 @@ from numba.extending import lower_builtin
 
 from pdip_numba._native.cache import KernelCache
 from pdip_numba._native.codegen import keep_loops_plain
-from pdip_numba._native.records import native_type
+from pdip_numba._native.records import RecordType, native_type, owned_by_first_argument
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -65,6 +67,21 @@ def _announce_compilation() -> None:
         print("pdip_numba: compiling for this machine; later runs start at once.", file=sys.stderr)
 
 
+@contextlib.contextmanager
+def _compiler_enabled() -> Iterator[None]:
+    """Kernels work on addresses and cannot run as Python, so NUMBA_DISABLE_JIT must spare them.
+
+    It would otherwise leave uncompiled the parts of Numba's own library that they call.
+    """
+    with global_compiler_lock:
+        config.reload_config()  # or the compiler would, and undo the next line
+        disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0
+        try:
+            yield
+        finally:
+            config.DISABLE_JIT = disabled
+
+
 class Kernel(Generic[P, T]):
     """What ``@kernel`` returns."""
 
@@ -86,7 +103,10 @@ class Kernel(Generic[P, T]):
     @functools.cached_property
     def compiled(self) -> Callable[P, T]:
         """The machine code as a built-in function; calling it directly saves a Python frame."""
-        return self._entry.entry_point
+        function = self._entry.entry_point
+        if isinstance(self._signature.return_type, RecordType):
+            return owned_by_first_argument(function)
+        return function
 
     @functools.cached_property
     def address(self) -> int:
@@ -145,9 +165,10 @@ class Kernel(Generic[P, T]):
         library.plain_loops = not self._vectorize
         library.enable_object_caching()
         arguments, result = self._signature.args, self._signature.return_type
-        return compiler.compile_extra(
-            typing, target, self._function, arguments, result, flags, {}, library
-        )
+        with _compiler_enabled():
+            return compiler.compile_extra(
+                typing, target, self._function, arguments, result, flags, {}, library
+            )
 
     @functools.cached_property
     def _numba_type_(self) -> Any:

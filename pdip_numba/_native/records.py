@@ -6,13 +6,15 @@
 
 Fields are ``int`` (or an ``IntEnum``), ``float``, ``bool``, vectors and other records, which are
 held by pointer. In a kernel a record is one pointer. In Python, ``Point(x=array)`` makes a zeroed
-struct that keeps alive whatever is assigned to it, and ``Point.at(address)`` looks at one that a
-kernel made. Vector fields read as NumPy views, valid while their owner lives.
+struct that keeps alive whatever is assigned to it, and one that a kernel returns keeps its arena
+alive. Vector and record fields read as views, which keep alive what the record does.
 """
 
 import ctypes
 import enum
+import functools
 import inspect
+import operator
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
@@ -27,6 +29,7 @@ from pdip_numba._native.vectors import VectorType
 R = TypeVar("R", bound="Record")
 
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean, None: types.none}
+_REMEMBERED = 64  # views for each record, and borrowed records; a solve returns to far fewer
 
 
 def native_type(annotation: Any) -> Any:
@@ -67,95 +70,142 @@ class Record(metaclass=_RecordMeta):
 
     layout: ClassVar[dict[str, tuple[int, Any]]] = {}  # field name -> byte offset, Numba type
     byte_size: ClassVar[int] = 0
+    _Struct: ClassVar[Any]
 
     def __init_subclass__(cls) -> None:
         cls.layout = dict(cls.layout)
         for name, annotation in inspect.get_annotations(cls).items():
             kind = native_type(annotation)
             cls.layout[name] = (cls.byte_size, kind)
-            setattr(cls, name, _python_field(name, cls.byte_size, kind))
+            setattr(cls, name, _python_field(name, kind))
             cls.byte_size += 16 if isinstance(kind, VectorType) else 8
+        members = [part for name, (_, kind) in cls.layout.items() for part in _members(name, kind)]
+        cls._Struct = type(cls.__name__, (ctypes.Structure,), {"_fields_": members})
 
     def __init__(self, **fields: Any) -> None:
-        memory = (ctypes.c_int64 * (self.byte_size // 8))()
-        self.address = ctypes.addressof(memory)
-        self.kept_alive: dict[str, Any] = {"": memory}
+        struct = self._Struct()
+        self._attach(struct, owner=struct)
         for name, value in fields.items():
             if name not in self.layout:
                 raise TypeError(f"{type(self).__name__} has no field {name!r}")
             setattr(self, name, value)
 
+    def _attach(self, struct: Any, owner: Any) -> None:
+        self._struct = struct
+        self.address = ctypes.addressof(struct)
+        self.kept_alive: dict[str, Any] = {"": owner}
+        # Making a view costs several times as much as finding it again. Views refer to what
+        # the record keeps alive and never to the record, so no cycle delays freeing an arena.
+        self._views: dict[tuple[Any, ...], Any] = {}
+
     @classmethod
-    def at(cls, address: int) -> Self:
-        """Look at an existing struct, without owning it."""
+    def _over(cls, address: int, owner: Any = None) -> Self:
         record = cls.__new__(cls)
-        record.address = address
-        record.kept_alive = {}
+        record._attach(cls._Struct.from_address(address), owner)
         return record
+
+    @classmethod
+    @functools.lru_cache(_REMEMBERED)
+    def at(cls, address: int) -> Self:
+        """Borrow the argument of a Python callback. Its caller owns it, so copy what must last."""
+        return cls._over(address)
 
     def __reduce__(self) -> Any:
         raise TypeError(f"{type(self).__name__} holds addresses and cannot be pickled or copied")
 
 
-class _Memory:
-    """The whole address space as arrays, since slicing one is the cheapest way to make a view."""
+def _members(name: str, kind: Any) -> list[tuple[str, Any]]:
+    """A field as members of a ctypes struct."""
+    if isinstance(kind, VectorType):
+        return [(name, ctypes.c_int64), (f"{name} size", ctypes.c_int64)]
+    if kind == types.boolean:
+        return [(name, ctypes.c_bool), (f"{name} padding", ctypes.c_char * 7)]
+    return [(name, ctypes.c_double if kind == types.float64 else ctypes.c_int64)]
 
-    START = 8  # NumPy refuses a null pointer
 
-    def __init__(self) -> None:
-        space: Any = (ctypes.c_char * 2**56).from_address(self.START)
-        self.arrays = {np.dtype(t): np.frombuffer(space, t) for t in ("f8", "i8", "i4", "u1")}
-        self.scalars = {
-            kind: memoryview(space).cast("B").cast(code)  # type: ignore[call-overload]
-            for kind, code in ((types.int64, "q"), (types.float64, "d"), (types.boolean, "?"))
+def _python_field(name: str, kind: Any) -> property:
+    """The attribute through which Python reads and writes one field."""
+    if isinstance(kind, VectorType):
+        return _vector_field(name, kind.dtype)
+    if isinstance(kind, RecordType):
+        return _record_field(name, kind.declaration)
+
+    def write(record: Record, value: Any) -> None:
+        setattr(record._struct, name, value)
+
+    return property(operator.attrgetter(f"_struct.{name}"), write)
+
+
+class _Span:
+    """Memory as NumPy is told of it. It becomes the array's `base`, and so holds `owner`."""
+
+    def __init__(self, address: int, size: int, dtype: np.dtype[Any], owner: Any) -> None:
+        self.owner = owner
+        self.__array_interface__ = {
+            "data": (address, False),
+            "shape": (size,),
+            "typestr": dtype.str,
+            "version": 3,
         }
 
 
-_MEMORY = _Memory()
+def _remember(record: Record, key: tuple[Any, ...], view: Any) -> Any:
+    if len(record._views) >= _REMEMBERED:
+        record._views.clear()
+    record._views[key] = view
+    return view
 
 
-def _python_field(name: str, offset: int, kind: Any) -> property:
-    """The attribute through which Python reads and writes one field."""
-    offset -= _Memory.START
-    if isinstance(kind, VectorType):
-        return _vector_field(name, offset, kind.dtype)
-    if isinstance(kind, RecordType):
-        return _record_field(name, offset, kind.declaration)
-    size = _MEMORY.scalars[kind].itemsize
-
-    def write(record: Record, value: Any) -> None:
-        _MEMORY.scalars[kind][(record.address + offset) // size] = value
-
-    read = _MEMORY.scalars[kind].__getitem__
-    return property(lambda record: read((record.address + offset) // size), write)
-
-
-def _vector_field(name: str, offset: int, dtype: np.dtype[Any]) -> property:
-    word, view = _MEMORY.scalars[types.int64], _MEMORY.arrays[dtype].__getitem__
+def _vector_field(name: str, dtype: np.dtype[Any]) -> property:
+    size_name = f"{name} size"
+    address_and_size = operator.attrgetter(name, size_name)
 
     def read(record: Record) -> Any:
-        index = (record.address + offset) >> 3
-        start = ((word[index] or _Memory.START) - _Memory.START) // dtype.itemsize
-        return view(slice(start, start + word[index + 1]))
+        key = (name, address_and_size(record._struct))
+        if (view := record._views.get(key)) is not None:
+            return view
+        address, size = key[1]
+        if size == 0:  # the address may be null, which NumPy refuses
+            return _remember(record, key, np.empty(0, dtype))
+        owners = tuple(record.kept_alive.values())  # as they are now: the field may be set again
+        return _remember(record, key, np.asarray(_Span(address, size, dtype, owners)))
 
     def write(record: Record, array: Any) -> None:
         if array.dtype != dtype or not (array.flags.c_contiguous and array.flags.aligned):
             raise TypeError(f"field {name!r} takes a contiguous array of {dtype}")
+        record._views.clear()
         record.kept_alive[name] = array
-        index = (record.address + offset) >> 3
-        word[index], word[index + 1] = array.ctypes.data, array.size
+        setattr(record._struct, name, array.ctypes.data)
+        setattr(record._struct, size_name, array.size)
 
     return property(read, write)
 
 
-def _record_field(name: str, offset: int, declaration: type[Record]) -> property:
-    word = _MEMORY.scalars[types.int64]
+def _record_field(name: str, declaration: type[Record]) -> property:
+    def read(record: Record) -> Any:
+        key = (name, getattr(record._struct, name))
+        if (view := record._views.get(key)) is not None:
+            return view
+        owners = tuple(record.kept_alive.values())
+        return _remember(record, key, declaration._over(key[1], owners))
 
     def write(record: Record, value: Record) -> None:
+        record._views.clear()
         record.kept_alive[name] = value
-        word[(record.address + offset) >> 3] = value.address
+        setattr(record._struct, name, value.address)
 
-    return property(lambda record: declaration.at(word[(record.address + offset) >> 3]), write)
+    return property(read, write)
+
+
+def owned_by_first_argument(function: Any) -> Any:
+    """Wrap a kernel that returns a record, so that the record keeps its arena alive."""
+
+    def call(owner: Any, *arguments: Any) -> Record:
+        record: Record = function(owner, *arguments)
+        record.kept_alive[""] = owner
+        return record
+
+    return call
 
 
 register_model(RecordType)(models.OpaqueModel)
@@ -206,7 +256,7 @@ def _unbox(record: RecordType, obj: Any, c: Any) -> Any:
 def _box(record: RecordType, value: Any, c: Any) -> Any:
     declaration = c.pyapi.unserialize(c.pyapi.serialize_object(record.declaration))
     address = c.pyapi.long_from_longlong(c.builder.ptrtoint(value, I64))
-    result = c.pyapi.call_method(declaration, "at", [address])
+    result = c.pyapi.call_method(declaration, "_over", [address])
     c.pyapi.decref(address)
     c.pyapi.decref(declaration)
     return result

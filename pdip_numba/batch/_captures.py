@@ -18,7 +18,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numba.core.dispatcher import Dispatcher
+from numba.extending import is_jitted
 
 _DEEPEST = 40  # containers within containers
 _LIBRARY_DEPTH = 4  # how far into a library's object its arrays are looked for
@@ -139,7 +139,7 @@ class _Walk:
         return digest(*parts)
 
     def _object(self, path: str, value: Any) -> str:
-        if isinstance(value, Dispatcher):
+        if is_jitted(value):
             return self._function(path, value.py_func)
         if isinstance(value, types.FunctionType) and not self._is_library(value):
             return self._function(path, value)

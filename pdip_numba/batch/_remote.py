@@ -5,9 +5,9 @@ import pickle
 import threading
 
 import numpy as np
-from numba import cloudpickle
 
 from pdip_numba._native import Floats
+from pdip_numba._native.pickling import pickle_with_code
 from pdip_numba.batch._identity import sample
 from pdip_numba.batch._job import Job, Recipe, Report, Task
 from pdip_numba.problem import Problem, prepared
@@ -31,7 +31,7 @@ def pack(recipe: Recipe) -> bytes:
     first, second = _start_values(recipe.problem), _start_values(recipe.problem)
     repeatable = {name: values for name, values in first.items() if _agree(values, second[name])}
     try:
-        return bytes(cloudpickle.dumps((recipe, repeatable)))
+        return pickle_with_code((recipe, repeatable))
     except Exception as error:
         raise TypeError(
             f"the problem cannot be sent to the executor's workers: {error}. "

@@ -12,6 +12,7 @@ import pdip_numba
 
 USE = """
 from pdip_numba._native import kernels
+from pdip_numba.inner import once
 from pdip_numba.outer import twice
 kernels._announce_compilation = lambda: print("compiled")
 print(twice(1.0))
@@ -44,10 +45,18 @@ def write_inner(package, value):
     (package / "inner.py").write_text(KERNEL.format(imports="", name="once", value=value))
 
 
-def run(package, cache=""):
-    environment = {**os.environ, "NUMBA_CACHE_DIR": str(cache), "PYTHONPATH": ""}
-    command = [sys.executable, "-B", "-c", USE]
-    return subprocess.check_output(command, cwd=package.parent, env=environment, text=True).split()
+def start(package, script=USE, cache="", **variables):
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(cache), "PYTHONPATH": "", **variables}
+    command = [sys.executable, "-B", "-c", script]
+    done = subprocess.run(command, cwd=package.parent, env=environment, capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()
+    return done.stdout.decode().split(), done.stderr.decode()
+
+
+def run(package, **variables):
+    printed, warned = start(package, **variables)
+    assert warned == ""
+    return printed
 
 
 def test_a_change_in_another_file_or_damage_compiles_again(package):
@@ -60,8 +69,18 @@ def test_a_change_in_another_file_or_damage_compiles_again(package):
     assert run(package) == ["compiled", "6.0"]
 
 
-def test_it_runs_with_nowhere_to_write(package):
-    assert run(package, cache=package / "inner.py" / "not a folder") == ["compiled", "4.0"]
+def test_with_nowhere_to_write_it_runs_and_warns_once(package):
+    script = "import warnings; warnings.simplefilter('always')" + USE + "print(once(1.0))"
+    printed, warned = start(package, script, cache=package / "inner.py" / "not a folder")
+    assert printed == ["compiled", "4.0", "compiled", "2.0"]
+    assert warned.count("RuntimeWarning: ") == 1
+    assert "not a folder" in warned and "NUMBA_CACHE_DIR" in warned
+
+
+def test_kernels_compile_though_the_users_code_does_not(package):
+    write_inner(package, "max(x, 0.5) + int(x) ** 2")  # from Numba's own library
+    script = USE + "import numba; print(numba.njit(f := lambda: 0) is f)"
+    assert run(package, script=script, NUMBA_DISABLE_JIT="1") == ["compiled", "4.0", "True"]
 
 
 def test_a_new_problem_compiles_nothing_of_the_solver(monkeypatch):

@@ -1,8 +1,10 @@
 """The building blocks of compiled code: kernels, vectors, records, arenas and callbacks."""
 
+import gc
 import math
 import threading
 import tracemalloc
+import weakref
 
 import numpy as np
 import pytest
@@ -83,6 +85,34 @@ def test_python_sees_what_a_kernel_built():
     outer = build(arena, 3)
     assert outer.inner.values.tolist() == [0, 2, 2]
     assert (outer.count, outer.flag, outer.outcome) == (3, True, Outcome.FAILED)
+
+
+def test_a_view_keeps_its_arena_alive_and_no_longer():
+    gc.disable()  # an arena may hold gigabytes, so it must not wait for a collection
+    try:
+        arena = OwnedArena()
+        alive, view = weakref.ref(arena), build(arena, 10**6).inner.values[-2:]
+        del arena
+        assert alive() is not None and view.tolist() == [2, 2]
+        del view
+        assert alive() is None
+    finally:
+        gc.enable()
+
+
+def test_a_view_outlives_the_assignment_that_it_was_read_from():
+    outer = Outer(inner=Inner(values=np.arange(3.0)))
+    alive, view = weakref.ref(outer.kept_alive["inner"].kept_alive["values"]), outer.inner.values
+    outer.inner = Inner()
+    assert alive() is not None and view.tolist() == [0, 1, 2]
+    assert outer.inner.values.tolist() == []
+
+
+def test_a_borrowed_record_follows_its_fields():
+    inner = Inner()
+    for size in (*range(100), 3):
+        inner.values = np.arange(float(size))
+        assert Inner.at(inner.address).values.tolist() == list(range(size))
 
 
 def test_vectors_borrow_arrays_of_the_right_type_only():
