@@ -93,20 +93,32 @@ def _solver_cell(settings: Settings) -> str:
     return f"pdip {__version__} {settings.signature()}".strip()
 
 
+def _version_and_options(solver_cell: str) -> tuple[str, str]:
+    version, _, options = solver_cell.removeprefix("pdip ").partition(" ")
+    return version, options
+
+
 def _reusable_rows(out: Path, files: dict[str, Path], settings: Settings) -> dict[str, Row]:
     """The earlier rows that still hold, and those of files that this run does not cover."""
     rows, solver = results.read_rows(out), _solver_cell(settings)
     for row in rows:
-        if row["solver"] != solver:
+        if _version_and_options(row["solver"])[1] != settings.signature():
             raise UsageError(
                 f"{out} holds results of `{row['solver']}`, but this run is `{solver}`; "
                 "use the same options, change --out, or give --restart to discard them"
             )
-    return {
+    kept = {
         row["file"]: row
         for row in rows
         if row["file"] not in files or _still_holds(row, files[row["file"]])
     }
+    versions = {_version_and_options(row["solver"])[0] for row in kept.values()}
+    if others := sorted(versions - {__version__}):
+        note(
+            f"{out} has rows that pdip {' and '.join(others)} wrote; they are kept, though "
+            f"{__version__} may not give the same results. --restart solves them again"
+        )
+    return kept
 
 
 def _still_holds(row: Row, path: Path) -> bool:

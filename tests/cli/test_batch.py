@@ -98,6 +98,19 @@ def test_rows_made_with_other_options_are_neither_reused_nor_lost(pdip):
     assert objectives() == [0, 1, 2]
 
 
+def test_rows_of_another_version_are_kept_only_for_the_same_options(pdip, solved, monkeypatch):
+    with monkeypatch.context() as earlier:
+        earlier.setattr(_batch, "__version__", "0.0.9")
+        pdip(*BATCH, "max_iter=50")
+    assert "max_iter=50" in pdip.mistake(*BATCH)
+    parabola(7).write(Path("models/1.nl"))
+    solved.clear()
+    done = pdip(*BATCH, "max_iter=50")
+    assert (done.returncode, solved, objectives()) == (0, ["1.nl"], [0, 7, 2])
+    assert "rows that pdip 0.0.9 wrote" in done.stderr
+    assert ["0.0.9" in row["solver"] for row in rows()] == [True, False, True]
+
+
 @posix_only
 def test_a_last_row_torn_at_any_byte_is_solved_again(pdip, solved):
     name = 'z "é",\r\n.nl'
