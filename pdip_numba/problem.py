@@ -130,6 +130,7 @@ class Problem:
             params=None if params is None else check.finite_vector(params, "params"),
             maximize=bool(maximize),
             trace=bool(trace),
+            start=x0,
         )
         sides = check.limit_arrays(limits[1], "constraint_bounds")
         definition.nonlinear_rows = m = _count_rows(definition, sides)

@@ -14,6 +14,7 @@ class Source:
     callback: Callback
     pattern: Pattern | None = None  # of a Jacobian or Hessian
     needs_python: bool = False
+    has_kinks: bool = False  # whether its expressions have a kink or a branch in x
     # Gives a source with a larger pattern, if this one just returned PATTERN_GREW on this thread.
     grow: Callable[[], "Source | None"] = lambda: None
 

@@ -25,6 +25,7 @@ from pdip_numba.expressions._second_order import lagrangian_hessian
 
 _UNUSED = SECOND_ORDER + 1
 _MAX_PRODUCTS = 1_000_000_000
+_IS_KINK = np.isin(np.arange(len(Op)), [Op.ABSOLUTE, Op.MINIMUM, Op.MAXIMUM, Op.GATE])
 
 
 class _Results(NamedTuple):
@@ -41,6 +42,13 @@ class Tape:
     inputs: int
     arrays: dict[str, np.ndarray]  # the vector fields of a `Program`
     results: dict[str, _Results]  # by the callback's name
+    kinks_in_x: bool | None = None  # a tape that release 0.1 pickled does not say
+
+    @property
+    def has_kinks(self) -> bool:
+        if self.kinks_in_x is None:
+            return bool(_IS_KINK[self.arrays["run_op"]].any())
+        return self.kinks_in_x
 
     @property
     def operations(self) -> int:
@@ -56,7 +64,10 @@ class Tape:
             output = Output(program=program, stage=stage, slot=slot, factor=factor)
             return compiled_callback(run_tape, output)
 
-        return {name: Source(callback(r), r.pattern) for name, r in self.results.items()}
+        return {
+            name: Source(callback(results), results.pattern, has_kinks=self.has_kinks)
+            for name, results in self.results.items()
+        }
 
 
 def make_tape(
@@ -125,7 +136,7 @@ def _lay_out(graph: Graph, results: dict[str, _Results]) -> Tape:
         stage[result.node] = result.stage
     _find_stages_and_levels(graph, stage, level)
 
-    op, used = graph.op[:size], stage != _UNUSED
+    op, used, varies = graph.op[:size], stage != _UNUSED, graph.varies[:size] != 0
     constants = np.flatnonzero(used & (op == Op.CONSTANT))
     nodes = np.flatnonzero(used & (op > Op.CONSTANT))
     kind = np.where(op[nodes] == Op.SQUARE, Op.MULTIPLY, op[nodes]).astype(np.int32)
@@ -148,4 +159,5 @@ def _lay_out(graph: Graph, results: dict[str, _Results]) -> Tape:
         "left": slot[graph.left[nodes]],
         "right": slot[graph.right[nodes]],
     }
-    return Tape(inputs, arrays, {k: r._replace(node=slot[r.node]) for k, r in results.items()})
+    results = {name: r._replace(node=slot[r.node]) for name, r in results.items()}
+    return Tape(inputs, arrays, results, bool(_IS_KINK[op[(stage == VALUES) & varies]].any()))

@@ -27,6 +27,10 @@ class Definition:
     trace: bool
     tape: Tape | None = None  # of a problem that was read from a file
     differenced_noise: float = 0.0  # of the values behind given derivatives that are differences
+    start: Floats | None = None  # as it was given; not in a pickle of release 0.1
+    # For a front that joins its caller's functions and their derivatives into given ones:
+    joined_from_users: bool | None = None  # whether its caller gave any derivative
+    joined_has_kinks: bool = False
 
     def call(self, name: str, x: Floats) -> Any:
         arguments: list[Any] = [x.copy()]
@@ -39,15 +43,36 @@ class Definition:
 
     def points_near_start(self, count: int) -> list[Floats]:
         """The start and `count` - 1 irregular points near it, all inside the bounds."""
-        x, (lower, upper) = self.point, self.bounds
-        points = [x]
+        return self._points_near(self.point, _sizes(self.point, *self.bounds), count)
+
+    def points_for_digests(self, count: int) -> list[Floats]:
+        """Such points, but with no size below 1. Checkpoints hold digests of values at these."""
+        x = self.point
+        if self.start is not None:
+            sizes = np.maximum(1.0, abs(np.clip(self.start, *self.bounds)))
+            x = _pushed_inside(self.start, *self.bounds, sizes)
+        return self._points_near(x, np.maximum(1.0, abs(x)), count)
+
+    def _points_near(self, x: Floats, sizes: Floats, count: int) -> list[Floats]:
+        points, (lower, upper) = [x], self.bounds
         for k in range(1, count):
-            move = 0.1 * np.sin(k + 2.4 * k * np.arange(len(x))) * np.maximum(1.0, abs(x))
+            move = 0.1 * np.sin(k + 2.4 * k * np.arange(len(x))) * sizes
             points.append(x + np.clip(move, 0.5 * (lower - x), 0.5 * (upper - x)))
         return points
 
 
 def strictly_inside(x: Floats, lower: Floats, upper: Floats) -> Floats:
     """A point near `x` at which the functions may safely be tried."""
-    margin = 0.01 * np.minimum(np.maximum(1.0, abs(np.clip(x, lower, upper))), upper - lower)
+    return _pushed_inside(x, lower, upper, _sizes(x, lower, upper))
+
+
+def _pushed_inside(x: Floats, lower: Floats, upper: Floats, sizes: Floats) -> Floats:
+    margin = 0.01 * np.minimum(sizes, upper - lower)
     return np.clip(x, lower + margin, upper - margin)
+
+
+def _sizes(x: Floats, lower: Floats, upper: Floats) -> Floats:
+    """At least 1, except that a tiny start inside the bounds tells the variable's units."""
+    size = abs(np.clip(x, lower, upper))
+    is_tiny = (0.0 < size) & (size < 0.01) & (lower < x) & (x < upper)
+    return np.where(is_tiny, size, np.maximum(1.0, size))

@@ -1,14 +1,16 @@
 """A `Plan`: a problem's callbacks, and where each came from. `_planning` makes one."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from pdip_numba._native import Floats
 from pdip_numba.callbacks._model import Evaluator
 from pdip_numba.callbacks._source import Scratch, Source
 from pdip_numba.model._definition import Definition
+
+if TYPE_CHECKING:
+    from pdip_numba.tracing._reads import Reads
 
 DOUBLE_NOISE = float(np.finfo(np.float64).eps)
 DERIVATIVE_OF = {"objective": "gradient", "constraints": "jacobian"}
@@ -32,13 +34,10 @@ class Plan:
     sources: dict[str, Source] = field(default_factory=dict)
     origins: dict[str, Origin] = field(default_factory=dict)
     scratch: Scratch = field(default_factory=Scratch)
-    traced: tuple[tuple[str, Floats, bytes], ...] = ()  # a point and value of each traced function
+    reads: list["Reads"] = field(default_factory=list)  # of each traced function
     noise: float = DOUBLE_NOISE
     evaluator: Evaluator = field(init=False)
 
     def is_stale(self) -> bool:
         """Whether a traced function has changed, as it does when a global that it reads does."""
-        return any(
-            np.asarray(self.definition.call(name, x), float).tobytes() != value
-            for name, x, value in self.traced
-        )
+        return any(reads.have_changed() for reads in self.reads)

@@ -42,5 +42,7 @@ def _trace(plan: Plan, names: list[str]) -> dict[str, str]:
     for name, source in tape.sources(plan.scratch).items():
         plan.sources[name] = source
         plan.origins[name] = Origin("exact", "by tracing")
-    plan.traced = tuple((k, x, value.tobytes()) for k, (x, value) in found.samples.items())
+    plan.reads = found.reads
+    for reads in plan.reads:
+        reads.close()
     return found.failures

@@ -55,6 +55,11 @@ def is_library(package: str) -> bool:
     return package in _NUMERICAL or package == "numba" or package in sys.stdlib_module_names
 
 
+def is_numerical(value: Any) -> bool:
+    """Whether this object's class is one of NumPy's, SciPy's or pandas', or derives from one."""
+    return any(package_of(base) in _NUMERICAL for base in type(value).__mro__)
+
+
 class Ufunc:
     def __init__(self, ufunc: np.ufunc) -> None:
         self._ufunc = ufunc
@@ -154,6 +159,12 @@ def _as_in_a_real_call(value: Any) -> Any:
     return real_object(value)
 
 
+def _has_attribute(value: Any, name: str) -> bool:
+    if real_object(value) is value:
+        return hasattr(_as_in_a_real_call(value), name)
+    return hasattr(value, name) and hasattr(real_object(value), name)  # the first notes the read
+
+
 def _real_classes(classes: Any) -> Any:
     return tuple(map(_real_classes, classes)) if type(classes) is tuple else real_object(classes)
 
@@ -169,7 +180,7 @@ BUILTINS: dict[str, Any] = {
     "sum": _sum,
     "isinstance": lambda value, kind: isinstance(_as_in_a_real_call(value), _real_classes(kind)),
     "issubclass": lambda kind, base: issubclass(real_object(kind), _real_classes(base)),
-    "hasattr": lambda value, name: hasattr(_as_in_a_real_call(value), name),
+    "hasattr": _has_attribute,
     "print": _refusing("it prints, which a traced function would stop doing"),
     "input": _refusing("it reads input"),
     "open": _refusing("it opens a file"),

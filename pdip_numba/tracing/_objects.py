@@ -10,6 +10,8 @@ import types
 from collections.abc import Callable
 from typing import Any, Protocol
 
+from pdip_numba.tracing._libraries import is_numerical
+from pdip_numba.tracing._reads import MISSING, Reads
 from pdip_numba.tracing._record import SANDBOX_MARK, refuse
 from pdip_numba.tracing._values import StandIn, real_object
 
@@ -27,10 +29,17 @@ _peek = object.__getattribute__
 
 
 class Adapter(Protocol):
+    reads: Reads
+
     def adapt(self, value: Any, name: str = ..., is_local: bool = ...) -> Any: ...
     def is_local(self, value: Any) -> bool: ...
     def is_users(self, thing: Any) -> bool: ...
     def construct(self, kind: type, *args: Any, **options: Any) -> Any: ...
+
+
+def _read(sandbox: Adapter, owner: Any, name: str) -> Any:
+    value = sandbox.reads.attribute(owner, name)
+    return getattr(owner, name) if value is MISSING else value  # which raises
 
 
 class Module(StandIn):
@@ -39,7 +48,7 @@ class Module(StandIn):
         vars(self)["_sandbox"] = sandbox
 
     def __getattr__(self, name: str) -> Any:
-        found = vars(self)[name] = self._sandbox.adapt(getattr(self._real, name), name)
+        found = vars(self)[name] = self._sandbox.adapt(_read(self._sandbox, self._real, name), name)
         return found
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -59,7 +68,7 @@ class Class(StandIn):
     def __getattribute__(self, name: str) -> Any:
         if name in ("_real", "_sandbox", "__class__"):
             return _peek(self, name)
-        return self._sandbox.adapt(getattr(self._real, name), name)
+        return self._sandbox.adapt(_read(self._sandbox, self._real, name), name)
 
     def __setattr__(self, name: str, value: Any) -> None:
         refuse(f"it changes {self._real.__name__}.{name}, which outlives the call")
@@ -74,10 +83,13 @@ class Instance(StandIn):
         if name == "__class__":
             is_for_user = SANDBOX_MARK in sys._getframe(1).f_globals
             return sandbox.adapt(type(real)) if is_for_user else type(real)
-        declared = getattr(type(real), name, None)
+        declared = sandbox.reads.attribute(type(real), name)
         if isinstance(declared, property) and sandbox.is_users(declared.fget):
             return sandbox.adapt(declared.fget)(self)
-        value, is_local = getattr(real, name), sandbox.is_local(real)
+        is_local = sandbox.is_local(real)
+        # A library's object is noted whole, since its properties make new objects each time.
+        is_noted = is_local or (is_numerical(real) and not sandbox.is_users(type(real)))
+        value = getattr(real, name) if is_noted else _read(sandbox, real, name)
         if is_local and sandbox.is_users(type(real)):
             is_field = hasattr(declared, "__set__") or name in getattr(real, "__dict__", ())
             if is_field or name == "__dict__":

@@ -20,6 +20,7 @@ import numpy as np
 
 from pdip_numba._native import Floats, Indices
 from pdip_numba.expressions._operations import Op
+from pdip_numba.tracing._reads import Reads
 
 MAX_RECORDED = 20_000_000
 SANDBOX_MARK = "__traced_copy__"  # a key in the globals of the user's functions as they are traced
@@ -34,7 +35,8 @@ class Untraceable(BaseException):
 class Recording:
     """Nodes in the order that they were made. The variables and the parameters come first."""
 
-    def __init__(self, variables: int, parameters: int) -> None:
+    def __init__(self, variables: int, parameters: int, reads: Reads) -> None:
+        self.reads = reads
         self.variables = variables
         self.size = inputs = variables + parameters
         self.refusal: str | None = None  # kept here in case the exception is swallowed

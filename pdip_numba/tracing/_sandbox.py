@@ -4,7 +4,7 @@ The user's functions are rebuilt around the same bytecode, with their own global
 cells. There `numpy` and `math` accept traced values, an ``@njit`` helper is its Python function,
 arrays are read-only, and lists and dicts are copies. So nothing of the user's is patched, and no
 traced value can get into their data. A function that tries to change its surroundings is refused:
-a tape would not repeat the change.
+a tape would not repeat the change. All that it reads is noted (`_reads`).
 """
 
 import builtins
@@ -20,7 +20,7 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core.dispatcher import Dispatcher
+from numba.extending import is_jitted
 
 from pdip_numba.tracing import _libraries as libraries
 from pdip_numba.tracing._bytecode import handler_place
@@ -30,6 +30,7 @@ from pdip_numba.tracing._objects import (
     Module,
     instance_stand_in,
 )
+from pdip_numba.tracing._reads import MISSING, Reads, members
 from pdip_numba.tracing._record import SANDBOX_MARK, refuse
 from pdip_numba.tracing._values import (
     NUMBERS,
@@ -65,13 +66,15 @@ _IMPORT_NAME = dis.opmap["IMPORT_NAME"]
 class _Globals(dict[str, Any]):
     """A module's globals, each adapted when it is first read."""
 
-    def __init__(self, real: dict[str, Any], sandbox: "Sandbox") -> None:
-        self.real, self.sandbox = real, sandbox
+    def __init__(self, real: dict[str, Any], sandbox: "Sandbox", reads: Reads) -> None:
+        self.real, self.sandbox, self.reads = real, sandbox, reads
         self.given = {key: real.get(key) for key in ("__name__", "__package__", "__spec__")}
         self.given |= {"__builtins__": sandbox.builtins, SANDBOX_MARK: True}
         super().__init__(self.given)
 
     def __missing__(self, name: str) -> Any:
+        read = functools.partial(self.real.get, name, MISSING)
+        self.reads.note(read, read())
         if name in self.real:
             value = self.sandbox.adapt(self.real[name], name)
         else:
@@ -81,11 +84,12 @@ class _Globals(dict[str, Any]):
 
 
 class Sandbox:
-    def __init__(self) -> None:
+    def __init__(self, reads: Reads) -> None:
+        self.reads = reads
         self.builtins = {**libraries.BUILTINS, "__import__": self._import, "super": self._super}
         self._adapted: dict[int, tuple[Any, Any]] = {}  # holding the original keeps its id unique
         self._local: dict[int, Any] = {}
-        self._globals: dict[int, _Globals] = {}
+        self._globals: dict[tuple[int, bool], _Globals] = {}
         self._watched: list[tuple[str, Any, list[Any]]] = []  # a name, a copy, its first contents
 
     def require_no_changes(self) -> None:
@@ -130,6 +134,7 @@ class Sandbox:
     def _copy(self, value: Any, name: str) -> Any:
         kind = type(value)
         if kind is np.ndarray:
+            self.reads.whole(value)
             view = np.frompyfunc(self.adapt, 1, 1)(value) if value.dtype == object else value
             view = np.asarray(view, value.dtype).view()
             view.flags.writeable = False
@@ -142,17 +147,17 @@ class Sandbox:
             return Module(value, self)
         if isinstance(value, np.ufunc):
             return libraries.Ufunc(value)
-        if isinstance(value, Dispatcher):
-            return self.adapt(value.py_func, name)
+        if is_jitted(value):
+            return self._function(value.py_func, value)
         if isinstance(value, numba.types.Number | numba.types.Boolean):
             return np.dtype(str(value)).type
         if kind is functools.partial:
             function, args = self.adapt(value.func, name), self.adapt(value.args, name)
             return functools.partial(function, *args, **self.adapt(value.keywords, name))
         if kind is np.vectorize and not value.excluded and value.signature is None:
-            return libraries.vectorized(self.adapt(value.pyfunc, name))
+            return libraries.vectorized(self.adapt(self.reads.attribute(value, "pyfunc"), name))
         if kind.__name__ == "DUFunc":  # from numba.vectorize
-            return libraries.vectorized(self.adapt(value._dispatcher.py_func, name))
+            return libraries.vectorized(self._function(value.__wrapped__, value))
         if hasattr(kind, "cache_info"):  # from functools.cache
             return functools.partial(self._call_cached, value)
         if isinstance(value, type):
@@ -166,46 +171,55 @@ class Sandbox:
             return lambda *args, **options: refuse(reason)
         if kind in _FUNCTIONS or kind.__name__ == "cython_function_or_method":
             return self._library_function(value)
+        if libraries.is_numerical(value) and not self.is_local(value):
+            self.reads.whole(value)  # its methods run outside the sandbox
         return instance_stand_in(value, self)
 
     def _wraps_users(self, function: Any) -> bool:
         """Whether a library's decorator made this, and it would call the user's own code."""
-        held = [value for cell in function.__closure__ or () for value in _contents(cell)]
+        held = [value for cell in function.__closure__ or () for value in members(cell)]
         wrapped = getattr(function, "__wrapped__", None)
         if isinstance(wrapped, types.FunctionType) and self._wraps_users(wrapped):
             return True
         return any(callable(value) and self.is_users(value) for value in [*held, wrapped])
 
     def _fill(self, copy: Any, real: Any, name: str) -> Any:
+        self.reads.members(real)
         if type(real) is dict:
             copy.update({self.adapt(k, name): self.adapt(v, name) for k, v in real.items()})
         else:
             is_plain = _ATOMS.issuperset(map(type, real))
             items = real if is_plain else [self.adapt(item, name) for item in real]
             (copy.extend if type(real) is list else copy.update)(items)
-        self._watched.append((name, copy, _contents(copy)))
+        self._watched.append((name, copy, members(copy)))
         return copy
 
-    def _function(self, real: types.FunctionType) -> Any:
-        code = real.__code__
+    def _function(self, real: types.FunctionType, jitted: Any = None) -> Any:
+        # Numba keeps the globals and cells that it first saw, so rebinding them changes nothing.
+        reads = self.reads if jitted is None else Reads()
+        code, space = reads.attribute(real, "__code__"), (id(real.__globals__), jitted is None)
         if where := handler_place(code):
             return lambda *args, **options: refuse("it catches exceptions", where)
-        if id(real.__globals__) not in self._globals:
-            self._globals[id(real.__globals__)] = _Globals(real.__globals__, self)
+        if space not in self._globals:
+            self._globals[space] = _Globals(real.__globals__, self, reads)
         cells = real.__closure__ or ()
         new = [pair for pair in zip(code.co_freevars, cells) if id(pair[1]) not in self._adapted]
         for _, cell in new:
             self._remember(cell, types.CellType())
         closure = tuple(self._adapted[id(cell)][1] for cell in cells)
-        copy = types.FunctionType(code, self._globals[id(real.__globals__)], closure=closure)
-        self._remember(real, copy)  # before its closure is filled, which may lead back to it
+        copy = types.FunctionType(code, self._globals[space], closure=closure)
+        self._remember(jitted or real, copy)  # before its closure, which may lead back to it
+        for cell in cells:
+            reads.members(cell)
         for name, cell in new:
             twin = self._adapted[id(cell)][1]
-            for value in _contents(cell):
+            for value in members(cell):
                 twin.cell_contents = self.adapt(value, name)
-            self._watched.append((name, twin, _contents(twin)))
-        copy.__defaults__ = self.adapt(real.__defaults__, "a default argument")
-        copy.__kwdefaults__ = self.adapt(real.__kwdefaults__, "a default argument")
+            self._watched.append((name, twin, members(twin)))
+        copy.__defaults__ = self.adapt(reads.attribute(real, "__defaults__"), "a default argument")
+        if code.co_kwonlyargcount:
+            defaults = reads.attribute(real, "__kwdefaults__")
+            copy.__kwdefaults__ = self.adapt(defaults, "a default argument")
         self._fill(vars(copy), vars(real), f"an attribute of {real.__name__}")
         return copy
 
@@ -250,7 +264,7 @@ class Sandbox:
     def _method(self, method: Any, name: str) -> Any:
         owner: Any = method.__self__
         function = getattr(method, "__func__", None)
-        if isinstance(function, Dispatcher) or (function and self.is_users(function)):
+        if is_jitted(function) or (function and self.is_users(function)):
             return types.MethodType(self.adapt(function, name), self.adapt(owner, name))
         if type(owner) in (list, set, dict, np.ndarray, np.ufunc):
             return getattr(self.adapt(owner, name), method.__name__)
@@ -262,17 +276,22 @@ class Sandbox:
         if is_changing and not self.is_local(owner):
             reason = f"it changes a {type(owner).__name__} that outlives the call"
             return lambda *args, **options: refuse(reason)
+        if not (self.is_local(owner) or isinstance(owner, type)):
+            self.reads.whole(owner)
         return lambda *args, **options: self._call_library(method, owner, args, options)
 
     def _read_container(self, method: Any, *args: Any) -> Any:
         if is_traced(args):
             refuse("it looks up a value that is not constant")
-        found = method(*map(real_object, args))
-        if method.__name__ in ("keys", "values", "items"):
-            return [self.adapt(item) for item in found]
-        if method.__name__ in ("__iter__", "__reversed__"):
-            return map(self.adapt, found)
-        return self.adapt(found)
+        read: Any = functools.partial(method, *map(real_object, args))
+        if method.__name__ not in ("keys", "values", "items", "__iter__", "__reversed__"):
+            return self.adapt(self._read(read))
+        items = map(self.adapt, self._read(lambda: list(read())))
+        return items if method.__name__.startswith("_") else list(items)
+
+    def _read(self, read: Any) -> Any:
+        self.reads.note(read, found := read())
+        return found
 
     def _call_library(self, function: Any, owner: Any, args: Any, options: Any) -> Any:
         result = libraries.call_library(function, owner, self.is_local(owner), args, options)
@@ -287,7 +306,7 @@ class Sandbox:
 
     def _call_cached(self, cached: Any, *args: Any, **options: Any) -> Any:
         if all(type(value) in _ATOMS for value in (*args, *options.values())):
-            return self.adapt(cached(*args, **options))
+            return self.adapt(self._read(functools.partial(cached, *args, **options)))
         return self.adapt(cached.__wrapped__)(*args, **options)
 
     def _import(self, *args: Any, **options: Any) -> Any:
@@ -302,15 +321,6 @@ class Sandbox:
         return instance_stand_in(super(*map(real_object, args)), self)
 
 
-def _contents(holder: Any) -> list[Any]:
-    if isinstance(holder, types.CellType):
-        try:
-            return [holder.cell_contents]
-        except ValueError:  # its variable has no value yet
-            return []
-    return [*holder, *holder.values()] if isinstance(holder, dict) else list(holder)
-
-
 def _holds(holder: Any, contents: list[Any]) -> bool:
-    now = _contents(holder)
+    now = members(holder)
     return len(now) == len(contents) and all(map(operator.is_, now, contents))

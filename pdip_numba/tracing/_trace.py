@@ -15,6 +15,7 @@ import numpy as np
 from pdip_numba._native import Floats, Indices, OwnedArena
 from pdip_numba.expressions._graph import Graph, add_nodes, new_graph
 from pdip_numba.tracing._check import agrees
+from pdip_numba.tracing._reads import Reads
 from pdip_numba.tracing._record import (
     ACTIVE,
     Recording,
@@ -33,6 +34,7 @@ class Trace:
     roots: Indices  # the objective and then the rows; `graph.zero` where not traced
     failures: dict[str, str]  # why each function that was not traced was not
     samples: dict[str, tuple[Floats, Floats]]  # a point and the real value of each traced function
+    reads: list[Reads]  # of each traced function; whoever keeps them closes them
     arena: OwnedArena  # holds the graph's memory
 
 
@@ -49,10 +51,10 @@ def trace(
 ) -> Trace:
     """Trace "objective" and "constraints", or one of them, and check them at `points`."""
     n, p = len(points[0]), 0 if params is None else len(params)
-    recorded, failures = {}, {}
+    recorded, failures, reads = {}, {}, {name: Reads() for name in functions}
     with np.errstate(all="ignore"):
         for name, function in functions.items():
-            token = ACTIVE.set(Recording(n, p))
+            token = ACTIVE.set(Recording(n, p, reads[name]))
             try:
                 recorded[name] = _record(function, n, params, 1 if name == "objective" else rows)
             except Untraceable as refusal:
@@ -67,7 +69,7 @@ def trace(
         columns, own_roots = recorded[name]
         add_nodes(graph, *columns, own_roots)
         roots[slice(0, 1) if name == "objective" else slice(1, None)] = own_roots
-    return Trace(graph, roots, failures, samples, arena)
+    return Trace(graph, roots, failures, samples, [reads[name] for name in samples], arena)
 
 
 def _check(
@@ -104,7 +106,8 @@ def _check(
 
 def _record(function: Callable[..., Any], n: int, params: Floats | None, size: int) -> _Recorded:
     """Run the function on traced values."""
-    recording, sandbox = ACTIVE.get(), Sandbox()
+    recording = ACTIVE.get()
+    sandbox = Sandbox(recording.reads)
     arguments = [Array(cells_for(np.arange(n)))]
     if params is not None:
         arguments.append(Array(cells_for(n + np.arange(len(params)))))

@@ -205,7 +205,9 @@ def unwrap(value: Any, found: list[Floats]) -> Any:
         return np.array(items, float) if len(found) > before else value
     if kind is dict:
         return {key: unwrap(item, found) for key, item in value.items()}
-    value = real_object(value)
+    if issubclass(kind, StandIn):
+        value = real_object(value)
+        ACTIVE.get().reads.whole(value)
     if isinstance(value, tuple):  # a named one
         return tuple.__new__(type(value), unwrap(tuple(value), found))
     return value

@@ -49,6 +49,8 @@ class Translation:
             self.traced, self._failures = trace_what_allows_it(lacking, points)
         self.has_traced_hessian = self.traced is not None and self.traced.has_hessian
         gave_nothing = all(f.jac is None and f.hess is None for f in self._functions)
+        definition.joined_from_users = not gave_nothing
+        definition.joined_has_kinks = self.traced is not None and self.traced.tape.has_kinks
         self.runs_tape = gave_nothing and not self._failures and is_allowed is None
         if self.traced is not None and self.runs_tape:
             definition.tape = self.traced.tape
