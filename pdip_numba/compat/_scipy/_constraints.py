@@ -33,16 +33,17 @@ class Constraint:
 
 
 def read_bounds(bounds: Any, n: int) -> tuple[Floats, Floats]:
-    """From `Bounds`, or from a (min, max) pair for each variable."""
-    if bounds is None or hasattr(bounds, "lb"):
-        return check.limits(bounds, n, "bounds", "variable")
-    try:
-        pairs = [(_scalar(low), _scalar(high)) for low, high in bounds]
-    except (TypeError, ValueError):
-        raise ValueError(
-            "bounds must be a Bounds, or a (min, max) pair of numbers for each variable"
-        ) from None
-    return check.limits(tuple(zip(*pairs)) or None, n, "bounds", "variable")
+    """From `Bounds`, or from a (min, max) pair for each variable. As in SLSQP, NaN is open."""
+    if bounds is not None and not hasattr(bounds, "lb"):
+        try:
+            bounds = tuple(zip(*[(_scalar(low), _scalar(high)) for low, high in bounds])) or None
+        except (TypeError, ValueError):
+            raise ValueError(
+                "bounds must be a Bounds, or a (min, max) pair of numbers for each variable"
+            ) from None
+    lower, upper = check.limit_arrays(bounds, "bounds")
+    sides = np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
+    return check.limits(sides, n, "bounds", "variable")
 
 
 def _scalar(limit: Any) -> Any:
@@ -150,6 +151,6 @@ def feasibility_guard(
                 f"keep_feasible is ignored for {constraint.name}, which does not hold at the "
                 "start (x0, moved inside its bounds)"
             )
-            warnings.warn(message, OptimizeWarning, 3)
+            warnings.warn(message, OptimizeWarning, 4)
             kept.remove(constraint)
     return (lambda x: all(holds(constraint, x) for constraint in kept)) if kept else None

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pdip_numba import _validation as check
+from pdip_numba._native import Floats
 from pdip_numba.compat._scipy._callback import UserCallback
 from pdip_numba.compat._scipy._constraints import (
     Constraint,
@@ -63,12 +64,8 @@ def minimize(
         With SLSQP's fields, such as `multipliers`, and trust-constr's, such as `v`. Beside them,
         `solver_status` is the `Status`, and `derivatives` says where each derivative came from.
     """
-    started = time.perf_counter()
     method = None if method is minimize else method
     settings = read_settings(method, tol, {**(options or {}), **more_options})
-    watcher = (
-        None if callback is None else UserCallback(callback, settings.method == "trust-constr")
-    )
     start = check.finite_vector(x0, "x0")
     if len(start) == 0:
         raise ValueError("x0 is empty: the problem needs at least one variable")
@@ -77,9 +74,32 @@ def minimize(
     with np.errstate(all="ignore"):  # these first calls only measure the functions
         objective = Objective(fun, args, jac, hess, hessp, point)
         rows = read_constraints(constraints, point)
-        guard = feasibility_guard(rows, point)
+    report, _ = solve_functions(objective, rows, start, box, bounds is not None, settings, callback)
+    if settings.prints_summary:
+        _print_summary(report)
+    return report
 
-    run = _Run(settings, watcher, bounds is not None, started)
+
+# `shgo` lower-cases its local method's name to see which arguments it takes: a custom one's, all.
+minimize.lower = lambda: "_custom"  # type: ignore[attr-defined]
+
+
+def solve_functions(
+    objective: Objective,
+    rows: list[Constraint],
+    start: Floats,
+    box: tuple[Floats, Floats],
+    has_bounds: bool,
+    settings: Settings,
+    callback: Callable[..., Any] | None,
+) -> tuple[Any, Result]:
+    """SciPy's result, and the solver's own from the last solve that it took."""
+    watcher = (
+        None if callback is None else UserCallback(callback, settings.method == "trust-constr")
+    )
+    with np.errstate(all="ignore"):
+        guard = feasibility_guard(rows, strictly_inside(start, *box))
+    run = _Run(settings, watcher, has_bounds)
     not_traced = None if settings.trace else "tracing is turned off"
     result = run.solve(Translation(objective, rows, start, box, not_traced, guard))
     while run.must_go_on:
@@ -87,20 +107,15 @@ def minimize(
         start = result.x if callback is not None and not result.success else start
         not_traced = not_traced or "a function changed during the solve"
         result = run.solve(Translation(objective, rows, start, box, not_traced, guard))
-    report = run.report(result, settings.method or _default_method(rows))
-    if settings.prints_summary:
-        _print_summary(report)
-    return report
+    return run.report(result, settings.method or _default_method(rows)), result
 
 
 class _Run:
     """One call of `minimize`. It takes another solve if a function changes under the solver."""
 
-    def __init__(
-        self, settings: Settings, callback: UserCallback | None, has_bounds: bool, started: float
-    ) -> None:
+    def __init__(self, settings: Settings, callback: UserCallback | None, has_bounds: bool) -> None:
         self._settings, self._callback = settings, callback
-        self._has_bounds, self._started = has_bounds, started
+        self._has_bounds, self._started = has_bounds, time.perf_counter()
         self._iterations = 0  # of all the solves
         self._was_stopped = False
         self.must_go_on = False
@@ -134,6 +149,8 @@ class _Run:
 
     def _observe(self, iterate: Iterate) -> bool:
         """Call the user's callback once after each step, and see if it changed a function."""
+        if (front_observer := self._settings.solver_options.get("callback")) is not None:
+            front_observer(iterate)
         nit = self._earlier_iterations + iterate.nit
         if nit > self._iterations and not (self._was_stopped or self.must_go_on):
             assert self._callback is not None
