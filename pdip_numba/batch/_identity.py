@@ -85,7 +85,7 @@ def _sampled_values(definition: Definition, first_params: Floats) -> dict[str, s
     variants = [definition]
     if definition.params is not None and np.isfinite(first_params).all():
         variants.append(dataclasses.replace(definition, params=first_params))
-    points, parts = definition.points_near_start(3), {}
+    points, parts = definition.points_for_digests(3), {}
     for name in definition.functions:
         values = np.concatenate([sample(d, name, x) for d in variants for x in points])
         mantissa, exponent = np.frexp(np.nan_to_num(values, nan=3e300, posinf=2e300, neginf=-2e300))
