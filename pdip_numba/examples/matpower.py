@@ -1,13 +1,12 @@
 """MATPOWER cases: reading their files, and checking that the example models all that they hold."""
 
-import os
-import re
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from pdip_numba.examples._case_file import read_case
 
 __all__ = ["Network", "network_of", "read_case"]
 
@@ -32,9 +31,6 @@ _EXTENSIONS = {
     "dcbus": "DC grids",
 }
 _REFERENCE, _ISOLATED, _POLYNOMIAL = 3, 4, 2
-_COMMENT = re.compile(r"^('[^'\n]*'|[^%'\n]+)*+%.*", re.MULTILINE)
-_ASSIGNMENT = re.compile(r"\w+\.([\w.]+)\s*=\s*(\[[^\]]*\]|\{[^}]*\}|'[^'\n]*'|[^;\n]+)")
-_FILLER = re.compile(r"(?:[\s;]+|function\b.*|end\b|return\b)*")
 
 _Table = dict[str, NDArray[Any]]
 
@@ -50,49 +46,19 @@ class Network(NamedTuple):
     loads: NDArray[np.float64]  # Pd and then Qd, of every bus of the case
 
 
-def read_case(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """A MATPOWER .m file as a PYPOWER-style dict. It must hold data alone, and no computation."""
-    text = Path(path).read_text(errors="replace")
-    text = _COMMENT.sub(
-        lambda line: line.string[line.start() : max(line.end(1), line.start())], text
-    )
-    case: dict[str, Any] = {}
-    position = 0
-    while (filler := _FILLER.match(text, position)) and filler.end() < len(text):
-        found = _ASSIGNMENT.match(text, filler.end())
-        try:
-            if found is None:
-                raise ValueError("only assignments of plain data can be read")
-            case[found[1].partition(".")[0]] = _value(found[2])
-        except ValueError as error:
-            line = 1 + text.count("\n", 0, filler.end())
-            raise ValueError(f"{path}, line {line}: {error}") from None
-        position = found.end()
-    return case
-
-
-def _value(text: str) -> Any:
-    if text[0] in "'{":
-        return text[1:-1] if text[0] == "'" else re.findall(r"'([^']*)'", text)
-    if text[0] != "[":
-        return float(text)
-    if text[-1] != "]":
-        raise ValueError("the table has no closing bracket")
-    body = re.sub(r"\.\.\..*\n", " ", text[1:-1]).replace(",", " ").replace(";", "\n")
-    return np.loadtxt(body.splitlines(), ndmin=2) if body.strip() else np.zeros((0, 0))
-
-
 def network_of(case: Mapping[str, Any]) -> Network:
     """Check a case, and leave out isolated buses and all that is out of service."""
     for name in ("baseMVA", *_COLUMNS):
         if name not in case:
             raise ValueError(f"the case has no {name}")
-    base = float(case["baseMVA"])
+    if np.size(case["baseMVA"]) != 1:
+        raise ValueError("baseMVA must be a single number")
+    base = float(np.ravel(case["baseMVA"])[0])
     if not 0 < base < np.inf:
         raise ValueError(f"baseMVA must be positive, not {base}")
-    _refuse_if(str(case.get("version", 2)) != "2", "a format other than version 2")
+    _refuse_if(str(case.get("version", 2)) not in ("2", "2.0"), "a format other than version 2")
     for key, feature in _EXTENSIONS.items():
-        _refuse_if(key in case and np.size(case[key]) > 0, f"{feature} ({key})")
+        _refuse_if(_holds_data(case.get(key, ())), f"{feature} ({key})")
     bus, gen, branch, cost = (_table(case, name) for name in _COLUMNS)
     loads = np.concatenate([bus["pd"], bus["qd"]])
 
@@ -123,12 +89,20 @@ def network_of(case: Mapping[str, Any]) -> Network:
     )
 
 
+def _holds_data(value: Any) -> bool:
+    if isinstance(value, Mapping):
+        return any(map(_holds_data, value.values()))
+    return np.size(value) > 0
+
+
 def _refuse_if(present: Any, feature: str) -> None:
     if np.any(present):
         raise ValueError(f"the case has {feature}, which this example does not model")
 
 
 def _table(case: Mapping[str, Any], name: str) -> _Table:
+    if isinstance(case[name], Mapping):
+        raise ValueError(f"{name} must be a table, not a struct")
     table, names = np.array(case[name], float), _COLUMNS[name]
     if table.ndim != 2 or table.shape[1] < len(names):
         raise ValueError(f"{name} needs at least {len(names)} columns, but has shape {table.shape}")

@@ -94,6 +94,7 @@ def changed(table, index, value):
         (pypower.case9Q(), "reactive power costs"),
         (pypower.case9() | {"dcline": np.ones((1, 17))}, "DC lines"),
         (pypower.case9() | {"A": np.ones((1, 24))}, "user-defined linear constraints"),
+        (pypower.case9() | {"if": {"map": [[1, 2]], "lims": []}}, "interface flow limits"),
         (pypower.case9() | {"version": "1"}, "version 2"),
         (changed("gen", (0, 11), 50), "capability curves"),
         (changed("branch", (0, 3), 0), "zero impedance"),
@@ -109,21 +110,6 @@ def changed(table, index, value):
 def test_case_is_refused_by_name(case, message):
     with pytest.raises(ValueError, match=message):
         power_flow_problem(case)
-
-
-def test_reader(tmp_path):
-    path = tmp_path / "case.m"
-    text = (
-        "function mpc = tiny % it's small\nmpc.version = '2'; mpc.baseMVA = 1e2;\n"
-        "mpc.bus = [1, 2 ...\n 3; % mpc.gen = [9];\n 4 5 -Inf];\nmpc.bus_name = {'50% tap'};\n"
-    )
-    path.write_text(text)
-    expected = {"version": "2", "baseMVA": 100, "bus": [[1, 2, 3], [4, 5, -np.inf]]}
-    np.testing.assert_equal(read_case(path), expected | {"bus_name": ["50% tap"]})
-    for fault in "mpc.bus(:, 3) = mpc.bus(:, 3) / 1e3;", "mpc.gen = [1 2; 3];", "mpc.gen = [1 2":
-        path.write_text(text + fault)
-        with pytest.raises(ValueError, match="line 7"):
-            read_case(path)
 
 
 def test_command(capsys):
