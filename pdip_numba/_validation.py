@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pdip_numba._native import Floats, Longs
+from pdip_numba._pairs import bounds_as_sides, warn_if_meant_as_pairs
 from pdip_numba.callbacks._model import LinearRows
 from pdip_numba.callbacks._patterns import Pattern
 from pdip_numba.callbacks._results import add_up, as_floats, is_sparse
@@ -82,14 +83,20 @@ def limits(
 
 def bounds(given: Any, n: int, names: Sequence[str] | None = None) -> tuple[Floats, Floats]:
     """The limits of the variables."""
-    return limits(given, n, "bounds", "variable", names)
+    return limits(bounds_as_sides(given, n), n, "bounds", "variable", names)
+
+
+def row_sides(given: Any) -> tuple[Floats, Floats]:
+    """The caller's `constraint_bounds`, in their own shapes."""
+    warn_if_meant_as_pairs(given, "constraint_bounds", "row")
+    return limit_arrays(given, "constraint_bounds")
 
 
 def row_limits(
     given: Any, problem: PreparedProblem, names: Sequence[str] | None
 ) -> tuple[Floats, Floats]:
     """New limits for a problem's nonlinear rows, or for all of its rows."""
-    sides = limit_arrays(given, "constraint_bounds")
+    sides = row_sides(given)
     rows = problem.rows_covered(max(side.size for side in sides))
     return limits(sides, rows, "constraint_bounds", "row", names)
 

@@ -13,6 +13,8 @@ from pdip_numba._messages import Labels, describe
 from pdip_numba._native import Floats, address_of
 from pdip_numba._native.calls import call_with_arrays
 from pdip_numba._native.records import RecordType
+from pdip_numba._pairs import bounds_as_sides
+from pdip_numba._validation import limit_arrays
 from pdip_numba.ipm._codes import Status, Summary
 from pdip_numba.ipm._entry import ARGUMENTS, HEAD, Arguments, Handle, Slot, solve_in_slot
 from pdip_numba.options import Options
@@ -95,6 +97,8 @@ class CompiledSolver(Handle):
         It never raises, since ``prange`` loses exceptions. Bad arguments, and a workspace that does
         not exist or is in use, give the status NOT_RUN; `message` then says why.
         """
+        if isinstance(bounds, list) or hasattr(bounds, "lb"):  # forms that Numba cannot take
+            bounds = _as_arrays(bounds, self.variables)
         arguments = (x0, params, bounds, constraint_bounds, warm_start, workspace)
         return _solve_from_python(self, *arguments)
 
@@ -107,6 +111,13 @@ class CompiledSolver(Handle):
         if slot.wrong_argument:
             return f"Not run: {ARGUMENTS[slot.wrong_argument - 1]} has the wrong length."
         return describe(slot.output, self._labels)
+
+
+def _as_arrays(bounds: Any, n: int) -> tuple[Floats, Floats]:
+    try:
+        return limit_arrays(bounds_as_sides(bounds, n), "bounds")
+    except ValueError:  # pass on a wrong length, which gives NOT_RUN and its message
+        return np.zeros(n + 1), np.zeros(n + 1)
 
 
 # The rest teaches Numba the method. Users' cached code holds only this much of the solver, and

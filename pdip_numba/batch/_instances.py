@@ -7,6 +7,7 @@ import numpy as np
 
 from pdip_numba import _validation as check
 from pdip_numba._native import Bytes, Floats
+from pdip_numba._pairs import bounds_as_sides, warn_if_meant_as_pairs
 from pdip_numba.callbacks._results import as_floats
 from pdip_numba.problem import Problem, prepared
 
@@ -97,10 +98,11 @@ def _read_arguments(
     if x0 is not None:
         arguments.append(_argument("x0", _real_array(x0, "x0"), layout.start.start, n))
     if bounds is not None:
-        for k, side in enumerate(_sides(bounds, "bounds")):
+        for k, side in enumerate(_sides(bounds_as_sides(bounds, n), "bounds")):
             part = (layout.lower, layout.upper)[k]
             arguments.append(_argument(f"bounds[{k}]", side, part.start, n, spreads=True))
     if constraint_bounds is not None:
+        warn_if_meant_as_pairs(constraint_bounds, "constraint_bounds", "row")
         sides = _sides(constraint_bounds, "constraint_bounds")
         length = max(side.shape[-1] if side.ndim else 1 for side in sides)
         width = prepared(problem).rows_covered(length)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from pdip_numba import _validation as check
 from pdip_numba._native import Floats, Longs
+from pdip_numba._pairs import AnyBounds
 from pdip_numba.batch._result import BatchResult
 from pdip_numba.batch._solve import Limits, solve_batch
 from pdip_numba.callbacks._results import as_floats
@@ -52,7 +53,7 @@ def multistart(
     spread: float = 200.0,
     distance: float | None = None,
     params: ArrayLike | None = None,
-    bounds: Limits | None = None,
+    bounds: AnyBounds | None = None,
     constraint_bounds: Limits | None = None,
     **keywords: Any,
 ) -> Optima:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pdip_numba._messages import Labels
+from pdip_numba._pairs import AnyBounds
 from pdip_numba.batch._checkpoint import Checkpoint
 from pdip_numba.batch._columns import Chunk, empty_columns, output_size
 from pdip_numba.batch._identity import identify
@@ -30,7 +31,7 @@ def solve_batch(
     problem: Problem,
     params: ArrayLike | None = None,
     x0: ArrayLike | None = None,
-    bounds: Limits | None = None,
+    bounds: AnyBounds | None = None,
     constraint_bounds: Limits | None = None,
     workers: int | None = None,
     executor: Any = None,
