@@ -8,6 +8,7 @@ import weakref
 
 import numpy as np
 import pytest
+from numba.core.codegen import JITCodeLibrary
 from numba.core.errors import TypingError
 
 from pdip_numba._native import (
@@ -23,6 +24,7 @@ from pdip_numba._native import (
     dot,
     fill,
     kernel,
+    kernels,
     larger,
     max_norm,
     new_floats,
@@ -182,6 +184,12 @@ def test_an_exception_in_a_python_callback_is_kept_for_its_thread():
         outcome, error = caught[scale]
         assert (outcome, error.args) == (Outcome.RAISED, (scale,))
         assert error.__traceback__.tb_frame.f_code.co_name == "fails"
+
+
+@pytest.mark.parametrize("library", [kernels._Library, kernels._LinkOnlyLibrary])
+def test_numba_still_has_the_methods_that_we_override(library):
+    overrides = {name for name, value in vars(library).items() if callable(value)}
+    assert overrides and overrides <= set(dir(JITCodeLibrary))
 
 
 def test_the_clock_advances():

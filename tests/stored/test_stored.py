@@ -13,7 +13,6 @@ import pytest
 from pytest import approx
 
 import pdip_numba as pdip
-import pdip_numba.formats._nl
 from pdip_numba.batch._checkpoint import Checkpoint
 from tests.cli.support import Command, run_python
 from tests.stored import models
@@ -35,8 +34,6 @@ def copied(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", PICKLES)
 def test_a_pickle_reads_as_it_did(name):
-    if name == "functions" and not hasattr(pdip.formats._nl, "read_nl"):
-        pytest.xfail("formats._nl does not forward read_nl")
     value = load(name)
     assert reading(value) == READINGS[name]
     assert reading(pickle.loads(pickle.dumps(value))) == READINGS[name]
