@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from pdip_numba.checking import check_derivatives
     from pdip_numba.compat._scipy._minimize import minimize
     from pdip_numba.compiled import CompiledResult, CompiledSolver
+    from pdip_numba.conflict import Conflict, find_conflict
     from pdip_numba.formats._nl._reader import NLFormatError, read_nl
     from pdip_numba.options import Options
     from pdip_numba.problem import Problem
@@ -29,6 +30,7 @@ _HOMES = {
     "checking": ("check_derivatives",),
     "compat._scipy._minimize": ("minimize",),
     "compiled": ("CompiledResult", "CompiledSolver"),
+    "conflict": ("Conflict", "find_conflict"),
     "formats._nl._reader": ("NLFormatError", "read_nl"),
     "options": ("Options",),
     "problem": ("Problem",),
@@ -42,6 +44,7 @@ __all__ = [
     "BatchResult",
     "CompiledResult",
     "CompiledSolver",
+    "Conflict",
     "DegenerateSolutionWarning",
     "Iterate",
     "NLFormatError",
@@ -53,6 +56,7 @@ __all__ = [
     "Status",
     "__version__",
     "check_derivatives",
+    "find_conflict",
     "minimize",
     "multistart",
     "read_nl",

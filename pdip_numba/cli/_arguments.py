@@ -86,6 +86,9 @@ def _build_parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argume
     solve.add_argument("words", nargs="+", metavar="MODEL", help="an .nl or .nl.gz file")
     solve.add_argument("--json", action="store_true", help="print the result as JSON, and no table")
     solve.add_argument("--plot", type=Path, metavar="FILE", help="draw the convergence to FILE")
+    solve.add_argument(
+        "--conflict", action="store_true", help="name rows and bounds that cannot hold together"
+    )
     solve.add_argument("--all", action="store_true", help="list every variable and row")
     solve.add_argument("-q", "--quiet", action="store_true", help="leave out the iteration table")
     _add_solver_flags(solve)

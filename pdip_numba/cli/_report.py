@@ -4,13 +4,16 @@ import json
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pdip_numba._native import Floats
 from pdip_numba._version import __version__
 from pdip_numba.formats._text import one_line
 from pdip_numba.problem import Problem
 from pdip_numba.result import Result
+
+if TYPE_CHECKING:
+    from pdip_numba.conflict import Conflict
 
 _LISTED = 20
 _WIDEST_NAME = 40  # a longer name is printed whole, but does not widen the other lines
@@ -40,7 +43,9 @@ def _print_table(
         print(f"... and {count - shown:,} more, which --all or --json gives")
 
 
-def as_json(path: Path, problem: Problem, result: Result, seconds: float) -> str:
+def as_json(
+    path: Path, problem: Problem, result: Result, seconds: float, more: dict[str, Any]
+) -> str:
     """Strict JSON under the names of `Result`, with null for a number that is not finite."""
     record: dict[str, Any] = {
         "file": str(path),
@@ -57,7 +62,18 @@ def as_json(path: Path, problem: Problem, result: Result, seconds: float) -> str
     }
     for name in ("x", "z", "y", "constraint_values"):
         record[name] = [_finite(value) for value in getattr(result, name).tolist()]
-    return json.dumps(record, allow_nan=False)
+    return json.dumps(record | more, allow_nan=False)
+
+
+def conflict_record(problem: Problem, conflict: "Conflict") -> dict[str, Any]:
+    def names(all_names: Sequence[str] | None, indices: list[int]) -> list[str] | None:
+        return None if all_names is None else [all_names[index] for index in indices]
+
+    return {
+        **{name: getattr(conflict, name) for name in ("rows", "variables", "exact", "irreducible")},
+        "row_names": names(problem.row_names, conflict.rows),
+        "variable_names": names(problem.variable_names, conflict.variables),
+    }
 
 
 def _finite(value: float) -> float | None:

@@ -174,3 +174,22 @@ def test_a_closed_pipe_ends_the_command_quietly(pdip, tmp_path):
     done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE)
     os.close(writer)
     assert (done.returncode, done.stderr) == (141, b"")
+
+
+def test_conflict_names_rows_and_bounds(pdip):
+    infeasible().write(Path("model.nl"))
+    Path("model.col").write_text("a\nb\nc\n")
+    Path("model.row").write_text("low\nhigh\n")
+    done = pdip("solve", "model.nl", "--conflict", "-q")
+    members = ["row 0 (low) <= -3", "row 1 (high) >= 2", "variable 0 (a) >= -2"]
+    assert done.returncode == 1 and all(f"  {member}\n" in done.stdout for member in members)
+    assert json.loads(pdip("solve", "model.nl", "--conflict", "--json").stdout)["conflict"] == {
+        "rows": [0, 1],
+        "variables": [0, 2],
+        "exact": True,
+        "irreducible": True,
+        "row_names": ["low", "high"],
+        "variable_names": ["a", "c"],
+    }
+    done = pdip("solve", "model.nl", "--conflict", "nlp_upper_bound_inf=2")
+    assert done.returncode == 0 and "No conflict" in done.stdout

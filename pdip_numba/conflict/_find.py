@@ -1,0 +1,135 @@
+"""`find_conflict`: from the verdict of a solve to a conflict with names."""
+
+import time
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pdip_numba import _validation as check
+from pdip_numba._messages import Labels
+from pdip_numba._native import Floats
+from pdip_numba.conflict._conflict import Conflict
+from pdip_numba.conflict._search import Search
+from pdip_numba.conflict._system import System
+from pdip_numba.conflict._trial import Trial, Verdict
+from pdip_numba.model._definition import strictly_inside
+from pdip_numba.options import Options
+from pdip_numba.problem import Problem, prepared
+from pdip_numba.result import Result, Status
+from pdip_numba.solver import Solver
+
+_Limits = tuple[ArrayLike | None, ArrayLike | None]
+
+
+def find_conflict(
+    problem: Problem,
+    *,
+    x0: ArrayLike | None = None,
+    params: ArrayLike | None = None,
+    bounds: _Limits | None = None,
+    constraint_bounds: _Limits | None = None,
+    **options: Any,
+) -> Conflict:
+    """Find rows and bounds that cannot hold together, and of which none can be left out.
+
+    The keywords are those of `solve`, with which this begins; `time_limit` is for the whole search.
+    A problem may have several conflicts: mend this one, and ask again. To learn whether a bound is
+    needed, the constraints are called outside it.
+
+    Raises `RuntimeError` if it finds neither a feasible point nor a conflict.
+    """
+    started = time.perf_counter()
+    given: dict[str, Any] = {
+        "x0": x0,
+        "params": params,
+        "bounds": bounds,
+        "constraint_bounds": constraint_bounds,
+    }
+    solver = Solver(problem, **options)
+    return conflict_behind(solver.solve(**given), problem, solver.options, started, **given)
+
+
+def conflict_behind(
+    result: Result,
+    problem: Problem,
+    options: Options,
+    started: float,
+    x0: Any = None,
+    params: Any = None,
+    bounds: Any = None,
+    constraint_bounds: Any = None,
+) -> Conflict:
+    """For a solve that was made with these arguments. The time limit counts from `started`."""
+    # A point that has run away proves nothing: its rounding errors can hide any violation.
+    is_feasible = result.violation <= options.tol and (result.success or abs(result.x).max() < 1e8)
+    if is_feasible or result.status == Status.OPTIMAL or problem.m == 0:
+        return Conflict()
+    lower, upper = _limits(problem, bounds, constraint_bounds)
+    box = lower[: problem.n], upper[: problem.n]
+    start = strictly_inside(problem.x0 if x0 is None else check.finite_vector(x0, "x0"), *box)
+    has_verdict = result.status == Status.INFEASIBLE
+    point = result.x.copy() if has_verdict else start
+    system = System(prepared(problem), lower, upper, check.params(params, prepared(problem)), point)
+    deadline = None if options.time_limit is None else started + options.time_limit
+    starts = [point] * has_verdict + [strictly_inside(_far_from(point), *box), start]
+    search = Search(system, starts, options.tol, deadline)
+
+    members = system.members()
+    multipliers = np.append(result.z, result.y)[members] if has_verdict else np.zeros(len(members))
+    trial = search.first_failure(Trial(members, Verdict.UNKNOWN, multipliers))
+    if trial.verdict == Verdict.HOLDS or (trial.verdict == Verdict.UNKNOWN and result.success):
+        return Conflict(solves=1 + search.solves)
+    if trial.verdict == Verdict.UNKNOWN:
+        raise RuntimeError(
+            "found neither a feasible point nor a conflict, because the least violation could not "
+            f"be reached. The problem itself ended {result.status.name}: {result.message}"
+        )
+    trial, is_irreducible = search.reduce(trial)
+    return _describe(problem, system, trial, is_irreducible, 1 + search.solves)
+
+
+def _limits(problem: Problem, bounds: Any, constraint_bounds: Any) -> tuple[Floats, Floats]:
+    """Of the variables and then the rows."""
+    box = problem.bounds if bounds is None else check.bounds(bounds, problem.n)
+    rows = problem.constraint_bounds
+    if constraint_bounds is not None:
+        for side, new in zip(rows, check.row_limits(constraint_bounds, prepared(problem), None)):
+            side[: len(new)] = new
+    return np.append(box[0], rows[0]), np.append(box[1], rows[1])
+
+
+def _far_from(x: Floats) -> Floats:
+    """An irregular start, to get away from a violation that is least only by symmetry."""
+    return x + np.maximum(1.0, abs(x)) * np.sin(1.0 + 2.4 * np.arange(len(x)) ** 2)
+
+
+def _describe(
+    problem: Problem, system: System, trial: Trial, is_irreducible: bool, solves: int
+) -> Conflict:
+    n, members = problem.n, trial.members
+    labels = Labels(n, problem.m, problem.variable_names, problem.row_names)
+    is_exact = bool(system.is_linear[members].all())
+    lines = {}
+    for member, multiplier in zip(members.tolist(), trial.multipliers):
+        name = labels.variable(member) if member < n else labels.row(member - n)
+        low, high = system.lower[member], system.upper[member]
+        if is_exact and is_irreducible and -np.inf < low < high < np.inf:  # one side is to blame
+            low, high = (-np.inf, high) if multiplier > 0 else (low, np.inf)
+        lines[member] = f"{name if name.isprintable() else ascii(name)[1:-1]} {_range(low, high)}"
+    rows, variables = members[members >= n].tolist(), members[members < n].tolist()
+    return Conflict(
+        rows=[member - n for member in rows],
+        variables=variables,
+        exact=is_exact,
+        irreducible=is_irreducible,
+        solves=solves,
+        _lines=tuple(lines[member] for member in rows + variables),
+    )
+
+
+def _range(low: float, high: float) -> str:
+    if low == high:
+        return f"= {low:.12g}"
+    sides = [f">= {low:.12g}"] * bool(low > -np.inf) + [f"<= {high:.12g}"] * bool(high < np.inf)
+    return " and ".join(sides)
