@@ -75,24 +75,33 @@ class System:
 
     def values(self, x: Floats) -> Floats:
         """Of the rows that are functions, and not a matrix."""
-        try:
-            return self._evaluate("constraints", x)
-        except (ArithmeticError, ValueError):  # as `math.log` raises where NumPy's gives NaN
-            if ((self.lower[: self.n] <= x) & (x <= self.upper[: self.n])).all():
-                raise
-            return np.full(self.function_rows, np.nan)
+        values = self._evaluate("constraints", x)
+        return np.full(self.function_rows, np.nan) if values is None else values
 
     def jacobian(self, x: Floats) -> Any:
-        return self._evaluate("jacobian", x)
+        matrix = self._evaluate("jacobian", x)
+        if matrix is None:
+            return np.nan * self.gradients[self.n : self.n + self.function_rows]
+        return matrix
 
     def hessian(self, x: Floats, y: Floats) -> Any:
-        """The lower triangle of that of ``y @ values(x)``."""
-        matrix = self._evaluate("hessian", x, y, 0.0)
-        # The objective and the rows that are left out have no weight, but may have no value here.
+        """The lower triangle of that of ``y @ values(x)``.
+
+        The objective and the rows that are left out have no weight, but may have no value at x.
+        What that spoils is taken as 0, which can slow a solve but not mislead it.
+        """
+        if (matrix := self._evaluate("hessian", x, y, 0.0)) is None:
+            return csr_array((self.n, self.n))
         matrix.data[~np.isfinite(matrix.data)] = 0.0
         matrix.eliminate_zeros()
         return matrix
 
     def _evaluate(self, name: str, x: Floats, *weights: Any) -> Any:
-        with np.errstate(all="ignore"):
-            return self._problem.evaluate(name, x, self._params, *weights)
+        """None if it raises outside the bounds, where no function is expected to work."""
+        try:
+            with np.errstate(all="ignore"):
+                return self._problem.evaluate(name, x, self._params, *weights)
+        except Exception:
+            if ((x < self.lower[: self.n]) | (x > self.upper[: self.n])).any():
+                return None
+            raise

@@ -161,6 +161,21 @@ def test_a_function_that_raises_outside_the_bounds():
     assert (conflict.rows, conflict.variables) == ([1], [0, 1])
 
 
+def test_a_hessian_whose_objective_raises_outside_the_bounds():
+    problem = pdip.Problem(
+        lambda x: x[0] ** 2.5,
+        [0.5, 0.5],
+        bounds=(0, 1),
+        constraints=lambda x: [x[0] + x[1] ** 2],
+        constraint_bounds=(None, -1),
+        jacobian=lambda x: [[1, 2 * x[1]]],
+        hessian=lambda x, y, factor: np.diag([3.75 * factor * math.sqrt(x[0]), 2 * y[0]]),
+        trace=False,
+    )
+    conflict = pdip.find_conflict(problem)
+    assert (conflict.rows, conflict.variables, conflict.irreducible) == ([0], [0], True)
+
+
 def test_a_solve_that_fails_for_another_reason_is_no_conflict():
     assert not pdip.find_conflict(pdip.Problem(np.sum, [0, 0], linear=([[1, -1]], 1, 1)))
     assert not pdip.find_conflict(discs(), params=[1.9], max_iter=1)
