@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from pdip_numba._native import Indices, Record, grown, kernel
+from pdip_numba._native import Callback, Indices, Outcome, Record, call, grown, kernel
 from pdip_numba.expressions._graph import (
     Graph,
     binary,
@@ -16,6 +16,7 @@ from pdip_numba.expressions._graph import (
     unary,
 )
 from pdip_numba.expressions._operations import Op
+from pdip_numba.formats._nl._piecewise import Term
 from pdip_numba.formats._nl._tokens import (
     BadTokenError,
     Scanner,
@@ -33,6 +34,10 @@ _LIST = -1  # the number of operands follows the operator
 
 class UnsupportedOperatorError(Exception):
     """The operator's code is in ``Expressions.refused``."""
+
+
+class CallbackRaisedError(Exception):
+    """`take_exception` has what ``Expressions.piecewise`` raised."""
 
 
 class _Form(enum.IntEnum):
@@ -112,6 +117,8 @@ class Expressions(Record):
     operand_count: int
     pending: Indices  # a stack of (operator, where its operands start, where they stop)
     refused: int
+    piecewise: Callback  # adds `term` to the graph
+    term: Term
 
 
 @kernel
@@ -168,29 +175,6 @@ def _signed_power(graph: Graph, a: int, b: int) -> int:
 
 
 @kernel
-def _piecewise_linear(graph: Graph, operands: Indices) -> int:
-    """From slopes with the breakpoints between them, and then the argument. It is 0 at 0.
-
-    It is the line of the piece that holds 0, and for each breakpoint a hinge that opens away from
-    0, so that a far breakpoint costs no accuracy.
-    """
-    x, slope, total, last = operands[len(operands) - 1], operands[0], graph.zero, -math.inf
-    for k in range(len(operands) - 1):
-        if graph.op[operands[k]] != Op.CONSTANT:
-            raise BadTokenError("a piecewise-linear term's slopes and breakpoints must be numbers")
-    for k in range(1, len(operands) - 1, 2):
-        point, a, b = graph.value[operands[k]], x, operands[k]
-        if point < last:
-            raise BadTokenError("a piecewise-linear term's breakpoints must not decrease")
-        if point < 0.0:
-            slope, a, b = operands[k + 1], b, a
-        hinge = binary(graph, Op.MAXIMUM, binary(graph, Op.SUBTRACT, a, b), graph.zero)
-        bend = binary(graph, Op.SUBTRACT, operands[k + 1], operands[k - 1])
-        total, last = binary(graph, Op.ADD, total, multiply(graph, bend, hinge)), point
-    return binary(graph, Op.ADD, multiply(graph, slope, x), total)
-
-
-@kernel
 def _apply(reader: Expressions, code: int, operands: Indices) -> int:
     graph, row = reader.graph, reader.operators[3 * code :]
     form, arity, op = row[0], row[1], row[2]
@@ -202,7 +186,10 @@ def _apply(reader: Expressions, code: int, operands: Indices) -> int:
         return graph.zero
     a, b = operands[0], operands[len(operands) - 1]
     if form == _Form.PIECEWISE_LINEAR:
-        return _piecewise_linear(graph, operands)
+        reader.term.operands = operands
+        if call(reader.piecewise.function, reader.piecewise.context, reader.term) != Outcome.OK:
+            raise CallbackRaisedError()
+        return reader.term.node
     if form == _Form.LOGISTIC:
         return _logistic(graph, a)
     if form == _Form.SIGNED_POWER:

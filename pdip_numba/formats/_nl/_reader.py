@@ -6,18 +6,20 @@ from pathlib import Path
 
 import numpy as np
 
-from pdip_numba._native import Floats, OwnedArena
+from pdip_numba._native import Floats, OwnedArena, python_callback, take_exception
 from pdip_numba.callbacks._source import CALLBACK_NAMES
 from pdip_numba.expressions._graph import MAX_NODES, Graph, GraphTooLargeError, new_graph
 from pdip_numba.expressions._tape import Tape, make_tape
 from pdip_numba.formats._nl._expressions import (
     OPERATOR_TABLE,
     REFUSED_OPERATORS,
+    CallbackRaisedError,
     Expressions,
     UnsupportedOperatorError,
 )
 from pdip_numba.formats._nl._files import NLFormatError, read_model_bytes, read_names
 from pdip_numba.formats._nl._header import Header, HeaderError, read_header
+from pdip_numba.formats._nl._piecewise import Term, add_piecewise_linear
 from pdip_numba.formats._nl._segments import MISSING, Body, read_segments
 from pdip_numba.formats._nl._tokens import BUFFER_SIZE, BadTokenError, Scanner
 from pdip_numba.problem import Problem, problem_from_tape
@@ -106,6 +108,8 @@ def _empty_body(header: Header, data: bytes, graph: Graph) -> Body:
             operators=OPERATOR_TABLE,
             operator_bytes=header.operator_bytes,
             defined=defined,
+            piecewise=python_callback(lambda term: add_piecewise_linear(graph, Term.at(term))),
+            term=Term(),
         ),
         nonlinear=np.full(functions, MISSING, np.int32),
         linear=np.full(functions, MISSING, np.int32),
@@ -123,7 +127,7 @@ def _read_body(path: Path, header: Header, data: bytes, body: Body) -> _Suffixes
     """Fill `body`, and return the suffixes."""
     suffixes = {}
     try:
-        while not read_segments(body):
+        while not _read_on(body):
             name = data[body.suffix_name_start : body.suffix_name_stop].decode(errors="replace")
             index, value = body.suffix_index, body.suffix_value
             pairs = zip(index[: body.suffix_size].tolist(), value[: body.suffix_size].tolist())
@@ -140,6 +144,13 @@ def _read_body(path: Path, header: Header, data: bytes, body: Body) -> _Suffixes
     line = 1 + data.count(b"\n", 0, min(position, len(data) - 1))
     where = f"byte {position}" if header.binary else f"line {line}"
     raise NLFormatError(f"{path}, {where}: {fault}")
+
+
+def _read_on(body: Body) -> bool:
+    try:
+        return read_segments(body)
+    except CallbackRaisedError:
+        raise take_exception() from None
 
 
 def _shortfall(header: Header, body: Body) -> str | None:
