@@ -2,7 +2,7 @@
 
 A record counts only if it is whole and its checksum is right, which makes each append atomic
 however the run ends. Since no run writes to another's file, nothing needs a lock, and nothing
-that a run did not create is ever changed or deleted. docs/batches.md gives the layout.
+that a run did not create is ever changed or deleted. docs/formats.md gives the layout.
 """
 
 import contextlib

@@ -1,6 +1,6 @@
 """Results as named arrays with one row for each instance: the form in memory and on disk.
 
-The names, types and order here are those of the file formats in docs/batches.md, so they cannot
+The names, types and order here are those of the file formats in docs/formats.md, so they cannot
 change without a new format version. Only this module maps them to the solver's output vector.
 """
 

@@ -1,4 +1,4 @@
-"""A batch's results as a .npz file, without pickle. docs/batches.md gives the layout."""
+"""A batch's results as a .npz file, without pickle. docs/formats.md gives the layout."""
 
 import json
 import os

@@ -363,7 +363,7 @@ def record(payload):
 
 
 def write_version_1(folder, version=1, release=pdip.__version__):
-    """The layout in docs/batches.md, holding instance 1 of 3. Later releases must open this."""
+    """The layout in docs/formats.md, holding instance 1 of 3. Later releases must open this."""
     params = np.arange(6.0).reshape(3, 2)
     pdip.solve_batch(DISC, params, checkpoint=folder, max_iter=99)
     log = the_log(folder)

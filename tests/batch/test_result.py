@@ -69,7 +69,7 @@ def test_a_failed_save_leaves_the_older_file(batch, tmp_path, monkeypatch):
 
 
 def write_version_1(path, header=None, **changes):
-    """The layout in docs/batches.md. Every later release must open this."""
+    """The layout in docs/formats.md. Every later release must open this."""
     header = {
         **{"format": "pdip_numba batch", "version": 1, "release": "0.1.0", "n": 2, "m": 1},
         **{"variable_names": None, "row_names": ["disc"], "errors": {"1": "OSError: gone"}},
