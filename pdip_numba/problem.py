@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from pdip_numba import _validation as check
 from pdip_numba._native import Floats
-from pdip_numba.callbacks._results import Structure, as_floats
+from pdip_numba._pairs import AnyBounds
+from pdip_numba.callbacks._results import Structure, flat_floats
 from pdip_numba.expressions._tape import Tape
 from pdip_numba.model._definition import Definition, strictly_inside
 from pdip_numba.model._plan import Origin
@@ -29,9 +30,11 @@ class Problem:
     objective, x0
         The function and a start, which need not be feasible.
     bounds
-        ``(lower, upper)``: scalars or arrays. None or inf leaves a side open.
+        ``(lower, upper)``: scalars or arrays. None or inf leaves a side open. Also a
+        ``scipy.optimize.Bounds``, or one ``(low, high)`` pair a variable unless there are two.
     constraints, constraint_bounds
-        ``lower <= constraints(x) <= upper``. Equal limits make an equality.
+        ``lower <= constraints(x) <= upper``. Equal limits make an equality. The function may return
+        an array of any shape, taken by rows, or a tuple of such arrays.
     linear
         ``(A, lower, upper)``, with A dense or scipy.sparse. These rows follow the nonlinear ones.
     gradient, jacobian, hessian
@@ -56,7 +59,7 @@ class Problem:
         objective: _Function,
         x0: ArrayLike,
         *,
-        bounds: _Limits | None = None,
+        bounds: AnyBounds | None = None,
         constraints: _Function | None = None,
         constraint_bounds: _Limits | None = None,
         linear: tuple[Any, ArrayLike | None, ArrayLike | None] | None = None,
@@ -132,7 +135,7 @@ class Problem:
             trace=bool(trace),
             start=x0,
         )
-        sides = check.limit_arrays(limits[1], "constraint_bounds")
+        sides = check.row_sides(limits[1])
         definition.nonlinear_rows = m = _count_rows(definition, sides)
         self._row_names = check.name_list(names[1], m + len(linear_lower), "row_names")
         row_lower, row_upper = check.limits(sides, m, "constraint_bounds", "row", self._row_names)
@@ -249,7 +252,7 @@ def _count_rows(definition: Definition, sides: tuple[Floats, Floats]) -> int:
     sizes = [side.size for side in sides if side.ndim > 0]
     if not sizes and "constraints" in definition.functions:
         values = definition.call("constraints", definition.point)
-        sizes = [as_floats(values, "what constraints returns").size]
+        sizes = [flat_floats(values, "what constraints returns").size]
     return max(sizes, default=0)
 
 

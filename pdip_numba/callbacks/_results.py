@@ -32,8 +32,19 @@ def as_floats(value: Any, what: str) -> Floats:
         raise TypeError(f"{what} must be real numbers in a regular array, not {shown}") from None
 
 
+def is_nested(values: tuple[Any, ...] | list[Any]) -> bool:
+    return any(hasattr(kind, "__len__") and kind is not str for kind in set(map(type, values)))
+
+
+def flat_floats(value: Any, what: str) -> Floats:
+    """An array of any shape by rows, or a tuple or list of such arrays one after another."""
+    if isinstance(value, tuple | list) and is_nested(value):
+        return np.concatenate([flat_floats(part, what) for part in value])
+    return as_floats(value, what).reshape(-1)
+
+
 def as_vector(value: Any, length: int, name: str, meaning: str) -> Floats:
-    array = as_floats(value, f"what {name} returns")
+    array = (flat_floats if name == "constraints" else as_floats)(value, f"what {name} returns")
     if array.size != length or (array.ndim > 1 and length > 0 and max(array.shape) != length):
         raise ValueError(
             f"{name} returned shape {array.shape}; expected length {length}, {meaning}"

@@ -18,7 +18,7 @@ from pdip_numba._native import (
     kernel,
     new_indices,
 )
-from pdip_numba.expressions._operations import Op, apply, is_piecewise_constant, is_unary
+from pdip_numba.expressions._operations import Op, apply, has_derivative, is_unary
 
 MAX_NODES = 40_000_000
 
@@ -91,7 +91,7 @@ def _intern(graph: Graph, op: int, left: int, right: int, value: float) -> int:
         graph.left[node] = left
         graph.right[node] = right
         graph.value[node] = value
-        if op != Op.CONSTANT and not is_piecewise_constant(op):
+        if op != Op.CONSTANT and has_derivative(op):
             graph.varies[node] = graph.varies[left] | graph.varies[right]
     return graph.table[slot]
 

@@ -4,6 +4,9 @@ import enum
 import math
 
 from pdip_numba._native import kernel
+from pdip_numba._native.special import call_installed
+
+_BERNOULLI = (1 / 12, -1 / 720, 1 / 30240, -1 / 1209600, 1 / 47900160, -691 / 1307674368000)
 
 
 class Op(enum.IntEnum):
@@ -50,16 +53,52 @@ class Op(enum.IntEnum):
     EXPM1 = 35
     LOG1P = 36
     ERF = 37
+    # A function f with no rule of its own is FREEZE(f) + SLOPE(a, the slope of f by a).
+    SLOPE = 38  # binary: 0, but its differential is b times that of a
+    # From here on, an operation counts as having no derivative.
+    ZETA = 39  # binary: Hurwitz's, for a whole a of at least 2
+    # SciPy's functions of the same names. Binary:
+    BETALN = 40
+    GAMMAINC = 41
+    GAMMAINCC = 42
+    STDTR = 43
+    IVE = 44
+    KVE = 45
+    JV = 46
+    # Unary
+    FREEZE = 47  # a itself
+    GAMMALN = 48
+    GAMMA = 49
+    RGAMMA = 50
+    PSI = 51
+    ERFC = 52
+    ERFCX = 53
+    ERFINV = 54
+    ERFCINV = 55
+    DAWSN = 56
+    NDTR = 57
+    LOG_NDTR = 58
+    NDTRI = 59
+    I0E = 60
+    I1E = 61
+    EXP1 = 62
+    EXPI = 63
+    BETAINC = 64  # it has three operands, so only arrays have it
 
 
 @kernel(inline=True)
 def is_unary(op: int) -> bool:
-    return op >= Op.SIGN
+    return Op.SIGN <= op <= Op.ERF or op >= Op.FREEZE
 
 
 @kernel(inline=True)
 def is_piecewise_constant(op: int) -> bool:
     return Op.LESS <= op <= Op.FLOOR
+
+
+@kernel(inline=True)
+def has_derivative(op: int) -> bool:
+    return op <= Op.SLOPE and not is_piecewise_constant(op)
 
 
 @kernel(inline=True)
@@ -146,6 +185,37 @@ def _apply_unary(op: int, a: float) -> float:
 
 
 @kernel
+def _zeta(s: float, x: float) -> float:
+    """The sum of ``(x + k) ** -s``: a few terms, and the rest by Euler and Maclaurin's formula."""
+    if not x > -1e4:
+        return math.nan
+    total = 0.0
+    while True:
+        term = inverse = 1.0 / x
+        for _ in range(int(s) - 1):
+            term *= inverse
+        if x > 8.0 + 2.0 * s:
+            break
+        total += term
+        x += 1.0
+    tail = 0.0
+    for j in range(5, -1, -1):  # Bernoulli numbers over factorials, by Horner's rule
+        tail = _BERNOULLI[j] + tail * (s + 2 * j + 1) * (s + 2 * j + 2) * inverse * inverse
+    return total + term * (x / (s - 1.0) + 0.5 + s * inverse * tail) if x < math.inf else 0.0
+
+
+@kernel
+def _apply_special(op: int, a: float, b: float) -> float:
+    if op == Op.SLOPE or op == Op.FREEZE:
+        return 0.0 if op == Op.SLOPE else a
+    if op == Op.ZETA:
+        return _zeta(a, b)
+    return call_installed(op, (a,)) if op > Op.FREEZE else call_installed(op, (a, b))
+
+
+@kernel
 def apply(op: int, a: float, b: float) -> float:
     """The value of one operation. Outside its domain that is NaN or inf, never an exception."""
+    if op >= Op.SLOPE:
+        return _apply_special(op, a, b)
     return _apply_unary(op, a) if is_unary(op) else _apply_binary(op, a, b)

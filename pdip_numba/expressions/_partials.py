@@ -157,6 +157,8 @@ def slope(graph: Graph, node: int, side: int) -> Term:
         if side:
             return 1.0, binary(graph, Op.LESS, high, low)
         return 1.0, binary(graph, Op.LESS_EQUAL, low, high)
+    if op == Op.SLOPE:
+        return (0.0, graph.one) if side else as_term(graph, b)
     if op == Op.GATE:
         return 1.0 * side, unary(graph, Op.ABSOLUTE, unary(graph, Op.SIGN, a))
     return (0.0, graph.one) if side else _unary_slope(graph, node)
@@ -182,6 +184,8 @@ def curvature(graph: Graph, node: int, sides: int) -> Term:
     none = (0.0, graph.one)
     if (sides < 2 and not graph.varies[a]) or (sides > 0 and not graph.varies[b]):
         return none
+    if op == Op.SLOPE:  # the second differential is db da, and a mixed term counts twice
+        return (0.5, graph.one) if sides == 1 else none
     if op >= Op.NEGATIVE:
         return _unary_curvature(graph, node) if sides == 0 else none
     if op == Op.MULTIPLY and sides == 1:

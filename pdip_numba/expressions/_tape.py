@@ -115,7 +115,7 @@ def _sorted(entries: Entries, stage: int, rows: int, columns: int) -> _Results:
 def _find_stages_and_levels(graph: Graph, stage: Indices, level: Indices) -> None:
     """Give each node the first stage that needs it, and its depth among that stage's nodes."""
     for node in range(graph.size - 1, graph.inputs - 1, -1):
-        if graph.op[node] != Op.CONSTANT:
+        if graph.op[node] != Op.CONSTANT and graph.op[node] != Op.SLOPE:  # which is just 0
             for side in range(2):
                 operand = graph.right[node] if side else graph.left[node]
                 if stage[node] < stage[operand]:
@@ -123,7 +123,7 @@ def _find_stages_and_levels(graph: Graph, stage: Indices, level: Indices) -> Non
     for node in range(graph.inputs, graph.size):
         if graph.op[node] != Op.CONSTANT:
             level[node] = 1
-            for side in range(2):
+            for side in range(0 if graph.op[node] == Op.SLOPE else 2):
                 operand = graph.right[node] if side else graph.left[node]
                 if stage[operand] == stage[node]:
                     level[node] = larger(level[node], level[operand] + 1)
@@ -159,5 +159,7 @@ def _lay_out(graph: Graph, results: dict[str, _Results]) -> Tape:
         "left": slot[graph.left[nodes]],
         "right": slot[graph.right[nodes]],
     }
+    is_slope = op[nodes] == Op.SLOPE  # its operands may have no slots
+    arrays["left"][is_slope] = arrays["right"][is_slope] = 0
     results = {name: r._replace(node=slot[r.node]) for name, r in results.items()}
     return Tape(inputs, arrays, results, bool(_IS_KINK[op[(stage == VALUES) & varies]].any()))

@@ -8,7 +8,7 @@ import numpy as np
 
 from pdip_numba._native import Floats
 from pdip_numba.callbacks._model import LinearRows
-from pdip_numba.callbacks._results import Structure
+from pdip_numba.callbacks._results import Structure, flat_floats, is_nested
 from pdip_numba.expressions._tape import Tape
 
 
@@ -39,7 +39,9 @@ class Definition:
         if self.params is not None:
             arguments.append(self.params.copy())
         with np.errstate(all="ignore"):
-            return self.functions[name](*arguments)
+            value = self.functions[name](*arguments)
+        is_several = name == "constraints" and isinstance(value, tuple | list) and is_nested(value)
+        return flat_floats(value, "what constraints returns") if is_several else value
 
     def points_near_start(self, count: int) -> list[Floats]:
         """The start and `count` - 1 irregular points near it, all inside the bounds."""

@@ -10,7 +10,6 @@ from pdip_numba._native import Floats
 from pdip_numba.callbacks._model import Probe
 from pdip_numba.callbacks._source import Scratch
 from pdip_numba.expressions._graph import GraphTooLargeError
-from pdip_numba.expressions._tape import make_tape
 from pdip_numba.model._definition import Definition
 
 _EVERY_COLUMN_LIMIT = 200
@@ -32,6 +31,7 @@ class TracedDerivatives:
     """Those of the `wanted` derivatives that tracing gives, whatever the user supplied."""
 
     def __init__(self, definition: Definition, wanted: set[str]) -> None:
+        from pdip_numba.tracing._compile import compile_trace
         from pdip_numba.tracing._trace import trace
 
         self._definition, self._scratch, self._sources = definition, Scratch(), {}
@@ -48,9 +48,7 @@ class TracedDerivatives:
             found = trace(functions, points, definition.params, rows)
             names = {derivative_of[name] for name in functions if name not in found.failures}
             names |= set() if found.failures else wanted & {"hessian"}
-            self._sources = make_tape(found.graph, found.roots, names, frugal=True).sources(
-                self._scratch
-            )
+            self._sources = compile_trace(found, names).sources(self._scratch)
         except GraphTooLargeError:
             pass  # differences take over
 

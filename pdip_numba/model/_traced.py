@@ -1,7 +1,6 @@
 """The callbacks that tracing gives."""
 
 from pdip_numba.expressions._graph import GraphTooLargeError
-from pdip_numba.expressions._tape import make_tape
 from pdip_numba.model._plan import DERIVATIVE_OF, Origin, Plan
 
 
@@ -20,13 +19,20 @@ def add_traced(plan: Plan) -> None:
 
 def _trace(plan: Plan, names: list[str]) -> dict[str, str]:
     """Add the sources that tracing these functions gives; return why it failed, where it did."""
+    from pdip_numba.tracing._compile import compile_trace
     from pdip_numba.tracing._trace import trace  # slow to import, and often not needed
 
     definition = plan.definition
     functions = {name: definition.functions[name] for name in names}
     points = definition.points_near_start(3)
     try:
-        found = trace(functions, points, definition.params, definition.nonlinear_rows)
+        found = trace(
+            functions,
+            points,
+            definition.params,
+            definition.nonlinear_rows,
+            "hessian" not in plan.sources,
+        )
         traced = [name for name in names if name not in found.failures]
         missing = {DERIVATIVE_OF[name] for name in traced} | (
             set() if found.failures else {"hessian"}
@@ -36,7 +42,7 @@ def _trace(plan: Plan, names: list[str]) -> dict[str, str]:
             return found.failures
         # A value comes from the tape when its derivative does, since they share their work.
         values = {name for name in traced if DERIVATIVE_OF[name] in missing}
-        tape = make_tape(found.graph, found.roots, missing | values, frugal=True)
+        tape = compile_trace(found, missing | values)
     except GraphTooLargeError:
         return dict.fromkeys(names, "its expression graph is too large")
     for name, source in tape.sources(plan.scratch).items():

@@ -1,6 +1,7 @@
 """Compare a recording with the function that it came from."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from pdip_numba.expressions._operations import Op, apply, is_piecewise_constant
 # The function may round differently: it may sum in another order, or use fused or fast maths.
 _ROUNDING = 1e-12
 _ROUNDING_OF_RESULT = 1e-10
+_SAMPLES, _SPREADS = 4, 30  # how often rounding is sampled, and the margin on the most that is seen
 
 
 @kernel
@@ -48,8 +50,26 @@ def agrees(
     value[: len(inputs)] = inputs
     error = np.zeros(len(value))
     _evaluate(op, left, right, value, error)
-    found = value[roots]
-    is_close = abs(found - expected) <= error[roots] + _ROUNDING_OF_RESULT * abs(found) + 1e-300
+    return _are_close(value[roots], expected, error[roots])
+
+
+def _are_close(found: Floats, expected: Floats, error: Floats) -> bool:
+    is_close = abs(found - expected) <= error + _ROUNDING_OF_RESULT * abs(found) + 1e-300
     # A NaN proves nothing: a matrix's zeros are skipped here, but make NaN of an infinity there.
     both_undefined = ~np.isfinite(found) & ~np.isfinite(expected)
     return bool(((is_close & np.isfinite(found)) | both_undefined | np.isnan(expected)).all())
+
+
+def program_agrees(values_at: Callable[[Floats], Floats], inputs: Floats, expected: Floats) -> bool:
+    """The same for an array program. Its rounding is sampled, by moving the inputs' last bits."""
+    found = values_at(inputs)
+    if len(expected) != len(found):
+        return False
+    error = np.zeros(len(found))
+    for attempt in range(1 + _SAMPLES):
+        if _are_close(found, expected, error):
+            return True
+        wiggle = _ROUNDING * np.sin(attempt + 2.4 * np.arange(1, len(inputs) + 1))
+        moved = values_at(inputs + wiggle * np.where(inputs == 0.0, 1e-3, inputs))
+        error = np.fmax(error, _SPREADS * abs(moved - found))
+    return False

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from pdip_numba.expressions._operations import Op
-from pdip_numba.tracing._record import ACTIVE, refuse
-from pdip_numba.tracing._values import cells_of, is_traced, node, unwrap, wrap
+from pdip_numba.tracing._record import ACTIVE, Kinks, kinks_count_as, refuse
+from pdip_numba.tracing._values import NUMBERS, cells_of, is_traced, node, unwrap, wrap
 
+_GUARD, _WALL = 1e-6, 1e6  # a limit this small, and a branch this large, are not meant to be met
 _plus, _minus, _times, _over, _less, _equal = (
     partial(node, op) for op in (Op.ADD, Op.SUBTRACT, Op.MULTIPLY, Op.DIVIDE, Op.LESS, Op.EQUAL)
 )
@@ -29,9 +30,24 @@ def where(condition: Any, if_true: Any, if_false: Any) -> Any:
         return wrap(np.where(cells_of(condition), cells_of(if_true), cells_of(if_false)))
     if is_boolean(if_true) and is_boolean(if_false):
         return _either(_both(condition, if_true), _both(_not(condition), if_false))
-    return _plus(node(Op.GATE, condition, if_true), node(Op.GATE, _not(condition), if_false))
+    is_wall = any(type(k) in NUMBERS and not abs(k) < _WALL for k in (if_true, if_false))
+    with kinks_count_as(Kinks.REMOTE if is_wall else Kinks.LIKELY):
+        return _plus(node(Op.GATE, condition, if_true), node(Op.GATE, _not(condition), if_false))
 
 
+def is_guard(limit: Any) -> bool:
+    """Whether this limit looks as if it only keeps a logarithm or a quotient finite."""
+    return type(limit) in NUMBERS and 0 < min(abs(limit), abs(1 - limit)) <= _GUARD
+
+
+def extreme(op: Op, a: Any, b: Any) -> Any:
+    if not (is_guard(a) or is_guard(b)):
+        return node(op, a, b)
+    with kinks_count_as(Kinks.REMOTE):
+        return node(op, a, b)
+
+
+@kinks_count_as(Kinks.REMOTE)
 def length_from_square(square: Any) -> Any:
     """A square root whose slope at 0 is 0, which is a subgradient of a norm."""
     return node(Op.GATE, square, node(Op.SQRT, square))
@@ -97,21 +113,6 @@ def _hypot(*sides: Any) -> Any:
     return length_from_square(reduce(_plus, [node(Op.SQUARE, side) for side in sides]))
 
 
-def _logaddexp(a: Any, b: Any) -> Any:
-    # Both branches are the whole smooth function, so the derivatives are right where a == b too.
-    first = node(Op.LESS_EQUAL, b, a)
-    high, low = where(first, a, b), where(first, b, a)
-    return _plus(high, node(Op.LOG1P, node(Op.EXP, _minus(low, high))))
-
-
-def _expit(a: Any) -> Any:
-    return node(Op.EXP, _log_expit(a))
-
-
-def _log_expit(a: Any) -> Any:
-    return node(Op.NEGATIVE, _logaddexp(0.0, node(Op.NEGATIVE, a)))
-
-
 def _log(a: Any, base: Any = None) -> Any:
     return node(Op.LOG, a) if base is None else _over(node(Op.LOG, a), node(Op.LOG, base))
 
@@ -121,7 +122,7 @@ def _ignoring_nan(op: Op, a: Any, b: Any) -> Any:
 
 
 _PRIMITIVES = (
-    "subtract divide power arctan2 minimum maximum less less_equal equal sign floor negative "
+    "subtract divide power arctan2 less less_equal equal sign floor negative "
     "square absolute sqrt exp sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh arccosh "
     "arctanh expm1 log1p erf"
 )
@@ -141,7 +142,8 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "log": _log,
     "log2": lambda a: _log(a, 2.0),
     "log10": lambda a: _log(a, 10.0),
-    "logaddexp": _logaddexp,
+    "minimum": partial(extreme, Op.MINIMUM),
+    "maximum": partial(extreme, Op.MAXIMUM),
     "hypot": _hypot,
     **dict.fromkeys(["radians", "deg2rad"], lambda a: _times(a, math.pi / 180)),
     **dict.fromkeys(["degrees", "rad2deg"], lambda a: _times(a, 180 / math.pi)),
@@ -168,16 +170,16 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "bitwise_and": _bitwise(_both),
     "bitwise_or": _bitwise(_either),
     "bitwise_xor": _bitwise(_differ),
-    "expit": _expit,
-    "log_expit": _log_expit,
-    "logit": lambda a: _log(_over(a, _minus(1.0, a))),
-    "xlogy": lambda a, b: where(_both(_not(a), _not(_less(0.0, b))), 0.0, _times(a, _log(b))),
 }
 
-_UFUNC_NAMES = {"pow": "power", **{f"a{f}": f"arc{f}" for f in "sin cos tan tan2".split()}}
+_UFUNC_NAMES = {
+    "pow": "power",
+    "lgamma": "gammaln",
+    **{f"a{f}": f"arc{f}" for f in "sin cos tan tan2".split()},
+}
 _UFUNC_NAMES |= {f"a{f}": f"arc{f}" for f in ("sinh", "cosh", "tanh")}
 
 
-def math_rule(name: str) -> Callable[..., Any] | None:
-    """The rule for a function of the `math` module, whose `remainder` is not NumPy's."""
-    return None if name == "remainder" else ELEMENTWISE.get(_UFUNC_NAMES.get(name, name))
+def ufunc_name(name: str) -> str:
+    """The twin of a function of the `math` module, whose `remainder` is not NumPy's."""
+    return "" if name == "remainder" else _UFUNC_NAMES.get(name, name)

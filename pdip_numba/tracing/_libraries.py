@@ -5,6 +5,7 @@ another answer the next time.
 """
 
 import builtins
+import importlib
 import math
 import sys
 from collections.abc import Callable
@@ -15,8 +16,10 @@ from typing import Any, NoReturn
 import numpy as np
 
 from pdip_numba.expressions._operations import Op
-from pdip_numba.tracing._elementwise import math_rule
-from pdip_numba.tracing._numpy import call_numpy, call_sparse, call_ufunc
+from pdip_numba.tracing import _interpolation as interpolation
+from pdip_numba.tracing._complex import angle, ufunc_rule
+from pdip_numba.tracing._elementwise import extreme, ufunc_name
+from pdip_numba.tracing._numpy import call_numpy, call_sparse, call_ufunc, rule_for
 from pdip_numba.tracing._record import refuse
 from pdip_numba.tracing._values import (
     NUMBERS,
@@ -25,7 +28,6 @@ from pdip_numba.tracing._values import (
     Traced,
     cells_of,
     is_traced,
-    node,
     real_object,
     unwrap,
     wrap,
@@ -74,7 +76,7 @@ class Ufunc:
 
 def math_function(function: Callable[..., Any]) -> Callable[..., Any]:
     name = function.__name__
-    rule = math_rule(name)
+    twin = ufunc_name(name)
 
     def call(*args: Any, **options: Any) -> Any:
         if name in ("fsum", "prod"):
@@ -85,6 +87,7 @@ def math_function(function: Callable[..., Any]) -> Callable[..., Any]:
             return call_numpy(np.sum, *args) if name == "fsum" else math.prod(*args, **options)
         if name == "dist":
             return call_numpy(np.linalg.norm, call_numpy(np.subtract, *args))
+        rule = rule_for(twin, ())
         return rule(*args) if rule else refuse(f"it calls math.{name}, which cannot be traced")
 
     return call
@@ -107,6 +110,17 @@ def call_library(function: Any, owner: Any, is_local: bool, args: Any, options: 
     if not is_traced([args, options]):
         # Copies, both ways: either side may keep an array, and traced values are written to ours.
         return wrap(_copied(function(*_copied(unwrap(args, [])), **unwrap(options, []))))
+    if module.startswith("scipy.stats") and owner is not None:
+        return importlib.import_module("pdip_numba.tracing._stats").call(owner, name, args, options)
+    if module.startswith("scipy.interpolate"):
+        if name == "__call__":
+            return interpolation.call_interpolator(owner, *args, **options)
+        if name in interpolation.BUILDERS:
+            return interpolation.build(name, *args, **options)
+    if package == "pandas":
+        return importlib.import_module("pdip_numba.tracing._pandas").make(function, args, options)
+    if package == "cmath":
+        return _call_cmath(name, *args)
     if hasattr(owner, "tocoo") and len(args) == 1:
         return call_sparse(owner, name, *args)
     if owner is np.r_ or owner is np.c_:
@@ -115,6 +129,14 @@ def call_library(function: Any, owner: Any, is_local: bool, args: Any, options: 
         return call_numpy(function, *args, **options)
     shown = name if owner is None else f"{source.__name__}.{name}"
     refuse(f"it calls {shown}, which cannot be traced")
+
+
+def _call_cmath(name: str, z: Any, *more: Any) -> Any:
+    if name == "rect":
+        return z * np.exp(1j * more[0])
+    if name in ("phase", "polar"):
+        return angle(z) if name == "phase" else (abs(z), angle(z))
+    return ufunc_rule(name)(z, *more)
 
 
 def _copied(value: Any) -> Any:
@@ -140,7 +162,7 @@ def _extreme(builtin: Any, op: Op, ufunc: np.ufunc, *args: Any, **options: Any) 
     items = list(args[0]) if len(args) == 1 else args
     if options.get("key") or not is_traced(items) or any(type(i) in (list, tuple) for i in items):
         return builtin(items, **options)
-    return reduce(partial(node, op), items)
+    return reduce(partial(extreme, op), items)
 
 
 def _sum(items: Any, /, start: Any = 0) -> Any:

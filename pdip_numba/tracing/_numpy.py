@@ -4,26 +4,37 @@ With constant arguments a function is simply called. Otherwise it has a rule, or
 about, or is tried on arrays of objects, where NumPy's own algorithm does scalar arithmetic.
 """
 
+import importlib
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pdip_numba._native import Floats
 from pdip_numba.expressions._operations import Op
+from pdip_numba.tracing import _complex as complex_rules
+from pdip_numba.tracing import _interpolation as interpolation
+from pdip_numba.tracing import _linalg as linalg
 from pdip_numba.tracing import _reductions as reductions
+from pdip_numba.tracing import _special as special
+from pdip_numba.tracing._complex import is_complex
 from pdip_numba.tracing._elementwise import ELEMENTWISE, where
+from pdip_numba.tracing._geometry import cumulative_trapezoid, distances, pairwise_distances
+from pdip_numba.tracing._products import PRODUCTS, matmul, sparse_product
 from pdip_numba.tracing._record import ACTIVE, Untraceable, refuse
 from pdip_numba.tracing._values import (
+    CELL_TYPES,
     NUMBERS,
     Array,
     Scalar,
     Traced,
+    any_cells_of,
     as_objects,
     cells_of,
+    is_pandas,
     is_traced,
-    node,
     real_object,
     unwrap,
     wrap,
@@ -42,7 +53,7 @@ _MOVES: dict[Any, Any] = {
             "squeeze expand_dims transpose matrix_transpose swapaxes moveaxis broadcast_to flip "
             "fliplr flipud rot90 roll tile repeat resize take take_along_axis delete concatenate "
             "stack hstack vstack dstack column_stack block split array_split hsplit vsplit unstack "
-            "diag diagflat diagonal tril triu"
+            "diag diagflat diagonal tril triu permute_dims concat imag"
         ),
         (0,),
     ),
@@ -58,6 +69,7 @@ _WRITES = {np.copyto: (0, 1), np.fill_diagonal: (0, 1), np.put: (0, 2), np.putma
 _IGNORING_VALUES = frozenset(
     _functions("shape ndim size isscalar iscomplexobj isrealobj result_type zeros_like ones_like")
 )
+_SCALARS = NUMBERS | {Scalar}
 _COPYING_PADS = ("constant", "edge", "wrap", "reflect", "symmetric")
 _COMBINING = {
     "add": Op.ADD,
@@ -65,12 +77,29 @@ _COMBINING = {
     "maximum": Op.MAXIMUM,
     "minimum": Op.MINIMUM,
 }
-_SCIPY_RULES: dict[tuple[str, str], Callable[..., Any]] = {
-    ("scipy.linalg", "norm"): reductions.REDUCTIONS[np.linalg.norm],
-    ("scipy.linalg", "solve"): reductions.REDUCTIONS[np.linalg.solve],
-    ("scipy.special", "softmax"): reductions.softmax,
-    ("scipy.special", "logsumexp"): reductions.logsumexp,
+_UFUNCS = {**ELEMENTWISE, **special.UFUNCS, "matmul": matmul}
+_UFUNCS["vecdot"] = lambda a, b: np.sum(np.multiply(a, b), -1)
+_UFUNCS["matvec"] = lambda a, b: matmul(a, Array(cells_of(b)[..., None]))[..., 0]
+_RULES: dict[Any, Any] = {
+    **reductions.REDUCTIONS,
+    **PRODUCTS,
+    **linalg.NUMPY,
+    np.angle: complex_rules.angle,
 }
+_RULES |= {np.i0: special.UFUNCS["i0"], np.interp: interpolation.interp}
+_SCIPY_RULES: dict[str, dict[str, Any]] = {
+    "scipy.special": special.FUNCTIONS,
+    "scipy.linalg": {**linalg.SCIPY, "norm": np.linalg.norm},
+    "scipy.integrate": {"trapezoid": np.trapezoid, "cumulative_trapezoid": cumulative_trapezoid},
+    "scipy.interpolate": {"splev": interpolation.splev},
+    "scipy.spatial": {"cdist": distances, "pdist": pairwise_distances},
+}
+_SCIPY_MOVES = frozenset("block_diag toeplitz circulant hankel squareform".split())
+
+
+def rule_for(name: str, args: Any) -> Callable[..., Any] | None:
+    """The rule for the ufunc of this name, given these arguments."""
+    return complex_rules.ufunc_rule(name) if is_complex(args) else _UFUNCS.get(name)
 
 
 def call_numpy(function: Any, /, *args: Any, **options: Any) -> Any:
@@ -84,6 +113,8 @@ def call_numpy(function: Any, /, *args: Any, **options: Any) -> Any:
         return wrap(result)
     if not found or function in _IGNORING_VALUES:
         return wrap(function(*plain, **plain_options))
+    if function not in _MOVES and (labelled := _first_labelled([*plain, *plain_options.values()])):
+        return labelled.call_function(function, args, options)
     if options.get("out") is not None:
         out = options.pop("out")
         return reductions.store(call_numpy(function, *args, **options), out)
@@ -91,29 +122,46 @@ def call_numpy(function: Any, /, *args: Any, **options: Any) -> Any:
     if function is np.pad and not options.keys() - {"mode", "pad_width"}:
         if options.get("mode", args[2] if len(args) > 2 else "constant") in _COPYING_PADS:
             return wrap(function(*plain, **plain_options))
+    package = ".".join((getattr(function, "__module__", None) or "").split(".")[:2])
+    if package.startswith("scipy") and name in _SCIPY_MOVES:
+        return _moved(name, function(*plain, **_unchecked(name, plain_options)))
     if function in _MOVES or function in _WRITES:
         allowed = _MOVES.get(function) or _WRITES[function]
         others = [value for k, value in enumerate(args) if k not in allowed]
-        if is_traced([others, options]) or (function in _WRITES and type(args[0]) is not Array):
+        if is_traced([others, options]) or (function in _WRITES and not isinstance(args[0], Array)):
             refuse(f"it calls {name} in a way that cannot be traced")
         return _moved(name, function(*plain, **plain_options))
-    package = ".".join((getattr(function, "__module__", None) or "").split(".")[:2])
-    rule = reductions.REDUCTIONS.get(function) or _SCIPY_RULES.get((package, name))
+    rule = _RULES.get(function) or _SCIPY_RULES.get(package, {}).get(name)
+    if is_complex(args):
+        rule = complex_rules.FUNCTIONS.get(function, rule)
     if rule is None:
         return _call_on_objects(function, name, args, options)
     return rule(*args, **_without_defaults(options))
 
 
+def _first_labelled(values: Any) -> Any:
+    """The module that traces pandas, if one of these is a Series or a DataFrame."""
+    return _pandas() if any(map(is_pandas, values)) else None
+
+
+def _pandas() -> Any:
+    return importlib.import_module("pdip_numba.tracing._pandas")  # pandas is an extra
+
+
+def _unchecked(name: str, options: dict[str, Any]) -> dict[str, Any]:
+    return {**options, "checks": False} if name == "squareform" else options  # cells are NaN
+
+
 def _moved(name: str, result: Any) -> Any:
     for part in result if isinstance(result, list | tuple) else [result]:
-        if part is not None and part.dtype != np.float64:
+        if part is not None and np.asarray(part).dtype not in CELL_TYPES:
             refuse(f"it converts traced values to {part.dtype}, in {name}")
     return wrap(result)
 
 
 def _without_defaults(options: dict[str, Any]) -> dict[str, Any]:
-    if options.get("dtype") is not None and np.dtype(options["dtype"]) != np.float64:
-        refuse(f"it converts traced values to {np.dtype(options['dtype'])}")
+    if (dtype := np.dtype(real_object(options.get("dtype")))) != np.float64:
+        refuse(f"it converts traced values to {dtype}")
     return {key: value for key, value in options.items() if key not in ("dtype", "out")}
 
 
@@ -147,15 +195,20 @@ def _call_on_objects(function: Any, name: str, args: Any, options: dict[str, Any
 
 def call_ufunc(ufunc: np.ufunc, method: str, /, *args: Any, **options: Any) -> Any:
     name = ufunc.__name__
-    rule = reductions.matmul if name == "matmul" else ELEMENTWISE.get(name)
     if method == "__call__" and len(args) > ufunc.nin:
         args, options = args[: ufunc.nin], {**options, "out": args[ufunc.nin :]}
-    if rule and method == "__call__" and not options and Scalar in map(type, args):
-        return rule(*args)
+    if method == "__call__" and not options and Scalar in (kinds := set(map(type, args))):
+        if kinds <= _SCALARS and (rule := _UFUNCS.get(name)):
+            return rule(*args)
     found: list[Floats] = []
     plain, plain_options = unwrap(args, found), unwrap(options, found)
     if not found:
         return wrap(getattr(ufunc, method)(*plain, **plain_options))
+    if labelled := _first_labelled(plain):
+        return labelled.call_ufunc(ufunc, method, args, options)
+    if method in ("reduce", "accumulate") and name == "logaddexp":
+        return special.combine_logarithms(method, *args, **options)
+    rule = rule_for(name, args)
     out, mask = options.pop("out", None), options.pop("where", True)
     out = out[0] if isinstance(out, tuple) else out
     options = _without_defaults(options)
@@ -164,11 +217,17 @@ def call_ufunc(ufunc: np.ufunc, method: str, /, *args: Any, **options: Any) -> A
     elif method == "__call__" and rule and not options:
         result = rule(*args)
     elif method == "outer" and rule and not options:
-        left, right = map(cells_of, args)
+        left, right = map(any_cells_of, args)
         result = rule(Array(left.reshape(left.shape + (1,) * right.ndim)), Array(right))
     elif method == "at" and name in ("add", "subtract"):
-        values = args[2] if name == "add" else node(Op.NEGATIVE, args[2])
-        return reductions.add_at(args[0], args[1], values)
+        values = args[2] if name == "add" else call_numpy(np.negative, args[2])
+        if not is_complex(args[0]):
+            return reductions.add_at(args[0], args[1], values)
+        for target, part in zip(complex_rules.parts(args[0]), complex_rules.parts(values)):
+            reductions.add_at(target, args[1], part)
+        return None
+    elif method == "reduceat" and name == "add":
+        result = reductions.sums_from(*args, **options)
     elif method in ("reduce", "accumulate") and name in _COMBINING and mask is True:
         axis = args[1:] or (options.pop("axis", 0),)
         result = getattr(reductions, method)(_COMBINING[name], args[0], *axis, **options)
@@ -186,9 +245,13 @@ def call_sparse(matrix: Any, method: str, other: Any) -> Any:
     is_product = method in ("dot", "__matmul__", "__rmatmul__")
     if method in ("__mul__", "__rmul__"):  # a product for the matrix classes, but not the arrays
         is_product = type(matrix).__name__.endswith("_matrix")
-    if not is_product or cells_of(other).ndim == 0:
+    if not is_product or any_cells_of(other).ndim == 0:
         refuse("it makes a sparse matrix whose entries are not constant")
-    return reductions.sparse_product(matrix, other, not method.startswith("__r"))
+    times = partial(sparse_product, matrix_first=not method.startswith("__r"))
+    if not is_complex([matrix, other]):
+        return times(matrix, other)
+    halves = matrix.real, matrix.imag if is_complex(matrix) else None
+    return complex_rules.bilinear(times, halves, complex_rules.nonzero_parts(other))
 
 
 def _operator(ufunc: np.ufunc, reflected: bool) -> Callable[[Any, Any], Any]:
@@ -234,6 +297,7 @@ def _scalar_operator(op: int, general: Any, reflected: bool) -> Callable[[Any, A
 def _add_operators() -> None:
     methods: dict[str, Any] = {
         "call_numpy": staticmethod(call_numpy),
+        "labelled": staticmethod(lambda value: _pandas().stand_in(value)),
         "__array_ufunc__": lambda self, *args, **options: call_ufunc(*args, **options),
         "__array_function__": lambda self, f, types, args, options: call_numpy(f, *args, **options),
     }
@@ -242,11 +306,11 @@ def _add_operators() -> None:
     for pair in f"{arithmetic} {others} xor:bitwise_xor".split():
         name, ufunc = pair.split(":")
         setattr(Array, f"__i{name}__", _in_place(name))
-        for special, reflected in (f"__{name}__", False), (f"__r{name}__", True):
-            methods[special] = general = _operator(getattr(np, ufunc), reflected)
+        for dunder, reflected in (f"__{name}__", False), (f"__r{name}__", True):
+            methods[dunder] = general = _operator(getattr(np, ufunc), reflected)
             if pair in arithmetic.split():
                 op = int(Op[ufunc.upper()])
-                setattr(Scalar, special, _scalar_operator(op, general, reflected))
+                setattr(Scalar, dunder, _scalar_operator(op, general, reflected))
     for pair in "lt:less le:less_equal gt:greater ge:greater_equal eq:equal ne:not_equal".split():
         name, ufunc = pair.split(":")
         methods[f"__{name}__"] = _operator(getattr(np, ufunc), False)

@@ -3,14 +3,16 @@
 A traced array keeps its entries in *cells*: an ordinary float64 array in which a constant is
 itself, and a value that depends on the inputs is a quiet NaN whose low bits are its node number.
 NumPy can therefore index, reshape and stack cells, with its own rules for views. It must never do
-arithmetic on them.
+arithmetic on them. A complex array has a cell in each part of each entry.
 """
 
+import enum
 import os
 import struct
 import sys
-from array import array
-from collections.abc import Iterable
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from traceback import walk_stack
 from types import FrameType
@@ -19,10 +21,23 @@ from typing import Any, NoReturn
 import numpy as np
 
 from pdip_numba._native import Floats, Indices
+from pdip_numba.arrays._steps import (
+    FIRST_ARRAY_NODE,
+    Columns,
+    Gather,
+    Map,
+    Product,
+    Run,
+    Step,
+    is_condition,
+    nodes_in,
+)
 from pdip_numba.expressions._operations import Op
+from pdip_numba.tracing._nodes import NodeList
 from pdip_numba.tracing._reads import Reads
 
-MAX_RECORDED = 20_000_000
+MAX_RECORDED = 20_000_000  # single nodes, or entries of one array
+_MAX_IN_STEPS = 1_000_000_000
 SANDBOX_MARK = "__traced_copy__"  # a key in the globals of the user's functions as they are traced
 _TAG = 0x7FFC5EED  # the high half of a cell that holds a node
 _AS_BITS, _AS_FLOAT = struct.Struct("q"), struct.Struct("d")
@@ -32,93 +47,154 @@ class Untraceable(BaseException):
     """Ends a trace. It is not an `Exception`, so that library code does not catch it."""
 
 
-class Recording:
-    """Nodes in the order that they were made. The variables and the parameters come first."""
+class Kinks(enum.IntEnum):
+    """The worst that a function has."""
+
+    NONE = 0
+    REMOTE = 1  # such as a guard against overflow, or the corner of a norm
+    LIKELY = 2  # at the solution, so the model should be a scalar graph, which can be smoothed
+
+
+class Recording(NodeList):
+    """Single nodes, the first of which are the variables and the parameters, and `steps`."""
 
     def __init__(self, variables: int, parameters: int, reads: Reads) -> None:
-        self.reads = reads
-        self.variables = variables
-        self.size = inputs = variables + parameters
+        super().__init__(variables + parameters)
+        self.variables, self.reads = variables, reads
+        self.limit, self.excess = MAX_RECORDED, f"it takes more than {MAX_RECORDED:,} operations"
         self.refusal: str | None = None  # kept here in case the exception is swallowed
         self.has_conditions = False
-        self._triples = array("i", bytes(12 * inputs))  # operation, left operand, right operand
-        self._constants = array("d")  # a constant's operands are its place in this list
-        self._constant_nodes: dict[float, int] = {}
-
-    def add(self, op: int, left: int, right: int) -> int:
-        node = self.size
-        if node >= MAX_RECORDED:
-            self.require_room(1)
-        self._triples.fromlist([op, left, right])
-        self.size = node + 1
-        return node
-
-    def add_many(self, op: int, left: Any, right: Any) -> Indices:
-        """One node for each pair of operands, which are broadcast together."""
-        pairs = np.broadcast(left, right)
-        self.require_room(pairs.size)
-        triples = np.empty((*pairs.shape, 3), np.int32)
-        triples[..., 0], triples[..., 1], triples[..., 2] = op, left, right
-        self._triples.frombytes(triples.tobytes())
-        self.size += pairs.size
-        return np.arange(self.size - pairs.size, self.size, dtype=np.int32).reshape(pairs.shape)
+        self.kinks, self.worst_kink = Kinks.NONE, Kinks.LIKELY  # what one counts as, for now
+        self.steps: list[Step] = []
+        self._firsts: list[int] = []
+        self._next_node = FIRST_ARRAY_NODE
+        self._repeatable: dict[Any, Step] = {}
+        self._copies: dict[Any, Floats] = {}
 
     def require_room(self, count: int) -> None:
-        if self.size + count > MAX_RECORDED:
-            refuse(f"it takes more than {MAX_RECORDED:,} operations")
+        if self.size + count > self.limit:
+            refuse(self.excess)
 
-    def constant(self, value: float) -> int:
-        node = self._constant_nodes.get(value)
-        if node is None:
-            place = len(self._constants)
-            self._constants.append(value)
-            node = self._constant_nodes[value] = self.add(Op.CONSTANT, place, place)
-        return node
+    def require_room_for_step(self, size: int) -> None:
+        if size > MAX_RECORDED:
+            refuse(f"one array takes more than {MAX_RECORDED:,} operations")
+        if self._next_node + size > FIRST_ARRAY_NODE + _MAX_IN_STEPS:
+            refuse(f"its arrays take more than {_MAX_IN_STEPS:,} operations")
+
+    def add_step(self, step: Step) -> Floats:
+        """The cells of its result. A repeated step, such as ``X @ w``, gives the same ones."""
+        key = _key_of(step)
+        if (known := self._repeatable.get(key)) is None:
+            self.require_room_for_step(step.size)
+            step.first, step.scalars_before = self._next_node, self.size
+            self._next_node += step.size
+            self.steps.append(known := step)
+            self._firsts.append(step.first)
+            self._repeatable[key] = step
+        first = _TAG << 32 | known.first
+        return np.arange(first, first + step.size, dtype=np.int64).view(np.float64)
+
+    def copy_of(self, matrix: Floats) -> Floats:
+        """A constant matrix by rows. One that is used again is not copied again."""
+        key = (matrix.__array_interface__["data"][0], matrix.shape, matrix.strides)
+        known = self._copies.get(key)
+        if known is None or not np.array_equal(known.reshape(matrix.shape), matrix):
+            known = self._copies[key] = np.array(matrix, order="C").reshape(-1)
+        return known
+
+    def checked(self, operand: Run | Gather, length: int) -> Run | Gather:
+        """Kernels do not check their indices, and uninitialised memory can look like a node."""
+        if isinstance(operand, Run):
+            low, high = sorted([operand.first, operand.first + operand.step * (length - 1)])
+            if high < self.size or FIRST_ARRAY_NODE <= low <= high < self._next_node:
+                return operand
+            operand = Gather(nodes_in(operand, length))
+        nodes, least = operand.nodes, 0 if operand.constants is None else -1
+        is_unmade = ((nodes >= self.size) & (nodes < FIRST_ARRAY_NODE)) | (nodes >= self._next_node)
+        if (is_unmade | (nodes < least)).any():
+            refuse("it reads uninitialised memory")
+        return operand
 
     def nodes_of(self, cells: Floats) -> Indices:
         """The node of each cell. Constants get new ones."""
         nodes, is_constant = cells.view(np.int64).astype(np.int32), ~holds_node(cells)
         if is_constant.any():
-            values = cells[is_constant]
-            places = len(self._constants) + np.arange(len(values))
-            nodes[is_constant] = self.add_many(Op.CONSTANT, places, places)
-            self._constants.frombytes(values.tobytes())
+            nodes[is_constant] = self.add_constants(cells[is_constant])
         return nodes
 
+    def note_kink(self) -> None:
+        self.kinks = max(self.kinks, self.worst_kink)
+
+    def _step_of(self, node: int) -> Step:
+        return self.steps[bisect_right(self._firsts, node) - 1]
+
     def is_condition(self, node: int) -> bool:
+        if node >= FIRST_ARRAY_NODE:
+            return is_condition(self._step_of(node))
         return Op.LESS <= self._triples[3 * node] <= Op.EQUAL
 
     def are_conditions(self, cells: Floats) -> bool:
         """Whether these cells hold nodes, and all of those are the results of comparisons."""
-        if not self.has_conditions:
+        if not self.has_conditions or cells.dtype != np.float64 or not cells.size:
             return False
-        nodes = cells.view(np.int64)[holds_node(cells)].astype(np.int32)
-        op = np.frombuffer(self._triples, np.int32)[3 * nodes]
-        return len(op) > 0 and bool(((op >= Op.LESS) & (op <= Op.EQUAL)).all())
+        if (first := node_in(cells.item(0))) >= 0 and not self.is_condition(first):
+            return False
+        nodes = _nodes_held(cells)
+        op = np.frombuffer(self._triples, np.int32)[3 * nodes[nodes < FIRST_ARRAY_NODE]]
+        steps = np.unique(np.searchsorted(self._firsts, nodes[nodes >= FIRST_ARRAY_NODE], "right"))
+        are_single_ones = bool(((op >= Op.LESS) & (op <= Op.EQUAL)).all())
+        return (
+            len(nodes) > 0
+            and are_single_ones
+            and all(is_condition(self.steps[k - 1]) for k in steps)
+        )
 
     def inputs_behind(self, cells: Floats) -> str:
         """For messages: "x" if any of these cells depends on it, and otherwise "params"."""
-        pending = cells.view(np.int64)[holds_node(cells)].astype(np.int32).tolist()
-        seen = set()
+        pending, seen = [*_nodes_held(cells.real), *_nodes_held(cells.imag)], set()
         while pending:
-            node = pending.pop()
-            if node < self.variables:
+            node = int(pending.pop())
+            if 0 <= node < self.variables:
                 return "x"
-            if node not in seen and self._triples[3 * node] > Op.CONSTANT:
-                seen.add(node)
+            step = self._step_of(node) if node >= FIRST_ARRAY_NODE else None
+            if node < 0 or (step or node) in seen:
+                continue
+            seen.add(step or node)
+            for operand, length in step.operands if step else ():
+                if isinstance(operand, Run | Gather):
+                    pending += np.unique(nodes_in(operand, length)).tolist()
+            if not step and self._triples[3 * node] > Op.CONSTANT:
                 pending += self._triples[3 * node + 1 : 3 * node + 3]
         return "params"
 
-    def columns(self) -> tuple[Indices, Indices, Indices, Floats]:
-        """The operations, left operands, right operands and constants' values, by node."""
-        op, left, right = np.frombuffer(self._triples, np.int32).reshape(-1, 3).T.copy()
-        value = np.zeros(self.size)
-        value[op == Op.CONSTANT] = self._constants
-        # Kernels do not check their indices, and uninitialised memory can look like a node.
-        operands, nodes = np.maximum(left.view(np.uint32), right.view(np.uint32)), len(op)
-        if ((operands >= np.arange(nodes)) & (op > Op.CONSTANT)).any():
-            refuse("it reads uninitialised memory")
+    def columns(self) -> Columns:
+        op, left, right, value = super().columns()
+        nodes = np.arange(self.size)
+        ends = [*self._firsts, self._next_node]  # of the arrays' nodes, before each step
+        made = np.searchsorted([step.scalars_before for step in self.steps], nodes, "right")
+        for operand in left.view(np.uint32), right.view(np.uint32):
+            is_unmade = (operand >= nodes) & (op > Op.CONSTANT)
+            if self.steps:
+                is_unmade &= (operand < FIRST_ARRAY_NODE) | (operand >= np.take(ends, made))
+            if is_unmade.any():
+                refuse("it reads uninitialised memory")
         return op, left, right, value
+
+
+def _key_of(step: Step) -> Any:
+    """Equal keys make equal steps. An array counts by its identity, which the step preserves."""
+    if not isinstance(step, Map | Product):
+        return step
+    operands = [k if isinstance(k, float | Run) else ("at", id(k)) for k, _ in step.operands]
+    return (
+        step.size,
+        step.op if isinstance(step, Map) else (step.shape, step.change_only),
+        *operands,
+    )
+
+
+def _nodes_held(cells: Floats) -> Indices:
+    return cells.view(np.int64)[holds_node(cells)].astype(np.int32)
 
 
 ACTIVE: ContextVar[Recording] = ContextVar("recording")
@@ -126,6 +202,28 @@ ACTIVE: ContextVar[Recording] = ContextVar("recording")
 
 def holds_node(cells: Floats) -> Any:
     return cells.view(np.int64) >> 32 == _TAG
+
+
+def has_nodes(cells: Any) -> bool:
+    """Whether any of these cells, real or complex, holds a node."""
+    if cells.dtype.kind == "c":
+        return has_nodes(cells.real) or has_nodes(cells.imag)
+    if not cells.size or ((first := cells.item(0)) != first and node_in(first) >= 0):
+        return bool(cells.size)
+    if cells.size > 1000 and (largest := cells.max()) == largest:  # one pass finds no NaN
+        return False
+    return bool(holds_node(cells).any())
+
+
+@contextmanager
+def kinks_count_as(worst: Kinks) -> Iterator[None]:
+    """For rules whose branches are no kinks of the function, or are far from its solution."""
+    recording = ACTIVE.get()
+    before, recording.worst_kink = recording.worst_kink, min(worst, recording.worst_kink)
+    try:
+        yield
+    finally:
+        recording.worst_kink = before
 
 
 def cells_for(nodes: Any) -> Floats:

@@ -1,8 +1,6 @@
-"""Sums, products, norms and other functions that combine the entries of traced arrays.
+"""Sums, norms and other functions that combine the entries of traced arrays."""
 
-Sums are balanced trees, since each level of a tree runs on the tape as one loop.
-"""
-
+import itertools
 import math
 from collections.abc import Callable
 from functools import partial
@@ -11,21 +9,25 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
-from pdip_numba._native import Indices
+from pdip_numba._native import Floats
 from pdip_numba.expressions._operations import Op
-from pdip_numba.tracing._elementwise import is_boolean, length_from_square, truth, where
-from pdip_numba.tracing._record import ACTIVE, cells_for, holds_node, refuse
+from pdip_numba.tracing._elementwise import is_boolean, is_guard, length_from_square, truth, where
+from pdip_numba.tracing._long import FEW, LONG, long_axis, record_scatter, record_sums
+from pdip_numba.tracing._record import ACTIVE, Kinks, cells_for, kinks_count_as, refuse
 from pdip_numba.tracing._values import (
+    NUMBERS,
     Array,
     Scalar,
     cells_of,
+    from_cells,
     from_nodes,
-    is_traced,
     node,
     nodes_of,
     plain_index,
     wrap,
 )
+
+_LARGE_EXPONENT = 15  # clipping to this either way, or more, is taken to guard an exp
 
 
 class _Length(Scalar):
@@ -46,44 +48,76 @@ class _Length(Scalar):
         return self.square if other is self else self.call_numpy(np.multiply, self, other)
 
 
+class _Lengths(Array):
+    """An array of them. Its squares are known for as long as nothing is written to it."""
+
+    __slots__ = ("first_cells", "square")
+
+    def __init__(self, square: Array) -> None:
+        super().__init__(length_from_square(square).cells)
+        self.square, self.first_cells = square, self.cells.tobytes()
+
+    def __pow__(self, exponent: Any) -> Any:
+        if type(exponent) in NUMBERS and exponent == 2 and self.cells.tobytes() == self.first_cells:
+            return self.square.copy()
+        return self.call_numpy(np.power, self, exponent)
+
+
+def length_of(square: Any) -> Any:
+    return _Length(square) if isinstance(square, Scalar) else _Lengths(square)
+
+
 def reduce(op: Op, a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
-    nodes = nodes_of(a)
-    axes = normalize_axis_tuple(range(nodes.ndim) if axis is None else axis, nodes.ndim)
-    kept = [k for k in range(nodes.ndim) if k not in axes]
-    shape = [1 if k in axes else n for k, n in enumerate(nodes.shape) if keepdims or k in kept]
-    if nodes.size == 0:
+    recording, cells = ACTIVE.get(), cells_of(a)
+    axes = normalize_axis_tuple(range(cells.ndim) if axis is None else axis, cells.ndim)
+    kept = [k for k in range(cells.ndim) if k not in axes]
+    shape = [1 if k in axes else n for k, n in enumerate(cells.shape) if keepdims or k in kept]
+    if cells.size == 0:
         return wrap(np.full(shape, float(op == Op.MULTIPLY))[()])
-    nodes = nodes.transpose(*axes, *kept).reshape(-1, math.prod(shape))
-    while len(nodes) > 1:
-        paired = len(nodes) & ~1
-        combined = ACTIVE.get().add_many(op, nodes[:paired:2], nodes[1::2])
-        nodes = np.concatenate([combined, nodes[paired:]])
-    return from_nodes(nodes.reshape(shape))
+    if op in (Op.MINIMUM, Op.MAXIMUM):
+        recording.note_kink()
+    if not kept and cells.ndim > 1 and (along := long_axis(cells.shape)) is not None:
+        # Across the columns first, which keeps them in one formula.
+        across = tuple(k for k in axes if k != along)
+        cells = cells_of(reduce(op, Array(cells), across, keepdims=True))
+    cells = cells.transpose(*axes, *kept).reshape(-1, math.prod(shape))
+    if cells.size < LONG:
+        return from_nodes(recording.add_tree(op, recording.nodes_of(cells)).reshape(shape))
+    if op == Op.ADD and (len(cells) > FEW or cells.shape[1] < LONG):
+        return from_cells(record_sums(cells).reshape(shape))
+    while len(cells) > 1:
+        half = len(cells) // 2
+        combined = node(op, Array(cells[:half]), Array(cells[half : 2 * half]))
+        cells = np.concatenate([combined.cells, cells[2 * half :]])
+    return from_cells(cells.reshape(shape).copy())
 
 
 def accumulate(op: Op, a: Any, axis: int | None = None) -> Any:
+    if axis is not None and 0 < cells_of(a).shape[axis] * LONG <= cells_of(a).size:
+        result = cells_of(a).copy()  # few steps, each on a long array
+        for before, now in itertools.pairwise(np.moveaxis(result, axis, 0)):
+            now[...] = node(op, Array(before), Array(now)).cells
+        return Array(result)
     recording, nodes = ACTIVE.get(), nodes_of(a)
     nodes, axis = (nodes.ravel(), 0) if axis is None else (nodes, axis)
     steps = np.moveaxis(nodes, axis, 0)
+    if op in (Op.MINIMUM, Op.MAXIMUM):
+        recording.note_kink()
     # Each step's left operand is the step before, whose node number is known in advance.
     results = recording.size + np.arange(steps[1:].size).reshape(steps[1:].shape)
     steps[1:] = recording.add_many(op, np.concatenate([steps[:1], results])[:-1], steps[1:])
     return from_nodes(nodes)
 
 
-def _sum_by_group(nodes: Indices, group: Any, groups: int) -> Any:
-    """The cells of each group's sum. An empty group's is 0."""
-    order = np.argsort(group, kind="stable")
-    nodes, group, sums = nodes[order], group[order], np.zeros(groups)
-    rank = np.arange(len(group)) - np.searchsorted(group, group)
-    while len(nodes):
-        has_next, is_even = np.append(rank[1:] > 0, False), rank % 2 == 0
-        done, left = (rank == 0) & ~has_next, np.flatnonzero(is_even & has_next)
-        sums[group[done]] = cells_for(nodes[done])
-        nodes[left] = ACTIVE.get().add_many(Op.ADD, nodes[left], nodes[left + 1])
-        kept = is_even & ~done
-        nodes, group, rank = nodes[kept], group[kept], rank[kept] // 2
-    return sums
+def sum_by_group(cells: Floats, group: Any, groups: int, factors: Any = None) -> Floats:
+    """The cells of each group's sum, of a vector times constant `factors`."""
+    if len(cells) >= LONG:
+        result = record_scatter(cells, group, groups, factors)
+        result[np.bincount(group, minlength=groups) == 0] = 0.0
+        return result
+    terms = Array(cells) if factors is None else node(Op.MULTIPLY, factors, Array(cells))
+    sums = ACTIVE.get().add_group_sums(nodes_of(terms), group, groups, empty=-1)
+    return np.where(sums < 0, 0.0, cells_for(np.maximum(sums, 0)))
 
 
 def add_at(target: Any, index: Any, values: Any) -> None:
@@ -95,63 +129,15 @@ def add_at(target: Any, index: Any, values: Any) -> None:
         return
     places = np.asarray(np.arange(target.size).reshape(target.shape)[index])
     touched, group = np.unique(places.ravel(), return_inverse=True)
-    terms = np.broadcast_to(nodes_of(values), places.shape).ravel()
+    terms = np.broadcast_to(cells_of(values), places.shape).ravel()
     entries = np.unravel_index(touched, target.shape)
-    target[entries] = node(
-        Op.ADD, target[entries], Array(_sum_by_group(terms, group, len(touched)))
-    )
+    target[entries] = node(Op.ADD, target[entries], Array(sum_by_group(terms, group, len(touched))))
 
 
 def _bincount(x: Any, weights: Any = None, minlength: int = 0) -> Any:
     group = np.asarray(plain_index(x))
     groups = len(np.bincount(group, minlength=minlength))
-    return Array(_sum_by_group(nodes_of(weights), group, groups))
-
-
-def _entries_times(row: Any, column: Any, values: Any, rows: int, b: Any) -> Any:
-    """A constant matrix, given by its entries, times a vector or matrix."""
-    nodes = nodes_of(b)
-    width = math.prod(nodes.shape[1:])
-    factors = nodes_of(values)[:, None]
-    terms = ACTIVE.get().add_many(Op.MULTIPLY, factors, nodes.reshape(len(nodes), width)[column])
-    group = row.astype(np.int64)[:, None] * width + np.arange(width)
-    sums = _sum_by_group(terms.ravel(), group.ravel(), rows * width)
-    return Array(sums.reshape(rows, *nodes.shape[1:]))
-
-
-def sparse_product(matrix: Any, b: Any, matrix_first: bool) -> Any:
-    if matrix.ndim == 1:
-        return matmul(matrix.toarray(), b) if matrix_first else matmul(b, matrix.toarray())
-    if not matrix_first:
-        return sparse_product(matrix.T, wrap(cells_of(b).T), True).T
-    listed = matrix.tocoo()
-    return _entries_times(listed.row, listed.col, listed.data, matrix.shape[0], b)
-
-
-def matmul(a: Any, b: Any) -> Any:
-    if is_boolean(a) and is_boolean(b):
-        refuse("it multiplies two matrices of conditions")
-    left, right = cells_of(a), cells_of(b)
-    if left.ndim == 2 and right.ndim <= 2 and not holds_node(left).any():
-        ACTIVE.get().require_room(int(np.count_nonzero(left)) * math.prod(right.shape[1:]))
-        row, column = np.nonzero(left)
-        return _entries_times(row, column, left[row, column], len(left), b)
-    if right.ndim == 2 and left.ndim <= 2 and not holds_node(right).any():
-        return matmul(right.T, Array(left.T)).T
-    if right.ndim == 1:
-        return reduce(Op.ADD, node(Op.MULTIPLY, a, b), -1)
-    if left.ndim == 1:
-        return reduce(Op.ADD, node(Op.MULTIPLY, Array(left[:, None]), b), -2)
-    products = node(Op.MULTIPLY, Array(left[..., None]), Array(right[..., None, :, :]))
-    return reduce(Op.ADD, products, -2)
-
-
-def _dot(a: Any, b: Any, out: Any = None) -> Any:
-    left, right = cells_of(a), cells_of(b)
-    if right.ndim > 2 and left.ndim > 1:
-        refuse("it calls dot on an array of more than two dimensions")
-    result = matmul(a, b) if left.ndim and right.ndim else node(Op.MULTIPLY, a, b)
-    return result if out is None else store(result, out)
+    return Array(sum_by_group(cells_of(weights), group, groups))
 
 
 def store(result: Any, out: Any) -> Any:
@@ -160,10 +146,6 @@ def store(result: Any, out: Any) -> Any:
         refuse("it writes to an array that outlives the call")
     out[...] = result
     return out
-
-
-def _flat(a: Any) -> Any:
-    return Array(cells_of(a).ravel())
 
 
 def _mean(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
@@ -196,8 +178,7 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
         refuse(f"it takes a matrix norm of order {ord}, which cannot be traced")
     combine = partial(reduce, axis=axis, keepdims=keepdims)
     if plain_index(ord) in (None, 2, "fro"):
-        square = combine(Op.ADD, node(Op.SQUARE, x))
-        return _Length(square) if isinstance(square, Scalar) else length_from_square(square)
+        return length_of(combine(Op.ADD, node(Op.SQUARE, x)))
     if math.isinf(ord):
         return combine(Op.MAXIMUM if ord > 0 else Op.MINIMUM, node(Op.ABSOLUTE, x))
     if ord == 0:
@@ -206,18 +187,54 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
 
 
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, out: Any = None, **named: Any) -> Any:
-    result = node(Op.MULTIPLY, a, 1.0)
-    for op, limit in (Op.MAXIMUM, named.pop("min", a_min)), (Op.MINIMUM, named.pop("max", a_max)):
-        result = result if limit is None else node(op, result, limit)
+    result, low, high = node(Op.MULTIPLY, a, 1.0), named.pop("min", a_min), named.pop("max", a_max)
     if named:
         refuse(f"it passes {', '.join(named)} to clip")
+    is_for_exp = type(low) in NUMBERS and type(high) in NUMBERS and -low == high >= _LARGE_EXPONENT
+    is_remote = is_for_exp or is_guard(low) or is_guard(high)
+    with kinks_count_as(Kinks.REMOTE if is_remote else Kinks.LIKELY):
+        for op, limit in (Op.MAXIMUM, low), (Op.MINIMUM, high):
+            result = result if limit is None else node(op, result, limit)
     return result if out is None else store(result, out)
+
+
+def _average(a: Any, axis: Any = None, weights: Any = None, *, keepdims: bool = False) -> Any:
+    if weights is None:
+        return _mean(a, axis, keepdims=keepdims)
+    values, shares = cells_of(a), cells_of(weights)
+    if shares.shape != values.shape:
+        shares = np.moveaxis(shares.reshape(-1, *[1] * (values.ndim - 1)), 0, axis)
+    total = reduce(Op.ADD, node(Op.MULTIPLY, a, Array(shares)), axis, keepdims=keepdims)
+    return total / np.sum(Array(np.broadcast_to(shares, values.shape)), axis, keepdims=keepdims)
+
+
+@kinks_count_as(Kinks.NONE)
+def without_nan(a: Any, instead: Any = 0.0) -> Any:
+    is_number = node(Op.EQUAL, a, a)
+    is_zero = type(instead) in NUMBERS and instead == 0
+    return node(Op.GATE, is_number, a) if is_zero else where(is_number, a, instead)
+
+
+def mean_of_numbers(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+    count = reduce(Op.ADD, node(Op.EQUAL, a, a), axis, keepdims=keepdims)
+    return node(Op.DIVIDE, reduce(Op.ADD, without_nan(a), axis, keepdims=keepdims), count)
+
+
+def sums_from(a: Any, indices: Any, axis: int = 0) -> Any:
+    """`np.add.reduceat`."""
+    cells, starts = np.moveaxis(cells_of(a), axis, 0), np.asarray(plain_index(indices))
+    stops = np.maximum(np.append(starts[1:], len(cells)), starts + 1)
+    group = np.repeat(np.arange(len(starts)), stops - starts)
+    taken = starts[group] + np.arange(len(group)) - np.searchsorted(group, group)
+    sums = [sum_by_group(k[taken], group, len(starts)) for k in cells.reshape(len(cells), -1).T]
+    return Array(np.moveaxis(np.stack(sums, 1).reshape(-1, *cells.shape[1:]), 0, axis))
 
 
 def _where(condition: Any, *branches: Any) -> Any:
     return Array(cells_of(where(condition, *branches))) if branches else plain_index(condition)
 
 
+@kinks_count_as(Kinks.NONE)
 def _nan_to_num(x: Any, *, nan: float = 0.0, posinf: Any = None, neginf: Any = None) -> Any:
     largest = np.finfo(np.float64).max
     x = where(node(Op.EQUAL, x, math.inf), largest if posinf is None else posinf, x)
@@ -237,24 +254,6 @@ def _select(condlist: Any, choicelist: Any, default: Any = 0.0) -> Any:
     return default
 
 
-def _solve(a: Any, b: Any) -> Any:
-    if is_traced(a):
-        refuse("it solves a linear system whose matrix is not constant")
-    return matmul(np.linalg.inv(cells_of(a)), b)
-
-
-def logsumexp(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
-    # Any shift gives the same function; a whole number adds nothing to its derivatives.
-    shift = node(Op.FLOOR, reduce(Op.MAXIMUM, a, axis, keepdims=True))
-    total = reduce(Op.ADD, node(Op.EXP, node(Op.SUBTRACT, a, shift)), axis, keepdims=True)
-    result = node(Op.ADD, node(Op.LOG, total), shift)
-    return result if keepdims else wrap(result.cells.squeeze(axis)[()])
-
-
-def softmax(x: Any, axis: Any = None) -> Any:
-    return node(Op.EXP, node(Op.SUBTRACT, x, logsumexp(x, axis, keepdims=True)))
-
-
 REDUCTIONS: dict[Any, Callable[..., Any]] = {
     np.sum: partial(reduce, Op.ADD),
     np.prod: partial(reduce, Op.MULTIPLY),
@@ -269,11 +268,10 @@ REDUCTIONS: dict[Any, Callable[..., Any]] = {
     np.std: lambda *args, **options: length_from_square(_variance(*args, **options)),
     np.diff: _diff,
     np.bincount: _bincount,
-    np.dot: _dot,
-    np.vdot: lambda a, b: matmul(_flat(a), _flat(b)),
-    np.outer: lambda a, b: node(Op.MULTIPLY, _flat(a)[:, None], _flat(b)),
     np.linalg.norm: _norm,
-    np.linalg.solve: _solve,
+    np.average: _average,
+    np.nansum: lambda a, *axis, **options: reduce(Op.ADD, without_nan(a), *axis, **options),
+    np.nanmean: mean_of_numbers,
     np.clip: _clip,
     np.where: _where,
     np.select: _select,

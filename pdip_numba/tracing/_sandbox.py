@@ -36,6 +36,7 @@ from pdip_numba.tracing._values import (
     NUMBERS,
     StandIn,
     Traced,
+    is_pandas,
     is_traced,
     real_object,
     wrap,
@@ -133,12 +134,17 @@ class Sandbox:
 
     def _copy(self, value: Any, name: str) -> Any:
         kind = type(value)
-        if kind is np.ndarray:
+        if kind is np.ndarray or kind is np.memmap:
             self.reads.whole(value)
             view = np.frompyfunc(self.adapt, 1, 1)(value) if value.dtype == object else value
             view = np.asarray(view, value.dtype).view()
             view.flags.writeable = False
             return view if value.dtype == object else wrap(view)
+        if is_pandas(value) and self.is_local(value):
+            return Traced.labelled(value)
+        if is_pandas(value):
+            self.reads.whole(value)
+            return Traced.labelled(value).as_outside_data()
         if kind is tuple:
             return tuple(self.adapt(item, name) for item in value)
         if kind in (list, set, dict):
@@ -300,7 +306,9 @@ class Sandbox:
     def _made_by_library(self, value: Any) -> Any:
         if type(value) in (list, tuple):
             return type(value)(map(self._made_by_library, value))
-        if type(value) is np.ndarray or type(value).__module__ == "builtins":
+        if type(value) is np.ndarray or type(value).__module__.startswith(
+            ("builtins", "pdip_numba.tracing")
+        ):
             return value
         return self.adapt(value, is_local=not self.is_users(type(value)))
 

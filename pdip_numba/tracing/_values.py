@@ -1,7 +1,8 @@
 """What a function sees in place of numbers and arrays while it is traced.
 
-A `Scalar` always depends on the inputs. An `Array` stands for any float64 array, constant or not,
-since a traced value may be assigned to it later. Both hand their arithmetic to `call_numpy`.
+A `Scalar` always depends on the inputs. An `Array` stands for any float64 or complex128 array,
+constant or not, since a traced value may be assigned to it later. Both hand their arithmetic to
+`call_numpy`.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,16 +13,19 @@ import numpy as np
 
 from pdip_numba._native import Floats
 from pdip_numba.expressions._operations import Op
+from pdip_numba.tracing._long import LONG, record_map
 from pdip_numba.tracing._record import (
     ACTIVE,
     cell_for,
     cells_for,
-    holds_node,
+    has_nodes,
     node_in,
     refuse,
 )
 
 NUMBERS = frozenset({float, int, np.float64, np.int64, np.int32})
+CELL_TYPES = (np.dtype(np.float64), np.dtype(np.complex128))
+_KINKS = frozenset({Op.ABSOLUTE, Op.MINIMUM, Op.MAXIMUM, Op.GATE})
 # Methods that are the NumPy function of the same name, and methods that only move cells about.
 _AS_FUNCTION = frozenset(
     "sum prod mean var std cumsum cumprod max min any all dot clip trace take repeat round "
@@ -29,7 +33,7 @@ _AS_FUNCTION = frozenset(
 )
 _ON_CELLS = frozenset("reshape ravel flatten copy transpose swapaxes squeeze diagonal".split())
 _ON_MEMORY = frozenset("base data ctypes setflags tofile dump".split())
-_LAYOUT = frozenset("shape ndim size dtype itemsize nbytes strides flags T mT real".split())
+_LAYOUT = frozenset("shape ndim size dtype itemsize nbytes strides flags T mT real imag".split())
 
 
 class Traced:
@@ -38,9 +42,16 @@ class Traced:
     __slots__ = ()
     cells: Floats
     call_numpy: Callable[..., Any]
+    labelled: Callable[[Any], Any]  # makes the stand-in for one of pandas' objects
+    __add__: Callable[..., Any]
+    __sub__: Callable[..., Any]
+    __mul__: Callable[..., Any]
+    __matmul__: Callable[..., Any]
+    __neg__: Callable[..., Any]
+    __pandas_priority__ = 5000  # so that pandas leaves ``series * traced`` to us
 
     def _numbers(self, otherwise: str) -> Floats:
-        if holds_node(self.cells).any():
+        if has_nodes(self.cells):
             refuse(otherwise.format(inputs=ACTIVE.get().inputs_behind(self.cells)))
         return self.cells
 
@@ -54,7 +65,7 @@ class Traced:
         return int(self._numbers("it converts a value that depends on {inputs} to an integer"))
 
     def __complex__(self) -> complex:
-        return complex(self._numbers("it uses complex numbers"))
+        return complex(self._numbers("it converts a value that depends on {inputs} to complex"))
 
     def __index__(self) -> int:
         self._numbers("it uses an index that depends on {inputs}")
@@ -74,7 +85,7 @@ class Traced:
         return format(self) if ACTIVE.get(None) else "<traced value>"
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
-        if holds_node(self.cells).any() and (dtype is None or dtype == np.dtype(object)):
+        if has_nodes(self.cells) and (dtype is None or dtype == np.dtype(object)):
             return as_objects(self.cells)
         numbers = self._numbers("it stores {inputs} in an array that cannot be traced")
         return np.array(numbers, dtype)
@@ -103,11 +114,11 @@ class Traced:
         return partial(self.call_numpy, found) if callable(found) else wrap(found)
 
     def astype(self, dtype: Any, *args: Any, **options: Any) -> Any:
-        kind = np.dtype(dtype).kind
-        if kind in "fi" and ACTIVE.get().are_conditions(self.cells):
+        dtype = np.dtype(real_object(dtype))
+        if dtype.kind in "fi" and ACTIVE.get().are_conditions(self.cells):
             return node(Op.MULTIPLY, self, 1.0)
-        if np.dtype(dtype) != np.float64:
-            self._numbers(f"it converts a value that depends on {{inputs}} to {np.dtype(dtype)}")
+        if dtype not in CELL_TYPES:
+            self._numbers(f"it converts a value that depends on {{inputs}} to {dtype}")
         return wrap(self.cells.astype(dtype, *args, **options))
 
     def item(self, *index: Any) -> Any:
@@ -126,6 +137,13 @@ class Scalar(Traced):
     @property
     def cells(self) -> Floats:  # type: ignore[override]
         return cells_for(self.node)
+
+
+class ComplexScalar(Traced):
+    __slots__ = ("cells",)
+
+    def __init__(self, cell: complex) -> None:
+        self.cells = np.array(cell)
 
 
 class Array(Traced):
@@ -150,11 +168,12 @@ class Array(Traced):
         if not self.cells.flags.writeable:
             refuse("it writes to an array that outlives the call")
         if isinstance(index, Array) and index.shape == self.shape and np.ndim(value) == 0:
-            self.cells[...] = cells_of(self.call_numpy(np.where, index, value, self))
+            self.cells[...] = any_cells_of(self.call_numpy(np.where, index, value, self))
         elif type(index) is int and type(value) is Scalar:
             self.cells[index] = cell_for(value.node)
         else:
-            self.cells[plain_index(index)] = cells_of(value)
+            is_complex = self.cells.dtype.kind == "c"
+            self.cells[plain_index(index)] = any_cells_of(value) if is_complex else cells_of(value)
 
     def fill(self, value: Any) -> None:
         self[...] = value
@@ -183,9 +202,21 @@ def wrap(value: Any) -> Any:
         return value if value == value or (found := node_in(value)) < 0 else Scalar(found)
     if kind is np.ndarray:
         if value.dtype == object and any(isinstance(item, Traced) for item in value.flat):
-            return Array(cells_of(value))
-        return Array(value) if value.dtype == np.float64 else value
+            return Array(any_cells_of(value))
+        return Array(value) if value.dtype in CELL_TYPES else value
+    if kind is np.complex128 or kind is complex:
+        return ComplexScalar(value) if value != value and has_nodes(np.array(value)) else value
+    if is_pandas(value):
+        return Traced.labelled(value)
     return kind(map(wrap, value)) if kind is tuple or kind is list else value
+
+
+def is_pandas(value: Any) -> bool:
+    """Whether this is a Series or a DataFrame, or something through which one can be reached."""
+    module = str(type(value).__module__)
+    return module.startswith("pandas") and (
+        hasattr(type(value), "iloc") or any(k in module for k in ("indexing", "groupby", "window"))
+    )
 
 
 def unwrap(value: Any, found: list[Floats]) -> Any:
@@ -196,18 +227,24 @@ def unwrap(value: Any, found: list[Floats]) -> Any:
     if issubclass(kind, Scalar):
         found.append(cell := cell_for(value.node))  # type: ignore[arg-type]
         return cell
-    if kind is Array:
-        if holds_node(value.cells).any():
+    if kind is ComplexScalar:
+        found.append(value.cells)
+        return value.cells[()]
+    if issubclass(kind, Array):
+        if has_nodes(value.cells):
             found.append(value.cells)
         return value.cells
     if kind is np.ndarray and value.dtype == object:
         before, items = len(found), unwrap(value.tolist(), found)
-        return np.array(items, float) if len(found) > before else value
+        return _as_cells(np.array(items)) if len(found) > before else value
     if kind is dict:
         return {key: unwrap(item, found) for key, item in value.items()}
     if issubclass(kind, StandIn):
-        value = real_object(value)
-        ACTIVE.get().reads.whole(value)
+        stand_in, value = value, real_object(value)
+        if is_pandas(value):
+            found += stand_in.traced_cells()
+        else:
+            ACTIVE.get().reads.whole(value)
     if isinstance(value, tuple):  # a named one
         return tuple.__new__(type(value), unwrap(tuple(value), found))
     return value
@@ -229,17 +266,32 @@ def plain_index(index: Any) -> Any:
     return index
 
 
-def cells_of(value: Any) -> Floats:
+def any_cells_of(value: Any) -> Any:
+    """Real or complex."""
     if isinstance(value, Traced):
         return value.cells
     value = unwrap(value, [])
     if type(value) is not np.ndarray and hasattr(value, "__array_priority__"):
-        if not isinstance(value, np.generic):  # a matrix, mask or label has its own arithmetic
+        # A matrix or a masked array has its own arithmetic. Labels have been seen to already.
+        if not (isinstance(value, np.generic) or is_pandas(value)):
             refuse(f"it computes with a {type(value).__name__}, which cannot be traced")
-    cells = np.asarray(value)
+    return _as_cells(np.asarray(value))
+
+
+def _as_cells(array: Any) -> Any:
+    return array.astype(CELL_TYPES[array.dtype.kind == "c"], copy=False)
+
+
+def cells_of(value: Any) -> Floats:
+    cells = any_cells_of(value)
     if cells.dtype.kind == "c":
-        refuse("it uses complex numbers")
-    return cells.astype(np.float64, copy=False)
+        refuse("it uses complex numbers where they cannot be traced")
+    return cells
+
+
+def from_cells(cells: Any) -> Any:
+    """An array, or what NumPy would give for one with no axes."""
+    return Array(cells) if cells.ndim else wrap(cells[()])
 
 
 def from_nodes(nodes: Any) -> Any:
@@ -266,11 +318,21 @@ def node(op: Op, a: Any, b: Any = None) -> Any:
     recording = ACTIVE.get()
     if Op.LESS <= op <= Op.EQUAL:
         recording.has_conditions = True
+    elif op in _KINKS:
+        recording.note_kink()
     if type(a) is Scalar and (b is None or type(b) is Scalar):
         return Scalar(recording.add(op, a.node, a.node if b is None else b.node))
     if type(a) is Scalar and type(b) in NUMBERS:
         return Scalar(recording.add(op, a.node, recording.constant(float(b))))
     if type(b) is Scalar and type(a) in NUMBERS:
         return Scalar(recording.add(op, recording.constant(float(a)), b.node))
-    left = nodes_of(a)
-    return from_nodes(recording.add_many(op, left, left if b is None else nodes_of(b)))
+    given = [k if type(k) in NUMBERS else cells_of(k) for k in ((a,) if b is None else (a, b))]
+    if (spread := np.broadcast(*given)).size >= LONG:
+        return Array(record_map(op, [np.asarray(k, float) for k in given], spread.shape))
+    nodes = [nodes_of(k) if type(k) in NUMBERS else recording.nodes_of(k) for k in given]
+    return from_nodes(recording.add_many(op, nodes[0], nodes[-1]))
+
+
+def freeze(a: Any) -> Any:
+    """The same value, with no derivative."""
+    return node(Op.FREEZE, a) if is_traced(a) else a

@@ -336,7 +336,6 @@ def test_params_stay_symbolic():
     np.testing.assert_allclose(problem.gradient(X, params=[3.0, 5.0]), 6 * (X - 5))
 
 
-SPLINE = scipy.interpolate.CubicSpline([0, 1, 2, 3], [0, 1, 0, 2])
 GENERATOR, TICKS = np.random.default_rng(0), itertools.count()
 
 
@@ -354,12 +353,13 @@ GENERATOR, TICKS = np.random.default_rng(0), itertools.count()
         ("np.array(x, dtype=int)", "int64"),
         ("np.sum(x[x > 0])", "mask that depends on x"),
         ("np.sort(x)", "calls sort"),
-        ("np.interp(x, [0, 3], [1, 2])", "calls interp"),
-        ("scipy.special.gamma(x)", "calls gamma"),
-        ("math.gamma(x[0])", "calls math.gamma"),
-        ("SPLINE(x)", "CubicSpline"),
-        ("np.linalg.det(np.diag(x))", "calls det"),
-        ("abs(np.exp(1j * x))", "complex"),
+        ("np.interp(X, np.cumsum(x), X)", "knots that are not constant"),
+        ("scipy.special.struve(1, x)", "calls struve"),
+        ("scipy.special.iv(x, 2.0)", "order that is not constant"),
+        ("math.remainder(x[0], 1)", "calls math.remainder"),
+        ("scipy.interpolate.PchipInterpolator(np.arange(4), x)(1.5)", "PchipInterpolator"),
+        ("np.linalg.eigvalsh(np.diag(x))", "calls eigvalsh"),
+        ("np.arcsin(1j * x).imag", "complex"),
         ("x * ((x > 5) + (x > 6))", "adds two conditions"),
         ("(SPARSE_ARRAY * x).sum()", "sparse matrix"),
         ("x + 1e-300 * np.random.rand()", "random"),
@@ -511,13 +511,6 @@ def test_function_that_reads_what_the_other_writes_is_refused():
 
     functions = {"objective": objective, "constraints": lambda x: x * shared["total"]}
     assert "changing state" in trace(functions, [X, ELSEWHERE], None, 4).failures["constraints"]
-
-
-def test_hessian_of_a_large_dense_fit_is_approximated():
-    data = np.random.default_rng(0).normal(size=(400, 150))
-    problem = pdip.Problem(lambda x: np.sum((data @ x - 1) ** 2), np.zeros(150))
-    assert str(problem.derivatives["hessian"]) == "bfgs: the exact one is too large"
-    np.testing.assert_allclose(problem.gradient(np.zeros(150)), -2 * data.sum(axis=0))
 
 
 def test_one_function_is_traced_when_the_other_is_not():

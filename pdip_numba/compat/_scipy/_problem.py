@@ -5,7 +5,7 @@ traced the solver runs the tape itself, without Python; otherwise the parts are 
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from pdip_numba.compat._scipy._differences import Differences
 from pdip_numba.compat._scipy._functions import Objective, UserFunction
 from pdip_numba.compat._scipy._matrices import Assembler
 from pdip_numba.compat._scipy._tracing import Traced, trace_what_allows_it
+from pdip_numba.expressions._tape import Tape
 from pdip_numba.problem import Problem, prepared
 
 
@@ -53,7 +54,7 @@ class Translation:
         definition.joined_has_kinks = self.traced is not None and self.traced.tape.has_kinks
         self.runs_tape = gave_nothing and not self._failures and is_allowed is None
         if self.traced is not None and self.runs_tape:
-            definition.tape = self.traced.tape
+            definition.tape = cast(Tape, self.traced.tape)  # only its `sources` are used
         else:
             self._add_derivatives(bounds)
 

@@ -11,7 +11,6 @@ from pdip_numba.callbacks._source import Scratch, Source
 from pdip_numba.compat._scipy._functions import Objective, UserFunction
 from pdip_numba.compat._scipy._matrices import Entries
 from pdip_numba.expressions._graph import GraphTooLargeError
-from pdip_numba.expressions._tape import make_tape
 
 if TYPE_CHECKING:
     from pdip_numba.tracing._trace import Trace
@@ -23,6 +22,8 @@ class Traced:
     """One tape for `functions`, which are the objective, some constraints, or both."""
 
     def __init__(self, functions: list[UserFunction], found: "Trace", with_hessian: bool) -> None:
+        from pdip_numba.tracing._compile import compile_trace
+
         self.functions = functions
         self._joined, self._samples = _joined(functions), found.samples
         self._rows: dict[UserFunction, slice] = {}
@@ -35,8 +36,8 @@ class Traced:
         wanted = {"objective", "gradient"} if "objective" in self._joined else set()
         wanted |= {"constraints", "jacobian"} if rows else set()
         wanted |= {"hessian"} if with_hessian else set()
-        self.tape = make_tape(found.graph, found.roots, wanted, frugal=True)
-        self.has_hessian = "hessian" in self.tape.results
+        self.tape = compile_trace(found, wanted)
+        self.has_hessian = "hessian" in self.tape.names
         self._sources: dict[str, Source] = {}
         self._x, self._y = np.zeros(functions[0].variables), np.zeros(rows)
 
@@ -48,7 +49,9 @@ class Traced:
             self._probe.request.y = self._y
         self._x[:] = x
         self._probe.request.obj_factor = obj_factor
-        return self._probe(self._sources[name].callback, len(self.tape.results[name].node))
+        source, sizes = self._sources[name], {"objective": 1, "gradient": len(x)}
+        size = sizes.get(name, self._row_count) if source.pattern is None else len(source.pattern)
+        return self._probe(source.callback, size)
 
     def gradient(self, x: Floats) -> Floats:
         return self._run("gradient", x)

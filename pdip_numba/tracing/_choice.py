@@ -1,0 +1,40 @@
+"""Choose, by counting work, between a scalar tape and an array program.
+
+A tape is the quicker for small and sparse models, but takes about a microsecond to build for each
+of its nodes. An array program takes about a millisecond in all.
+"""
+
+import math
+
+from pdip_numba.arrays._steps import Product, Recorded, Step
+from pdip_numba.tracing._expansion import nodes_for
+from pdip_numba.tracing._record import MAX_RECORDED, Kinks
+
+_SMALL = 10_000  # nodes
+_AFFORDABLE = 500_000  # nodes, for the sake of kinks, which are smoothed in a scalar graph
+_DATA = 16  # an array that is this many times as long as x runs over data, not over a structure
+_LONG_RECURRENCE, _FEW_VARIABLES = 20_000, 32
+
+
+def suits_arrays(recorded: Recorded, kinks: Kinks) -> bool:
+    scalars, n = len(recorded.columns[0]), recorded.variables
+    nodes = scalars + sum(map(nodes_for, recorded.steps))
+    if nodes > MAX_RECORDED:
+        return True
+    if kinks == Kinks.LIKELY and nodes <= _AFFORDABLE:
+        return False
+    if scalars > _LONG_RECURRENCE and n <= _FEW_VARIABLES:
+        return True
+    work = nodes + sum(map(_hessian_nodes, recorded.steps))
+    return work > _SMALL and max(map(_length, recorded.steps), default=0) >= _DATA * n
+
+
+def _length(step: Step) -> float:
+    return (
+        max(length for _, length in step.operands) if math.isfinite(nodes_for(step)) else math.inf
+    )
+
+
+def _hessian_nodes(step: Step) -> float:
+    """A function of a dense product has a term for each pair of entries in a row."""
+    return math.prod(step.shape) * step.shape[1] / 2 if isinstance(step, Product) else 0.0
