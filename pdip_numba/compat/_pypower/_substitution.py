@@ -5,6 +5,7 @@ import importlib.util
 from typing import Any, Self
 
 from pdip_numba.compat._pypower._pips import pips
+from pdip_numba.compat._pypower._start import grid_start
 
 # These modules bind the name `pips` when they are imported, so each must be changed.
 _CALLERS = {
@@ -48,6 +49,8 @@ def use_in_pypower(*packages: str, **opt: Any) -> _Substitution:
         if args and isinstance(args[0], dict):
             return pips({**args[0], "opt": {**(args[0].get("opt") or {}), **opt}})
         given = args[9] if len(args) > 9 else kwargs.pop("opt", None)
+        if len(args) > 1 and opt.get("method") != "mips":
+            args = (args[0], grid_start(*args[:2]), *args[2:])
         return pips(*args[:9], **kwargs, opt={**(given or {}), **opt})  # type: ignore[misc]
 
     modules: list[Any] = [importlib.import_module(m) for name in chosen for m in _CALLERS[name]]
