@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from pdip_numba._native import Bytes, OwnedArena, take_exception
+from pdip_numba._native.threads import usable_threads
 from pdip_numba._validation import INFINITE_LIMIT
 from pdip_numba.ipm._codes import Event
 from pdip_numba.ipm._loop import advance, resume
@@ -50,11 +51,13 @@ class Engine:
         linear_solver: str,
         equalities: Bytes,
         python_allowed: bool = True,
+        threads: int = 1,
     ) -> None:
         self.plan = plan
         self._settings = settings
         self._linear_solver = linear_solver
         self._python_allowed = python_allowed
+        self._threads = usable_threads(int(threads)) if threads > 1 else 1
         self._arena = OwnedArena()
         self.ws = new_workspace.compiled(
             self._arena, plan.evaluator.model, settings, advance.address
@@ -67,7 +70,9 @@ class Engine:
         arena = OwnedArena()
         self.is_usable = False  # until the workspace points at nothing half-built
         matrix = attach_model.compiled(arena, self.ws, plan.evaluator.model, equalities)
-        primary, rescue = choose_back_end(arena, matrix, self._linear_solver, self._python_allowed)
+        primary, rescue = choose_back_end(
+            arena, matrix, self._linear_solver, self._python_allowed, self._threads
+        )
         system = self.ws.system
         system.primary, system.rescue = primary, rescue or primary
         self.plan, self._equalities = plan, equalities

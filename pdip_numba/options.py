@@ -25,10 +25,11 @@ _KINDS: dict[str, Callable[[Any], bool]] = {
     "a positive number": lambda v: _is_real(v) and 0 < v < math.inf,
     "a number, at least 0": lambda v: _is_real(v) and v >= 0,
     "a whole number, at least 0": lambda v: _is_real(v) and 0 <= v < math.inf and v == int(v),
+    "a whole number, at least 1": lambda v: _is_real(v) and 1 <= v < math.inf and v == int(v),
     "True or False": lambda v: isinstance(v, numbers.Integral | np.bool_),
     "a function": callable,
 }
-_POSITIVE, _NONNEGATIVE, _COUNT, _FLAG, _FUNCTION = _KINDS
+_POSITIVE, _NONNEGATIVE, _COUNT, _AT_LEAST_ONE, _FLAG, _FUNCTION = _KINDS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +70,11 @@ class Options:
     gradtol: float | None = _option(None, _POSITIVE, "MIPS: replaces `tol` for the gradient.")
     comptol: float | None = _option(None, _POSITIVE, "MIPS: replaces `tol` for complementarity.")
     costtol: float | None = _option(None, _POSITIVE, "MIPS: replaces `tol` for the change in cost.")
+    threads: int = _option(
+        1,
+        _AT_LEAST_ONE,
+        "The most cores for one large solve. Any number gives the same bits.",
+    )
 
     def __post_init__(self) -> None:
         for name, field in _FIELDS.items():

@@ -72,3 +72,20 @@ def _subtract_tile_column(typing: Any, target: Any, values: Any) -> Any:
 def subtract_tile_column(target: Floats, values: Floats) -> None:
     """``target[:TILE_ROWS] -= values[:TILE_ROWS]``."""
     raise NotImplementedError
+
+
+def _copy_tile_column(typing: Any, target: Any, values: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        for offset in (0, _LANES):
+            into, out_of = (
+                _vector_at(builder, builder.extract_value(v, 0), I64(offset)) for v in args
+            )
+            builder.store(builder.load(out_of, align=8), into, align=8)
+
+    return types.none(target, values), emit
+
+
+@implemented_by(_copy_tile_column)
+def copy_tile_column(target: Floats, values: Floats) -> None:
+    """``target[:TILE_ROWS] = values[:TILE_ROWS]``."""
+    raise NotImplementedError

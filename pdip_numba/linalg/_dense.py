@@ -24,7 +24,7 @@ from pdip_numba._native import (
 from pdip_numba.linalg._interface import Matrix
 from pdip_numba.linalg._tiles import PADDING, TILE_COLUMNS, TILE_SIZE, subtract_tiles
 
-_PANEL = 24
+PANEL = 24
 _LONG = 8  # shorter vectors are quicker without vector instructions
 _TINY = 8  # up to this order, the search for pivots costs more than the elimination
 _LARGEST_MULTIPLIER = 100.0
@@ -44,16 +44,16 @@ class Dense(Record):
 
 
 @kernel
-def new_dense(arena: Arena, order: int) -> Dense:
+def new_dense(arena: Arena, order: int, panel: int) -> Dense:
     dense = allocate(arena, Dense)
     dense.order = order
     dense.entries = new_floats(arena, order * order + PADDING)
-    dense.scaled = new_floats(arena, order * smaller(order, _PANEL + 1))
+    dense.scaled = new_floats(arena, order * smaller(order, panel + 1) + PADDING)
     dense.inverse = new_floats(arena, order)
     dense.coupling = new_floats(arena, order)
     dense.original = new_indices(arena, order)
     dense.work = new_floats(arena, order + 1)
-    dense.packed = new_floats(arena, (_PANEL + 1) * TILE_COLUMNS)
+    dense.packed = new_floats(arena, (panel + 1) * TILE_COLUMNS)
     dense.tile = new_floats(arena, TILE_SIZE)
     return dense
 
@@ -84,7 +84,7 @@ def _inner_product(a: Floats, b: Floats) -> float:
 
 
 @kernel(inline=True)
-def _fetch_column(dense: Dense, first: int, k: int, column: int, out: Floats) -> int:
+def fetch_column(dense: Dense, first: int, k: int, column: int, out: Floats) -> int:
     """Bring rows k onwards of `column` up to date in `out`; return its largest off-diagonal row."""
     n, a = dense.order, dense.entries
     for i in range(k, column):
@@ -103,7 +103,7 @@ def _fetch_column(dense: Dense, first: int, k: int, column: int, out: Floats) ->
 
 
 @kernel
-def _interchange(dense: Dense, p: int, q: int, panel_columns: int) -> None:
+def interchange(dense: Dense, p: int, q: int, panel_columns: int) -> None:
     """Swap unknowns p < q. Column p itself is not kept: the pivot column replaces it."""
     n, a, scaled = dense.order, dense.entries, dense.scaled
     dense.original[p], dense.original[q] = dense.original[q], dense.original[p]
@@ -119,16 +119,16 @@ def _interchange(dense: Dense, p: int, q: int, panel_columns: int) -> None:
 
 
 @kernel(inline=True)
-def _choose_pivot(dense: Dense, first: int, k: int) -> int:
+def choose_pivot(dense: Dense, first: int, k: int) -> int:
     """Move the next pivot to position k, leave its columns in `scaled`, and return its order."""
     n = dense.order
     column = dense.scaled[(k - first) * n :]
-    rival = _fetch_column(dense, first, k, k, column)
+    rival = fetch_column(dense, first, k, k, column)
     diagonal, largest = abs(column[k]), abs(column[rival])
     if not diagonal < _ALPHA * largest:
         return 1
     other = column[n:]
-    rival_largest = abs(other[_fetch_column(dense, first, k, rival, other)])
+    rival_largest = abs(other[fetch_column(dense, first, k, rival, other)])
     if diagonal * rival_largest >= _ALPHA * largest * largest:
         return 1
     size = 1 if abs(other[rival]) >= _ALPHA * rival_largest else 2
@@ -136,12 +136,12 @@ def _choose_pivot(dense: Dense, first: int, k: int) -> int:
         for i in range(k, n):
             column[i] = other[i]
     if rival != k + size - 1:
-        _interchange(dense, k + size - 1, rival, k - first + size)
+        interchange(dense, k + size - 1, rival, k - first + size)
     return size
 
 
 @kernel(inline=True)
-def _eliminate(dense: Dense, first: int, k: int, size: int) -> int:
+def eliminate(dense: Dense, first: int, k: int, size: int) -> int:
     """Turn the pivot's columns into columns of L. Return how many eigenvalues are negative."""
     n, a = dense.order, dense.entries
     u = dense.scaled[(k - first) * n :]
@@ -178,7 +178,7 @@ def _update_rest(dense: Dense, first: int, stop: int) -> None:
 
 
 @kernel(inline=True)
-def _load(dense: Dense, matrix: Matrix) -> None:
+def load(dense: Dense, matrix: Matrix) -> None:
     n = dense.order
     fill(dense.entries[: n * n], 0.0)
     for row in range(n):
@@ -211,18 +211,18 @@ def _factor_in_order(dense: Dense, matrix: Matrix) -> bool:
 @kernel
 def factor_dense(dense: Dense, matrix: Matrix) -> int:
     n = dense.order
-    _load(dense, matrix)
+    load(dense, matrix)
     if n <= _TINY:
         if _factor_in_order(dense, matrix):
             return Outcome.OK
-        _load(dense, matrix)
+        load(dense, matrix)
     matrix.negative = first = k = 0
     while k < n:
-        if k - first >= _PANEL:
+        if k - first >= PANEL:
             _update_rest(dense, first, k)
             first = k
-        size = _choose_pivot(dense, first, k)
-        matrix.negative += _eliminate(dense, first, k, size)
+        size = choose_pivot(dense, first, k)
+        matrix.negative += eliminate(dense, first, k, size)
         if not is_finite(dense.inverse[k]):
             return Outcome.FAILED
         k += size

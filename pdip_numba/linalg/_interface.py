@@ -1,6 +1,8 @@
 """What every back end takes and gives."""
 
-from pdip_numba._native import Floats, Indices, Record
+from collections.abc import Callable
+
+from pdip_numba._native import Callback, Floats, Indices, Record, python_callback
 
 UNKNOWN_INERTIA = -1
 
@@ -27,3 +29,19 @@ class Factorization(Record):
     context: int
     solve_context: int
     pivots: bool  # False where the pivot order is fixed in advance, and so may be unstable
+
+
+def driven_from_python(
+    factor: Callable[[int], int], solve: Callback, pivots: bool
+) -> Factorization:
+    """A back end for matrices so large that a call of Python costs nothing beside the work."""
+    callback = python_callback(factor)
+    factorization = Factorization(
+        factor=callback.function,
+        context=callback.context,
+        solve=solve.function,
+        solve_context=solve.context,
+        pivots=pivots,
+    )
+    factorization.kept_alive["callbacks"] = (callback, solve)
+    return factorization

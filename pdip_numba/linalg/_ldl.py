@@ -18,7 +18,7 @@ from pdip_numba._native import (
     smaller,
 )
 from pdip_numba.linalg._interface import Matrix
-from pdip_numba.linalg._symbolic import MAX_WIDTH, Structure, is_short
+from pdip_numba.linalg._symbolic import Structure, is_short
 from pdip_numba.linalg._tiles import (
     PADDING,
     TILE_COLUMNS,
@@ -28,6 +28,9 @@ from pdip_numba.linalg._tiles import (
     subtract_tiles,
     tile_product,
 )
+
+SHORT = 12
+WIDEST = 64
 
 
 class Sparse(Record):
@@ -53,7 +56,7 @@ def new_sparse(arena: Arena, structure: Structure) -> Sparse:
     sparse.position = new_indices(arena, n)
     sparse.places = new_indices(arena, structure.tallest)
     sparse.gathered = new_floats(arena, structure.tallest)
-    sparse.packed = new_floats(arena, MAX_WIDTH * TILE_COLUMNS)
+    sparse.packed = new_floats(arena, structure.widest * TILE_COLUMNS)
     sparse.tile = new_floats(arena, TILE_SIZE)
     return sparse
 
@@ -122,7 +125,7 @@ def _update_panel(sparse: Sparse, update: int, width: int, panel: Floats, height
 
 
 @kernel(vectorize=True)
-def _factor_panel(sparse: Sparse, panel: Floats, height: int, pivots: Floats) -> None:
+def factor_panel(sparse: Sparse, panel: Floats, height: int, pivots: Floats) -> None:
     for j in range(len(pivots)):
         column = panel[j * height :]
         block = j - j % TILE_COLUMNS
@@ -174,7 +177,12 @@ def factor_sparse(sparse: Sparse, matrix: Matrix) -> int:
         else:
             pivots = sparse.pivot[s.first_column[node] : s.first_column[node + 1]]
             height = s.row_start[node + 1] - s.row_start[node]
-            _factor_panel(sparse, panels[s.panel_start[node] :], height, pivots)
+            factor_panel(sparse, panels[s.panel_start[node] :], height, pivots)
+    return invert_pivots(sparse, matrix)
+
+
+@kernel
+def invert_pivots(sparse: Sparse, matrix: Matrix) -> int:
     negative = unusable = 0
     for j in range(len(sparse.pivot)):
         negative += sparse.pivot[j] < 0.0

@@ -3,6 +3,9 @@
 Eliminating a vertex joins its neighbours in a clique. The clique is kept as a list of its members,
 not as edges, so the graph never grows. A live vertex lists its cliques first and its remaining
 neighbours after them. Vertices with equal lists are merged and leave together.
+
+Vertices may be given stages, as by nested dissection. Each then waits until the earlier stages
+are eliminated.
 """
 
 import math
@@ -39,12 +42,15 @@ class _Graph(Record):
     following: Indices
     previous: Indices
     least: int
+    stage: Indices
+    current: int  # the stage; vertices of later ones wait in the last list of `first`
     bucket: Indices  # lists of vertices whose lists have equal checksums
     stamp: Indices
     twin: Indices  # circular lists of merged vertices
     order: Indices
     placed: int
     remaining: int
+    operations: float
 
 
 @kernel
@@ -80,8 +86,10 @@ def _adjacency(arena: Arena, matrix: Matrix, graph: _Graph) -> None:
 
 @kernel(inline=True)
 def _enqueue(graph: _Graph, vertex: int, degree: int) -> None:
-    head = graph.first[degree]
     graph.degree[vertex] = degree
+    if graph.stage[vertex] > graph.current:
+        degree = len(graph.order)
+    head = graph.first[degree]
     graph.following[vertex], graph.previous[vertex] = head, _NONE
     if head != _NONE:
         graph.previous[head] = vertex
@@ -97,7 +105,8 @@ def _dequeue(graph: _Graph, vertex: int) -> None:
     if before != _NONE:
         graph.following[before] = after
     else:
-        graph.first[graph.degree[vertex]] = after
+        is_waiting = graph.stage[vertex] > graph.current
+        graph.first[len(graph.order) if is_waiting else graph.degree[vertex]] = after
 
 
 @kernel
@@ -215,6 +224,7 @@ def _merge_twins(graph: _Graph, key: int) -> None:
 
 @kernel
 def _eliminate(graph: _Graph, pivot: int) -> None:
+    before = graph.placed
     _dequeue(graph, pivot)
     _place(graph, pivot)
     members = _form_clique(graph, pivot)
@@ -232,6 +242,8 @@ def _eliminate(graph: _Graph, pivot: int) -> None:
             kept += 1
     graph.length[pivot], graph.degree[pivot] = kept, total
     graph.used = graph.start[pivot] + kept
+    width = float(graph.placed - before)
+    graph.operations += 0.5 * width * (total * (total + width) + width * width / 3.0)
     for k in range(kept):
         vertex = members[k]
         degree = smaller(graph.degree[vertex] + total, graph.remaining)
@@ -239,23 +251,35 @@ def _eliminate(graph: _Graph, pivot: int) -> None:
 
 
 @kernel
-def minimum_degree_order(arena: Arena, matrix: Matrix, order: Indices) -> None:
-    """Fill `order` with the unknowns in the order of elimination. `arena` is for scratch."""
+def minimum_degree_order(arena: Arena, matrix: Matrix, stage: Indices, order: Indices) -> float:
+    """Fill `order` with the unknowns in the order of elimination. `arena` is for scratch.
+
+    Returns about how many multiplications a factorisation in that order takes.
+    """
     n = matrix.order
     graph = allocate(arena, _Graph)
-    graph.arena, graph.order = arena, order
+    graph.arena, graph.stage, graph.order = arena, stage, order
     graph.start, graph.length = new_indices(arena, n), new_indices(arena, n)
     graph.cliques, graph.weight = new_indices(arena, n), new_indices(arena, n)
     graph.degree, graph.in_clique = new_indices(arena, n), new_indices(arena, n)
     graph.outside, graph.measured = new_indices(arena, n), new_indices(arena, n)
-    graph.first, graph.bucket = new_indices(arena, n), new_indices(arena, n)
+    graph.first, graph.bucket = new_indices(arena, n + 1), new_indices(arena, n)
     graph.following, graph.previous = new_indices(arena, n), new_indices(arena, n)
     graph.stamp, graph.twin = new_indices(arena, n), new_indices(arena, n)
     _adjacency(arena, matrix, graph)
-    for vertex in range(n - 1, -1, -1):
-        if graph.weight[vertex] != 0:
-            _enqueue(graph, vertex, graph.length[vertex])
+    dense_rows = float(n - graph.remaining)
+    graph.operations = dense_rows * dense_rows * dense_rows / 6.0
+    graph.current, graph.least = -1, n
     while graph.remaining > 0:
-        while graph.first[graph.least] == _NONE:
+        if graph.least == n:
+            graph.current += 1
+            graph.first[n] = _NONE
+            for vertex in range(n - 1, -1, -1):
+                if graph.weight[vertex] != 0:
+                    degree = graph.degree[vertex] if graph.current else graph.length[vertex]
+                    _enqueue(graph, vertex, degree)
+        elif graph.first[graph.least] == _NONE:
             graph.least += 1
-        _eliminate(graph, graph.first[graph.least])
+        else:
+            _eliminate(graph, graph.first[graph.least])
+    return graph.operations

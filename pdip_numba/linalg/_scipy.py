@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from pdip_numba._native import Indices, Outcome, python_callback
-from pdip_numba.linalg._interface import UNKNOWN_INERTIA, Factorization, Matrix
+from pdip_numba.linalg._interface import UNKNOWN_INERTIA, Factorization, Matrix, driven_from_python
+
+_LAST_CHOICE = 2.0**-30
 
 
-class _SuperLU:
+class SuperLU:
     """With an `order`, pivots are taken from the diagonal, and U's diagonal gives the inertia.
 
     Without one, SuperLU pivots for stability and the inertia is unknown.
@@ -33,6 +35,13 @@ class _SuperLU:
         full.sort_indices()
         return full, full.data.astype(np.intp) - 1
 
+    @cached_property
+    def _row_weights(self) -> Any:
+        """A dense row, if taken early as a pivot, fills all that is below; so it is made small."""
+        lengths = np.diff(self._layout[0].indptr)
+        is_dense = lengths > max(16.0, 10.0 * np.sqrt(len(lengths)))
+        return np.where(is_dense & self._pivots, _LAST_CHOICE, 1.0)
+
     def factor(self, address: int) -> int:
         from scipy.sparse.linalg import splu
 
@@ -42,6 +51,7 @@ class _SuperLU:
             return Outcome.FAILED
         try:
             if self._pivots:
+                full.data *= self._row_weights[full.indices]
                 self._lu = splu(full)
                 self._matrix.negative = UNKNOWN_INERTIA
                 return Outcome.OK
@@ -55,19 +65,10 @@ class _SuperLU:
 
     def solve(self, address: int) -> int:
         vector = self._matrix.vector
-        vector[self._order] = self._lu.solve(vector[self._order])
+        vector[self._order] = self._lu.solve(self._row_weights * vector[self._order])
         return Outcome.OK
 
 
 def scipy_factorization(matrix: Matrix, order: Indices | None) -> Factorization:
-    lu = _SuperLU(matrix, order)
-    factor, solve = python_callback(lu.factor), python_callback(lu.solve)
-    factorization = Factorization(
-        factor=factor.function,
-        context=factor.context,
-        solve=solve.function,
-        solve_context=solve.context,
-        pivots=order is None,
-    )
-    factorization.kept_alive["callbacks"] = (factor, solve)
-    return factorization
+    lu = SuperLU(matrix, order)
+    return driven_from_python(lu.factor, python_callback(lu.solve), pivots=order is None)

@@ -8,12 +8,15 @@ and finding where each of their products belongs would cost more than the arithm
 places are listed here, once.
 """
 
+import numpy as np
+
 from pdip_numba._native import (
     Arena,
     Indices,
     Longs,
     Record,
     allocate,
+    grown,
     kernel,
     larger,
     new_indices,
@@ -21,15 +24,14 @@ from pdip_numba._native import (
     smaller,
 )
 from pdip_numba.linalg._interface import Matrix
-from pdip_numba.linalg._ordering import minimum_degree_order
 
-MAX_WIDTH = 64
-SHORT = 12  # the most entries of a short column, its diagonal included
 _NONE = -1
 
 
 class Structure(Record):
     original: Indices  # the unknown at each position
+    short: int  # the most entries of a short column, its diagonal included
+    widest: int  # the most columns of a supernode
     operations: float  # multiplications in one factorisation
     first_column: Indices  # of each supernode, and one past the last
     row_start: Indices
@@ -53,7 +55,7 @@ class _Rows(Record):
 
 @kernel(inline=True)
 def is_short(s: Structure, node: int) -> bool:
-    return s.panel_start[node + 1] - s.panel_start[node] <= SHORT
+    return s.panel_start[node + 1] - s.panel_start[node] <= s.short
 
 
 @kernel
@@ -139,8 +141,8 @@ def _find_supernodes(arena: Arena, s: Structure, parent: Indices, count: Indices
         entries += count[j]
         stored = width * count[j] + width * (width - 1) // 2
         # Storing a few zeros is cheaper than handling one more supernode.
-        is_apart = j > 0 and (parent[j - 1] != j or count[first_column[supernodes]] <= SHORT)
-        if is_apart or width > MAX_WIDTH or 6 * stored > 7 * entries:
+        is_apart = j > 0 and (parent[j - 1] != j or count[first_column[supernodes]] <= s.short)
+        if is_apart or width > s.widest or 6 * stored > 7 * entries:
             supernodes += 1
             first_column[supernodes] = j
             entries = count[j]
@@ -230,12 +232,13 @@ def _find_targets(arena: Arena, s: Structure, rows: _Rows, owner: Indices) -> No
 
 
 @kernel
-def analyse(arena: Arena, scratch: Arena, matrix: Matrix) -> Structure:
-    """Order the unknowns and lay out the factor. Nothing in the result points into `scratch`."""
+def analyse(
+    arena: Arena, scratch: Arena, matrix: Matrix, order: Indices, short: int, widest: int
+) -> Structure:
+    """Lay out the factor for this order. Nothing in the result points into `scratch`."""
     n, entries = matrix.order, len(matrix.column)
     s = allocate(arena, Structure)
-    s.original = new_indices(arena, n)
-    minimum_degree_order(scratch, matrix, s.original)
+    s.original, s.short, s.widest = grown(arena, order, n), short, widest
     rows = allocate(scratch, _Rows)
     rows.column, rows.index = new_indices(scratch, entries), new_indices(scratch, entries)
     parent, count = new_indices(scratch, n), new_indices(scratch, n)
@@ -247,3 +250,11 @@ def analyse(arena: Arena, scratch: Arena, matrix: Matrix) -> Structure:
     owner = _find_rows(arena, scratch, s, rows, parent)
     _find_targets(arena, s, rows, owner)
     return s
+
+
+def parents_of_supernodes(s: Structure) -> Indices:
+    """The supernode that holds the first row below each one, or -1 for a root."""
+    widths = np.diff(s.first_column)
+    below, stop = s.row_start[: len(widths)] + widths, s.row_start[1 : len(widths) + 1]
+    owner = np.repeat(np.arange(len(widths), dtype=np.int32), widths)
+    return np.where(below < stop, owner[s.row[np.minimum(below, stop - 1)]], np.int32(_NONE))

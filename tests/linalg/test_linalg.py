@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import splu
 
 from pdip_numba._native import Outcome, OwnedArena, call, kernel
-from pdip_numba.linalg._back_ends import choose_back_end
+from pdip_numba.linalg._back_ends import choose_back_end, elimination_order
 from pdip_numba.linalg._interface import Factorization, Matrix
 from pdip_numba.linalg._symbolic import analyse
 
@@ -50,13 +50,13 @@ def grid(side):
     return sp.kronsum(line, line).tocsr()
 
 
-def check(factorization, matrix, symmetric, negative):
+def check(factorization, matrix, symmetric, negative, accuracy=1e-11):
     rhs = np.cos(np.arange(matrix.order))
     assert factor(factorization, matrix) == Outcome.OK
     matrix.vector[:] = rhs
     solve(factorization, matrix)
     size = abs(symmetric).max() * abs(matrix.vector).max()
-    assert abs(symmetric @ matrix.vector - rhs).max() <= 1e-11 * size
+    assert abs(symmetric @ matrix.vector - rhs).max() <= accuracy * size
     assert matrix.negative == negative
 
 
@@ -92,18 +92,18 @@ def test_singular_and_nan_matrices_fail(name, corner):
     assert factor(choose_back_end(arena, matrix, name)[0], matrix) == Outcome.FAILED
 
 
-def test_scipy_rescues_a_matrix_that_no_fixed_order_can_factorise():
+def test_pivoting_rescues_a_matrix_that_no_fixed_order_can_factorise():
     symmetric = sp.kron(sp.eye_array(200), np.array([[0.0, 1.0], [1.0, 0.0]])).tocsr()
     arena, matrix = OwnedArena(), as_matrix(symmetric)
     primary, rescue = choose_back_end(arena, matrix, "auto")
     assert factor(primary, matrix) == Outcome.FAILED
-    check(rescue, matrix, symmetric, -1)
+    check(rescue, matrix, symmetric, 200)
 
 
 def test_the_order_fills_about_as_little_as_superlus():
     symmetric = grid(60)
     arena, matrix = OwnedArena(), as_matrix(symmetric)
-    order = analyse(arena, OwnedArena(), matrix).original
+    order = elimination_order(matrix)[1]
     assert sorted(order) == list(range(3600))
     options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
     ours = splu(symmetric[order][:, order].tocsc(), "NATURAL", **options).L.nnz
@@ -115,6 +115,6 @@ def test_a_dense_row_is_ordered_last():
     arrow = sp.lil_array(sp.eye_array(2000))
     arrow[0, :] = arrow[:, [0]] = 1e-3
     arena, matrix = OwnedArena(), as_matrix(arrow)
-    structure = analyse(arena, OwnedArena(), matrix)
+    structure = analyse(arena, OwnedArena(), matrix, elimination_order(matrix)[1], 12, 64)
     assert structure.original[-1] == 0
     assert structure.panel_start[-1] < 5000
