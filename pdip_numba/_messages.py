@@ -24,27 +24,68 @@ class Labels(NamedTuple):
         return label("row", index, self.row_names)
 
 
+class LabelsWithNotes(Labels):
+    """Labels that also know which derivatives were approximated. Stored files hold plain ones."""
+
+    approximations: tuple[str, ...] = ()
+
+
+def with_notes(labels: Labels, approximations: tuple[str, ...]) -> Labels:
+    if approximations:
+        labels = LabelsWithNotes(*labels)
+        labels.approximations = approximations
+    return labels
+
+
 _SENTENCES = {
     Status.OPTIMAL: "Found a local optimum within the tolerance.",
     Status.ACCEPTABLE: "Found a local optimum, though rounding or degeneracy kept it short of tol.",
     Status.INFEASIBLE: (
         "No feasible point was found: the violation is locally least here.{rows} "
-        "Check the limits of those rows; if they are nonlinear, another start may help."
+        "find_conflict gives limits that cannot hold together; if the rows are nonlinear, "
+        "another start may help."
     ),
     Status.UNBOUNDED: (
         "The objective improves without limit at feasible points. "
         "Look for a missing bound or row, or a wrong sign."
     ),
     Status.ITERATION_LIMIT: (
-        "Stopped at the iteration limit.{rows} Raise max_iter, or try a better start or scaling."
+        "Stopped at the iteration limit.{rows} Raise max_iter, or try a better start."
     ),
     Status.TIME_LIMIT: "Stopped at the time limit.{rows} Raise time_limit, or use warm_start.",
     Status.STOPPED: "Stopped at the callback's request.{rows}",
 }
+_NO_GAIN = (
+    "but nothing had improved for a long time, so more is unlikely to help.{rows} "
+    "Check that the functions are smooth here, or try another start."
+)
+_SPECIAL_CASES = {
+    (Status.OPTIMAL, Cause.FLAT): (
+        "The objective is flat here, so this point is as good as any near it. If it is a product "
+        "of small numbers that has underflowed to 0, use its logarithm."
+    ),
+    (Status.ACCEPTABLE, Cause.NOISE): (
+        "Found a local optimum as far as noise in the functions or their differences allows: "
+        "it hides gains in the objective of less than about {noise}."
+    ),
+    (Status.ACCEPTABLE, Cause.KINK): (
+        "Found a local optimum on a kink: the gradients close around this point cancel."
+    ),
+    (Status.ITERATION_LIMIT, Cause.NO_PROGRESS): "Stopped at the iteration limit, " + _NO_GAIN,
+    (Status.TIME_LIMIT, Cause.NO_PROGRESS): "Stopped at the time limit, " + _NO_GAIN,
+}
 _STALLS = {
     Cause.NO_DESCENT: (
         "Stalled: steps no longer make progress.{rows} Check the derivatives with "
-        "check_derivatives, that the functions are smooth, and the scaling."
+        "check_derivatives, and that the functions are smooth."
+    ),
+    Cause.NO_PROGRESS: (
+        "Stalled: steps no longer make progress.{rows} "
+        "Check that the functions are smooth here, or try another start."
+    ),
+    Cause.WORSE_OPTIMUM: (
+        "Stalled: this is the best feasible point that was met, but steps from it led only to a "
+        "worse local optimum.{rows} Try multistart, or tighter bounds."
     ),
     Cause.SINGULAR: (
         "Stalled: the Newton system is singular or could not be solved accurately.{rows} "
@@ -53,6 +94,10 @@ _STALLS = {
     Cause.NOISE: (
         "Stalled: the functions are too noisy for finite differences to confirm a solution.{rows} "
         "Give derivatives, compute in float64, or remove a large constant from the objective."
+    ),
+    Cause.RANDOM: (
+        "Stalled: a function gave two different values at one point, so it draws fresh random "
+        "numbers or keeps state.{rows} Draw the numbers once, or seed the generator in each call."
     ),
     Cause.DIVERGED: (
         "Stalled: the variables grew without limit.{rows} The problem may be unbounded; add bounds."
@@ -72,10 +117,12 @@ def describe(summary: Floats, labels: Labels) -> str:
     if status == Status.EVALUATION_ERROR:
         return _evaluation_fault(summary, cause, labels)
     sentence = _STALLS[cause] if status == Status.STALLED else _SENTENCES[status]
+    sentence = _SPECIAL_CASES.get((status, cause), sentence)
     pairs = summary[Summary.WORST_ROWS : Summary.SIZE].reshape(-1, 2)
     least = 0.0 if status == Status.INFEASIBLE else 1e-8
     rows = [f"{labels.row(int(row))} by {amount:.3g}" for row, amount in pairs if amount > least]
-    return sentence.format(rows=f" Most violated: {', '.join(rows)}." if rows else "")
+    violated = f" Most violated: {', '.join(rows)}." if rows else ""
+    return sentence.format(rows=violated, noise=f"1e{summary[Summary.INDEX]:.0f}")
 
 
 def _why_not_run(cause: Cause, position: float, labels: Labels) -> str:

@@ -118,4 +118,5 @@ class Result:
             f"  violation   {self.violation:.1e}\n"
             f"  optimality  {self.optimality:.1e}\n"
             f"  iterations  {self.nit} ({self.nfev} evaluations of the objective)"
+            + "".join(f"\n  {note}" for note in getattr(self._labels, "approximations", ()))
         )

@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from pdip_numba import _validation as check
 from pdip_numba._engine import Engine, make_settings
-from pdip_numba._messages import Labels
+from pdip_numba._messages import Labels, with_notes
 from pdip_numba._native import Floats
 from pdip_numba._observer import Observer
+from pdip_numba._pairs import AnyBounds
 from pdip_numba.ipm._codes import Stage, Summary
 from pdip_numba.ipm._loop import begin
 from pdip_numba.ipm._report import write_point
@@ -30,9 +31,18 @@ _BUSY = "this Solver is already solving; use a separate one for each thread or n
 _PLAIN = (bool, int, float, str, type(None))
 
 
-def solve(problem: Problem, *, warm_start: Result | None = None, **options: Any) -> Result:
-    """Solve a problem once. See `Options` for the keywords."""
-    return Solver(problem, **options).solve(warm_start=warm_start)
+def solve(
+    problem: Problem,
+    *,
+    x0: ArrayLike | None = None,
+    params: ArrayLike | None = None,
+    bounds: AnyBounds | None = None,
+    constraint_bounds: _Limits | None = None,
+    warm_start: Result | None = None,
+    **options: Any,
+) -> Result:
+    """Solve a problem once. See `Solver.solve` for the named keywords, `Options` for the rest."""
+    return Solver(problem, **options).solve(x0, params, bounds, constraint_bounds, warm_start)
 
 
 class Solver:
@@ -45,10 +55,9 @@ class Solver:
         self._prepared = prepared(problem)
         self._problem, self._keywords = problem, options
         self._options, self._settings = _read_options(options)
-        self._labels = labels = Labels(
-            problem.n, problem.m, problem.variable_names, problem.row_names
-        )
-        self._output_size = Summary.SIZE + 2 * (labels.n + labels.m)
+        n, m = self._prepared.variables, self._prepared.rows
+        self._labels = Labels(n, m, problem.variable_names, problem.row_names)
+        self._output_size = Summary.SIZE + 2 * (n + m)
         self._is_observed = self._settings.observed
         self._begin = begin.compiled
         self._busy = threading.Lock()
@@ -57,7 +66,14 @@ class Solver:
     def _build_engine(self) -> None:
         problem = self._prepared
         plan, equalities = problem.plan(recheck=True), problem.layout.equalities(problem.inputs)
-        self._engine = Engine(plan, self._settings, self._options.linear_solver, equalities)
+        self._engine = Engine(
+            plan,
+            self._settings,
+            self._options.linear_solver,
+            equalities,
+            threads=self._options.threads,
+        )
+        self._labels = with_notes(self._labels, plan.evaluator.approximations)
         self._has_multipliers = problem.start_multipliers is not None
         self._had_other_rows = False
         self._last_run: tuple[Floats, Floats] | None = None
@@ -77,7 +93,7 @@ class Solver:
         self,
         x0: ArrayLike | None = None,
         params: ArrayLike | None = None,
-        bounds: _Limits | None = None,
+        bounds: AnyBounds | None = None,
         constraint_bounds: _Limits | None = None,
         warm_start: Result | None = None,
     ) -> Result:

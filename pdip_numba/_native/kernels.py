@@ -16,7 +16,7 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import Any, Generic, ParamSpec, TypeVar, overload
 
-from llvmlite.binding import Linkage
+from llvmlite.binding import Linkage, parse_assembly
 from numba.core import compiler, config, types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
@@ -50,9 +50,18 @@ class _Library(JITCodeLibrary):
                 function.linkage = Linkage.internal
         super()._optimize_final_module()
 
+    def _get_module_for_linking(self) -> Any:
+        # Nothing links a finished kernel, and its bitcode would be most of the time to load it.
+        # Numba needs only the names that it defines.
+        defined = (f for f in self._final_module.functions if not f.is_declaration)
+        names = [f.name for f in defined if f.linkage == Linkage.external]
+        return parse_assembly("\n".join(f'define void @"{k}"() {{ unreachable }}' for k in names))
+
 
 class _LinkOnlyLibrary(_Library):
     """LLVM code that is only ever linked into a caller, which optimises and emits it."""
+
+    _get_module_for_linking = JITCodeLibrary._get_module_for_linking
 
     def _optimize_final_module(self) -> None:
         pass

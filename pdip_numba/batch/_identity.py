@@ -54,7 +54,7 @@ def _changed_options(options: Options) -> dict[str, Any]:
     changed = {}
     for field in dataclasses.fields(options):
         value = getattr(options, field.name)
-        if value != field.default:
+        if value != field.default and field.name != "threads":  # which changes no result
             changed[field.name] = value if isinstance(value, str) else repr(float(value))
     return changed
 

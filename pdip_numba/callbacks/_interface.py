@@ -25,6 +25,13 @@ class Request(Record):
     out: Floats  # where the callback writes: one value, a vector, or the pattern's values
     lower: Floats  # the variables' bounds, which differences must respect
     upper: Floats
+    # For approximations. Outside the default method these vectors are empty.
+    values: Floats  # the objective and the rows at `x`, when derivatives are asked for
+    units: Floats  # of the variables
+    noise: Floats  # measured in the objective and each nonlinear row; 0 where it is only rounding
+    intervals: Floats  # differences of noisy values lower these to the intervals that they used
+    blur: Floats  # how wrong each entry of the Lagrangian's gradient may be
+    is_rough: bool  # forward differences will do
     gradient: Floats  # unscaled first derivatives at `x`, valid when the Hessian is asked for
     jacobian: Floats
     history: int  # Hessians asked for so far in this run; 0 restarts a quasi-Newton matrix
@@ -63,6 +70,10 @@ class Model(Record):
     border_negative: int
     exact_hessian: bool  # False for a quasi-Newton one, which cannot tell a saddle point
     true_hessian: Callback  # for that test alone, on the same pattern; its function may be 0
+    updated_hessian: Callback  # quasi-Newton: `hessian` itself, a cheaper stand-in for it, or 0
+    is_opaque: bool  # values come from the user's own code, which may be dear, noisy or kinked
+    has_kinks: bool  # a derivative may jump, and hide a way down
+    has_given_derivatives: bool
     value_noise: float  # relative error of function values
     derivative_noise: float  # error of first derivatives, relative to the function's size
     scratch_size: int

@@ -29,8 +29,13 @@ class Evaluator:
     maximize: bool
     exact_hessian: bool
     true_hessian: Callback
+    updated_hessian: Callback
+    is_opaque: bool
+    has_kinks: bool
+    has_given_derivatives: bool
     value_noise: float
     derivative_noise: float
+    approximations: tuple[str, ...]  # a line for each derivative that is approximated, with why
 
     def pattern(self, name: str) -> Pattern:
         pattern = self.sources[name].pattern
@@ -64,6 +69,10 @@ class Evaluator:
             border_negative=border // 2,
             exact_hessian=self.exact_hessian,
             true_hessian=self.true_hessian,
+            updated_hessian=self.updated_hessian,
+            is_opaque=self.is_opaque,
+            has_kinks=self.has_kinks,
+            has_given_derivatives=self.has_given_derivatives,
             value_noise=self.value_noise,
             derivative_noise=self.derivative_noise,
             scratch_size=self.scratch_size,

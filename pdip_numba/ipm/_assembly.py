@@ -5,7 +5,8 @@ With slacks and bound multipliers eliminated, the Newton equations are
     [ H + Sx + delta I     J' ] [ dx ]
     [ J                   -C  ] [ dy ],     C = rho + 1 / (Ss + delta), or rho for an equality,
 
-where Sx and Ss sum z / d over the bounds of a variable or a slack. Short inequality rows are
+where Sx and Ss sum z / d over the bounds of a variable or a slack, and I is the identity with
+each variable measured in its size. Short inequality rows are
 condensed into the first block as ``J' W J`` with ``W = 1 / C``, which tends to ``Z S^-1``.
 """
 
@@ -31,7 +32,9 @@ def set_diagonal(ws: Workspace, delta: float) -> None:
     system, n = ws.system, ws.model.variables
     system.delta = delta
     for j in range(n):
-        system.diagonal[j] = 1.0 if is_fixed(ws, j) else system.barrier[j] + delta + system.floor
+        weight = 1.0 / (ws.scaling.variables[j] * ws.scaling.variables[j])
+        shifted = system.barrier[j] + delta * weight + system.floor * weight
+        system.diagonal[j] = 1.0 if is_fixed(ws, j) else shifted
     for i in range(ws.model.rows):
         rho = ws.control.row_rho[i]
         if is_fixed(ws, n + i):

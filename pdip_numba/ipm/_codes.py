@@ -35,6 +35,11 @@ class Cause(enum.IntEnum):
     BAD_PARAMS = 8
     DIVERGED = 9
     SHORT_STEP = 10
+    NO_PROGRESS = 11  # as NO_DESCENT, with none of the user's derivatives to suspect
+    WORSE_OPTIMUM = 12
+    FLAT = 13
+    RANDOM = 14
+    KINK = 15
 
 
 class Event(enum.IntEnum):
@@ -55,13 +60,25 @@ class Stage(enum.IntEnum):
     DONE = 3
 
 
+class Approach(enum.IntEnum):
+    """How an attempt begins. Fresh starts take the last four in order."""
+
+    AS_GIVEN = 0
+    FROM_BEST = 1
+    FEASIBILITY_ONLY = 2
+    PENALTY_FIRST = 3
+    NUDGED = 4
+    NEAR_ORIGIN = 5
+    DISTANT = 6
+
+
 class Summary(enum.IntEnum):
     """The numbers at the head of an output vector; x, z, y and the rows' values follow them."""
 
     STATUS = 0
     CAUSE = 1
     FUNCTION = 2  # the callback at fault
-    INDEX = 3  # the variable or row at fault
+    INDEX = 3  # the variable or row at fault; or the power of ten of the noise
     OBJECTIVE = 4
     ITERATIONS = 5
     VIOLATION = 6

@@ -36,12 +36,11 @@ def _all_finite(ws: Workspace, function: Function, values: Floats) -> bool:
 @kernel
 def evaluate_values(ws: Workspace, point: Point) -> bool:
     """Set the point's f and c. False unless all are finite."""
-    model, x, c = ws.model, point.v[: ws.model.variables], point.c
+    model, x = ws.model, point.v[: ws.model.variables]
+    f, c = point.values[:1], point.values[1:]
     ws.request.x = x
-    value = ws.sizes.multiplier_terms[:1]  # any spare float
-    if not _call(ws, model.objective, Function.OBJECTIVE, value):
+    if not _call(ws, model.objective, Function.OBJECTIVE, f):
         return False
-    point.f = value[0] * ws.scaling.objective
     if model.nonlinear_rows > 0:
         if not _call(ws, model.constraints, Function.CONSTRAINTS, c[: model.nonlinear_rows]):
             return False
@@ -50,9 +49,10 @@ def evaluate_values(ws: Workspace, point: Point) -> bool:
         for k in range(model.jacobian_start[i], model.jacobian_start[i + 1]):
             total += ws.request.jacobian[k] * x[model.jacobian_column[k]]
         c[i] = total
+    point.f = 0.0 if ws.scaling.ignores_objective else f[0] * ws.scaling.objective
     for i in range(len(c)):
-        c[i] *= ws.scaling.rows[i]
-    return _all_finite(ws, Function.OBJECTIVE, value) and _all_finite(ws, Function.CONSTRAINTS, c)
+        point.c[i] = c[i] * ws.scaling.rows[i]
+    return _all_finite(ws, Function.OBJECTIVE, f) and _all_finite(ws, Function.CONSTRAINTS, point.c)
 
 
 @kernel
@@ -74,7 +74,9 @@ def scale_first_derivatives(ws: Workspace) -> None:
     model, derivatives = ws.model, ws.derivatives
     for j in range(model.variables):
         derivatives.gradient[j] = (
-            0.0 if is_fixed(ws, j) else ws.request.gradient[j] * ws.scaling.objective
+            0.0
+            if is_fixed(ws, j) or ws.scaling.ignores_objective
+            else ws.request.gradient[j] * ws.scaling.objective
         )
     for i in range(model.rows):
         scale = ws.scaling.rows[i]
@@ -88,12 +90,20 @@ def scale_first_derivatives(ws: Workspace) -> None:
 
 @kernel
 def evaluate_first_derivatives(ws: Workspace) -> bool:
+    return update_first_derivatives(ws, True, True)
+
+
+@kernel
+def update_first_derivatives(ws: Workspace, of_objective: bool, of_rows: bool) -> bool:
+    """Those that are not asked for stay as they were."""
     model, request = ws.model, ws.request
-    request.x = ws.point.v[: model.variables]
-    if not _call(ws, model.gradient, Function.GRADIENT, request.gradient):
-        return False
+    request.x, request.values = ws.point.v[: model.variables], ws.point.values
     nonlinear = request.jacobian[: model.jacobian_start[model.nonlinear_rows]]
-    if model.nonlinear_rows > 0 and not _call(ws, model.jacobian, Function.JACOBIAN, nonlinear):
+    is_done = not of_objective or _call(ws, model.gradient, Function.GRADIENT, request.gradient)
+    if is_done and of_rows and model.nonlinear_rows > 0:
+        is_done = _call(ws, model.jacobian, Function.JACOBIAN, nonlinear)
+    request.values = request.values[:0]  # they are of this point alone
+    if not is_done:
         return False
     scale_first_derivatives(ws)
     return _all_finite(ws, Function.GRADIENT, ws.derivatives.gradient) and _all_finite(
@@ -102,11 +112,21 @@ def evaluate_first_derivatives(ws: Workspace) -> bool:
 
 
 @kernel
+def evaluate_gradient_at(ws: Workspace, point: Point, out: Floats) -> bool:
+    """The objective's alone, unscaled, at a point whose values are known."""
+    request = ws.request
+    request.x, request.values = point.v[: ws.model.variables], point.values
+    is_done = _call(ws, ws.model.gradient, Function.GRADIENT, out)
+    request.values = request.values[:0]
+    return is_done
+
+
+@kernel
 def evaluate_hessian_by(ws: Workspace, callback: Callback) -> bool:
     """The callback gets the user's own multipliers, and a weight of 1 or -1 on the objective."""
     model, request, hessian = ws.model, ws.request, ws.derivatives.hessian
     scale, n = abs(ws.scaling.objective), model.variables
-    request.obj_factor = -1.0 if model.maximize else 1.0
+    request.obj_factor = 0.0 if ws.scaling.ignores_objective else -1.0 if model.maximize else 1.0
     for i in range(model.nonlinear_rows):
         y = ws.point.y[i]
         # A multiplier that presses on a limit which is not there would make a convex row concave.
@@ -114,6 +134,7 @@ def evaluate_hessian_by(ws: Workspace, callback: Callback) -> bool:
         if not is_finite(limit) and uses(ws, Safeguard.SIGNED_CURVATURE):
             y = 0.0
         request.y[i] = y * ws.scaling.rows[i] / scale
+    request.x = ws.point.v[:n]
     if not _call(ws, callback, Function.HESSIAN, hessian):
         return False
     request.history += 1
@@ -125,8 +146,15 @@ def evaluate_hessian_by(ws: Workspace, callback: Callback) -> bool:
 
 
 @kernel(inline=True)
+def true_hessian(ws: Workspace) -> Callback:
+    """The exact Hessian or differences. Its function is 0 if there are only updates."""
+    return ws.model.hessian if ws.model.exact_hessian else ws.model.true_hessian
+
+
+@kernel
 def evaluate_hessian(ws: Workspace) -> bool:
-    return evaluate_hessian_by(ws, ws.model.hessian)
+    callback = ws.model.updated_hessian if ws.control.quasi_newton else true_hessian(ws)
+    return evaluate_hessian_by(ws, callback)
 
 
 @kernel

@@ -8,14 +8,29 @@ import math
 
 from pdip_numba._native import Floats, Outcome, address_of, call, kernel, now, smaller
 from pdip_numba.ipm import _mips as mips
-from pdip_numba.ipm._attempts import end_attempt
-from pdip_numba.ipm._codes import RUNNING, Cause, Event, Stage, Status, Summary
+from pdip_numba.ipm._codes import RUNNING, Approach, Cause, Event, Stage, Status, Summary
 from pdip_numba.ipm._inputs import load_inputs
-from pdip_numba.ipm._report import write_counts, write_unstarted
+from pdip_numba.ipm._report import write_counts, write_point, write_unstarted, write_verdict
 from pdip_numba.ipm._state import Run, Workspace
 from pdip_numba.ipm.penalty_barrier import _stages as penalty_barrier
+from pdip_numba.ipm.penalty_barrier._attempts import end_attempt
+from pdip_numba.ipm.penalty_barrier._best import forget_best
 
 _PAUSE_INTERVAL = 0.1  # seconds; Python notices Ctrl-C only when the loop returns
+
+
+@kernel
+def _end(ws: Workspace, status: int) -> None:
+    """End an attempt. MIPS has only one, and returns its last point."""
+    if not ws.settings.mips:
+        end_attempt(ws, status)
+        return
+    ws.run.stage = Stage.DONE
+    if ws.scaling.pending:
+        write_unstarted(ws, status)
+    else:
+        write_point(ws, ws.run.output)
+        write_verdict(ws, status)
 
 
 @kernel
@@ -28,7 +43,7 @@ def _start(ws: Workspace, run: Run) -> None:
         run.stage = Stage.EXAMINE
     elif run.interruption == Outcome.OK:
         run.cause = Cause.NOT_FINITE
-        end_attempt(ws, Status.EVALUATION_ERROR)
+        _end(ws, Status.EVALUATION_ERROR)
 
 
 @kernel
@@ -61,7 +76,7 @@ def _step(ws: Workspace, run: Run) -> None:
         run.iteration = smaller(run.iteration + 1, ws.settings.max_iter)
         ws.watch.iteration += 1
     else:
-        end_attempt(ws, status)
+        _end(ws, status)
 
 
 @kernel
@@ -103,6 +118,10 @@ def begin(ws: Workspace, inputs: Floats, output: Floats, is_warm: bool) -> int:
     run.inputs, run.output, run.is_warm = inputs, output, is_warm
     run.stage, run.cause = Stage.START, Cause.NONE
     run.iteration = run.attempt = run.function = run.index = 0
+    run.approach, run.fresh_starts = Approach.AS_GIVEN, 0
+    run.failure, run.failure_cause = Status.NOT_RUN, Cause.NO_DESCENT
+    run.has_sought_feasibility = False
+    forget_best(ws)
     run.time = time
     run.deadline, run.pause_at = time + ws.settings.time_limit, time + _PAUSE_INTERVAL
     output[Summary.STATUS] = Status.NOT_RUN

@@ -62,6 +62,7 @@ def _room(ws: Workspace, point: Point, k: int) -> float:
 def start(ws: Workspace) -> bool:
     point = ws.point
     ws.scaling.objective *= ws.settings.cost_mult
+    ws.control.quasi_newton = not ws.model.exact_hessian
     ws.system.floor = 0.0  # a sensitivity may have left these shifts behind
     fill(ws.control.row_rho, 0.0)
     for j in range(ws.model.variables):

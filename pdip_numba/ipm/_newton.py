@@ -77,8 +77,12 @@ def _add_correction(ws: Workspace, rhs: Floats) -> None:
 @kernel(vectorize=True)
 def _weighted_norm(ws: Workspace, vector: Floats) -> float:
     """An equation with a huge diagonal entry counts for less: little changes when it is off."""
-    norm, diagonal = 0.0, ws.system.diagonal
-    for j in range(len(vector)):
+    norm, diagonal, sizes = 0.0, ws.system.diagonal, ws.scaling.variables
+    for j in range(len(sizes)):
+        square = sizes[j] * sizes[j]
+        weighted = vector[j] * vector[j] * square / larger(1.0, diagonal[j] * square)
+        norm = larger_magnitude(norm, weighted)
+    for j in range(len(sizes), len(vector)):
         norm = larger_magnitude(norm, vector[j] * vector[j] / larger(1.0, diagonal[j]))
     return math.sqrt(norm)
 

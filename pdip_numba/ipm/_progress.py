@@ -1,7 +1,34 @@
 """The scaled norms that steer both methods."""
 
-from pdip_numba._native import kernel, larger, larger_magnitude, max_norm, smaller
+from pdip_numba._native import Floats, kernel, larger, larger_magnitude, max_norm, smaller
 from pdip_numba.ipm._state import Workspace
+
+
+@kernel
+def slope_norm(ws: Workspace, slopes: Floats) -> float:
+    """The most that a function with these slopes changes when one variable moves by its size."""
+    norm, sizes = 0.0, ws.scaling.variables
+    for j in range(len(sizes)):
+        norm = larger_magnitude(norm, slopes[j] * sizes[j])
+    return norm
+
+
+@kernel
+def length_norm(ws: Workspace, move: Floats) -> float:
+    """The longest move of a variable, in its size."""
+    norm, sizes = 0.0, ws.scaling.variables
+    for j in range(len(sizes)):
+        norm = larger_magnitude(norm, move[j] / sizes[j])
+    return norm
+
+
+@kernel
+def relative_length(ws: Workspace, move: Floats) -> float:
+    """The longest move of a variable, over the larger of its unit and its value."""
+    norm = 0.0
+    for j in range(ws.model.variables):
+        norm = larger_magnitude(norm, move[j] / larger(ws.scaling.units[j], abs(ws.point.v[j])))
+    return norm
 
 
 @kernel
@@ -15,7 +42,7 @@ def measure_progress(ws: Workspace) -> None:
         dual[bounds.index[k]] -= bounds.sign[k] * point.z[k]
         products += point.d[k] * point.z[k]
     errors.average_product = products / larger(bounds.count, 1)
-    errors.stationarity = max_norm(dual)
+    errors.stationarity = larger_magnitude(slope_norm(ws, dual), max_norm(dual[n:]))
     residual = violation = 0.0
     for i in range(len(point.c)):
         c = point.c[i]

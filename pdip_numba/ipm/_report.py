@@ -51,12 +51,12 @@ def write_point(ws: Workspace, out: Floats) -> None:
         x[j] = point.v[j]
     for i in range(m):
         y[i] = point.y[i] * ws.scaling.rows[i] / abs(ws.scaling.objective)
-        c[i] = point.c[i] / ws.scaling.rows[i]
+        c[i] = point.values[1 + i]
     if ws.scaling.is_flat:
         fill(y, 0.0)
     _write_bound_multipliers(ws, y, z)
     _write_worst_rows(ws, c, out[Summary.WORST_ROWS.value : Summary.SIZE.value])
-    out[Summary.OBJECTIVE] = point.f / ws.scaling.objective
+    out[Summary.OBJECTIVE] = point.values[0]
     out[Summary.VIOLATION] = ws.errors.violation
     out[Summary.OPTIMALITY] = larger_magnitude(ws.errors.dual, ws.errors.complementarity)
 

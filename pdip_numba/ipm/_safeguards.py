@@ -28,6 +28,7 @@ class Safeguard(enum.IntEnum):
     NEGATIVE_CURVATURE = 1 << 15
     RESTART = 1 << 16
     UNBLOCKING = 1 << 17
+    EQUILIBRATION = 1 << 18
 
 
 @kernel(inline=True)

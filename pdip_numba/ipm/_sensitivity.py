@@ -2,7 +2,12 @@
 
 from pdip_numba._native import Floats, fill, kernel
 from pdip_numba.ipm._assembly import sum_barrier_terms
-from pdip_numba.ipm._evaluation import evaluate_first_derivatives, evaluate_hessian_by, is_fixed
+from pdip_numba.ipm._evaluation import (
+    evaluate_first_derivatives,
+    evaluate_hessian_by,
+    is_fixed,
+    true_hessian,
+)
 from pdip_numba.ipm._newton import (
     can_rescue,
     factorize,
@@ -20,9 +25,8 @@ _FLOOR = 1e-12
 @kernel
 def factorize_at_solution(ws: Workspace) -> tuple[bool, bool]:
     """Whether the system could be factorised, and whether it is that of a strict minimiser."""
-    model, system = ws.model, ws.system
-    hessian = model.hessian if model.exact_hessian else model.true_hessian
-    if not (evaluate_first_derivatives(ws) and evaluate_hessian_by(ws, hessian)):
+    system = ws.system
+    if not (evaluate_first_derivatives(ws) and evaluate_hessian_by(ws, true_hessian(ws))):
         return False, False
     sum_barrier_terms(ws)
     system.floor = _FLOOR

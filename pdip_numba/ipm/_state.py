@@ -8,7 +8,7 @@ Everything here is in the scaled problem unless it says otherwise.
 
 from pdip_numba._native import Floats, Indices, Record
 from pdip_numba.callbacks._interface import Model, Request
-from pdip_numba.ipm._codes import Cause, Stage
+from pdip_numba.ipm._codes import Approach, Cause, Stage
 from pdip_numba.linalg._interface import Factorization, Matrix
 
 
@@ -39,6 +39,7 @@ class Point(Record):
     z: Floats
     f: float
     c: Floats
+    values: Floats  # f and then c, unscaled, as the callbacks gave them
 
 
 class Bounds(Record):
@@ -54,7 +55,11 @@ class Bounds(Record):
 class Scaling(Record):
     objective: float  # negative when maximising
     rows: Floats
+    variables: Floats  # the size of each; x stays unscaled, and lengths are measured in these
+    units: Floats  # of each variable: the user's 1, unless it started tiny and has stayed so
+    small_variables: int  # those whose unit is under 1
     enlarged_rows: int
+    ignores_objective: bool  # this attempt seeks only a feasible point
     is_flat: bool  # the objective has been constant so far, so any feasible point will do
     pending: bool  # the derivatives at the start are yet to be seen
 
@@ -101,6 +106,7 @@ class Step(Record):
     primal_length: float
     dual_length: float
     backtracks: int
+    refused_length: float  # the last that the search refused
 
 
 class Sizes(Record):
@@ -111,6 +117,7 @@ class Sizes(Record):
     curvature: float  # and of the Hessian
     multiplier_terms: Floats  # for each variable: the magnitudes summed in its entry of J'y,
     curvature_terms: Floats  # those summed in its entry of H x,
+    bend: Floats  # how strongly the Lagrangian curves in it,
     column: Floats  # and how strongly it acts on the problem
     row_terms: Floats  # for each row: the magnitudes summed in its entry of J x,
     row_slope: Floats  # and its largest derivative
@@ -143,6 +150,8 @@ class Control(Record):
     estimate: Floats  # yE
     adaptive: bool  # mu is chosen by the predictor, not by the monotone rule
     penalty_phase: bool
+    quasi_newton: bool  # the Hessian comes from updates
+    hessian_age: float  # how far x has moved since it was evaluated; infinite if it is due
     row_rho: Floats  # what each row has in the Newton system, in either phase
     least_rho: Floats
     relaxation: float
@@ -168,8 +177,63 @@ class Watch(Record):
     best_error: float
     first_objective: float  # for the objective's unit; both are unscaled
     variation: float
+    distance: float  # of x from the origin, when growth was last looked for
     retreats: int
     escapes: int
+    escaped_from: float  # the objective there, unscaled
+    acceptable_error: float  # the least so far
+
+
+class Noise(Record):
+    """What has been measured of the noise in the user's functions, unscaled."""
+
+    level: float  # in the Lagrangian; 0 while rounding explains all
+    table: Floats  # values along a line, one set for each point
+    direction: Floats  # from one of those points to the next
+    measured_at: int  # the iteration, and the objective then
+    objective: float
+    lost_steps: int  # in a row, that had less to gain than can be told
+    first_lost: float  # the objective and the dual error before those
+    first_error: float
+    linear_steps: int  # in a row, over which the objective changed as its gradient said
+    linear_row_steps: int
+    is_kinked: bool  # the objective was found to have a kink here
+
+
+class Exploration(Record):
+    """An orthonormal basis of the directions that steps have taken. Empty if it is not needed."""
+
+    basis: Floats
+    rank: int
+    curvature: Floats  # the factor of the Hessian in the other directions
+
+
+class Bundle(Record):
+    """Gradients sampled around a kink. Empty if there is no use for them."""
+
+    count: int
+    gradient: Floats  # the latest
+    steps: Floats  # for each, the steepest descent within the active limits
+    products: Floats  # of each pair of those
+    weights: Floats  # of the shortest mixture
+    slopes: Floats  # of that mixture along each
+
+
+class Best(Record):
+    """The best point of all attempts: the feasible one of least objective, or the least violated.
+
+    Objectives are unscaled, and negated when maximising.
+    """
+
+    output: Floats
+    is_current: bool  # it is `ws.point`, and is written to `output` only when that is left
+    objective: float
+    violation: float  # infinite while there is no point
+    is_feasible: bool
+    gained_at: int  # the last iteration that improved on it by much
+    resumed_at: int  # `gained_at` when an attempt last started from it
+    record: float  # a success must be no worse than this: a feasible start, or an attempt's end
+    record_violation: float
 
 
 class Run(Record):
@@ -185,6 +249,11 @@ class Run(Record):
     interruption: int  # the `Outcome` of a callback that needs Python's attention, or 0
     iteration: int
     attempt: int
+    approach: Approach
+    fresh_starts: int
+    has_sought_feasibility: bool
+    failure: int  # the `Status` and `Cause` to give if no attempt reaches a verdict
+    failure_cause: Cause
     time: float
     deadline: float
     pause_at: float
@@ -200,6 +269,7 @@ class Workspace(Record):
     scaling: Scaling
     point: Point
     trial: Point  # after a step, the point before it
+    probe: Point  # for looking elsewhere without losing either
     derivatives: Derivatives
     system: System
     step: Step
@@ -208,3 +278,7 @@ class Workspace(Record):
     errors: Errors
     control: Control
     watch: Watch
+    best: Best
+    noise: Noise
+    bundle: Bundle
+    exploration: Exploration

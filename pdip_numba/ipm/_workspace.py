@@ -10,13 +10,19 @@ from pdip_numba._native import (
     new_floats,
     new_indices,
     new_longs,
+    smaller,
 )
 from pdip_numba.callbacks._interface import Model, Request
+from pdip_numba.ipm._codes import Summary
 from pdip_numba.ipm._state import (
+    Best,
     Bounds,
+    Bundle,
     Control,
     Derivatives,
     Errors,
+    Exploration,
+    Noise,
     Point,
     Run,
     Scaling,
@@ -30,6 +36,8 @@ from pdip_numba.ipm._state import (
 from pdip_numba.linalg._interface import Matrix
 
 CONDENSED = -1
+_LARGEST_BUNDLE = 60
+TABLE_POINTS = 7  # along a line, to measure noise
 _LONGEST_CONDENSED_ROW = 12  # a longer one would put a large dense block in the matrix
 
 
@@ -38,6 +46,7 @@ def _new_point(arena: Arena, n: int, m: int) -> Point:
     point = allocate(arena, Point)
     point.v, point.y, point.c = new_floats(arena, n + m), new_floats(arena, m), new_floats(arena, m)
     point.d, point.z = new_floats(arena, 2 * (n + m)), new_floats(arena, 2 * (n + m))
+    point.values = new_floats(arena, 1 + m)
     return point
 
 
@@ -57,6 +66,7 @@ def _new_sizes(arena: Arena, n: int, m: int) -> Sizes:
     sizes.multiplier_terms, sizes.curvature_terms = new_floats(arena, n), new_floats(arena, n)
     sizes.row_terms, sizes.row_slope = new_floats(arena, m), new_floats(arena, m)
     sizes.column, sizes.largest_effect = new_floats(arena, n + m), new_floats(arena, n + m)
+    sizes.bend = new_floats(arena, n)
     return sizes
 
 
@@ -167,6 +177,29 @@ def attach_model(arena: Arena, ws: Workspace, model: Model, is_equality: Bytes) 
 
 
 @kernel
+def _allocate_for_approximations(arena: Arena, ws: Workspace, model: Model) -> None:
+    ws.noise, ws.exploration = allocate(arena, Noise), allocate(arena, Exploration)
+    ws.bundle = bundle = allocate(arena, Bundle)
+    request, n, functions = ws.request, model.variables, 1 + model.nonlinear_rows
+    if ws.settings.mips:
+        return
+    request.units = ws.scaling.units
+    if model.is_opaque:
+        request.noise = new_floats(arena, functions)
+        request.intervals, request.blur = new_floats(arena, n), new_floats(arena, n)
+        ws.noise.table = new_floats(arena, TABLE_POINTS * functions)
+        ws.noise.direction = new_floats(arena, n)
+    if model.is_opaque and model.updated_hessian.function != 0 and model.border == 0:
+        most = smaller(2 * n + 4, _LARGEST_BUNDLE)
+        bundle.gradient, bundle.steps = new_floats(arena, n), new_floats(arena, most * n)
+        bundle.products = new_floats(arena, most * most)
+        bundle.weights, bundle.slopes = new_floats(arena, most), new_floats(arena, most)
+    if model.updated_hessian.function != 0 and model.true_hessian.function != 0:
+        ws.exploration.basis = new_floats(arena, (n + 1) * n)
+        ws.exploration.curvature = new_floats(arena, (n + 1) * n)
+
+
+@kernel
 def new_workspace(arena: Arena, model: Model, settings: Settings, loop: int) -> Workspace:
     """A workspace that still needs `attach_model` and a back end."""
     n, m = model.variables, model.rows
@@ -182,8 +215,10 @@ def new_workspace(arena: Arena, model: Model, settings: Settings, loop: int) -> 
     bounds.sign, bounds.limit = new_floats(arena, 2 * (n + m)), new_floats(arena, 2 * (n + m))
     bounds.lower, bounds.upper = new_floats(arena, n + m), new_floats(arena, n + m)
     ws.scaling = allocate(arena, Scaling)
-    ws.scaling.rows = new_floats(arena, m)
+    ws.scaling.rows, ws.scaling.variables = new_floats(arena, m), new_floats(arena, n)
+    ws.scaling.units = new_floats(arena, n)
     ws.point, ws.trial = _new_point(arena, n, m), _new_point(arena, n, m)
+    ws.probe = _new_point(arena, n, m)
     ws.step, ws.spare = _new_step(arena, n, m), _new_step(arena, n, m)
     ws.derivatives = allocate(arena, Derivatives)
     ws.derivatives.gradient = new_floats(arena, n)
@@ -193,7 +228,10 @@ def new_workspace(arena: Arena, model: Model, settings: Settings, loop: int) -> 
     ws.errors = allocate(arena, Errors)
     ws.errors.dual_residual = new_floats(arena, n + m)
     ws.watch = allocate(arena, Watch)
+    ws.best = allocate(arena, Best)
+    ws.best.output = new_floats(arena, Summary.SIZE + 2 * (n + m))
     ws.control = allocate(arena, Control)
     ws.control.estimate = new_floats(arena, m)
     ws.control.row_rho, ws.control.least_rho = new_floats(arena, m), new_floats(arena, m)
+    _allocate_for_approximations(arena, ws, model)
     return ws

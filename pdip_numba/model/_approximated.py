@@ -6,9 +6,9 @@ from pdip_numba._native import Callback
 from pdip_numba.approximations._differences import (
     difference_step,
     first_differences,
-    second_differences,
 )
 from pdip_numba.approximations._quasi_newton import quasi_newton
+from pdip_numba.approximations._second_differences import second_differences
 from pdip_numba.callbacks._interface import Function
 from pdip_numba.callbacks._model import Evaluator
 from pdip_numba.callbacks._patterns import Pattern
@@ -39,23 +39,34 @@ def _add_differences(plan: Plan, sources: dict[str, Source], scratch: Scratch) -
 
 def _add_hessian(
     plan: Plan, sources: dict[str, Source], scratch: Scratch, gradient_noise: float
-) -> Callback:
-    """Approximate the Hessian. A quasi-Newton one may come with differences to check it by."""
+) -> tuple[Callback, Callback]:
+    """Approximate the Hessian. Returns the differences and the updates, where there are any."""
     n, declared = len(plan.definition.point), plan.definition.structures.get("hessian")
     gradient, jacobian = sources["gradient"], sources["jacobian"]
     assert jacobian.pattern is not None
-    differences = Source(Callback())
+    differences = updates = Source(Callback())
     if declared or n <= _FEW_VARIABLES:
         pattern = declared.pattern if declared else Pattern.lower_triangle(n)
-        noise = max(plan.noise, gradient_noise)
+        # Differences of differences are second differences of the values, with their own best step.
+        noise = plan.noise**0.5 if gradient_noise else plan.noise
         differences = second_differences(gradient, jacobian, pattern, noise, scratch)
-    if declared or (n <= _FEW_VARIABLES and not gradient_noise):
-        kind, sources["hessian"] = "differences", differences
-    else:
-        kind = "bfgs" if n <= _DENSE_BFGS_LIMIT else "limited-memory bfgs"
-        sources["hessian"] = quasi_newton(jacobian.pattern, kind != "bfgs", scratch)
+    is_differenced = declared or (n <= _FEW_VARIABLES and not gradient_noise)
+    # Calls of Python are dear, so there the solver begins with updates, which need none.
+    if not is_differenced or (not declared and (gradient.needs_python or jacobian.needs_python)):
+        updates = quasi_newton(jacobian.pattern, n > _DENSE_BFGS_LIMIT, scratch)
+    kind = "bfgs" if n <= _DENSE_BFGS_LIMIT else "limited-memory bfgs"
+    kind, sources["hessian"] = ("differences", differences) if is_differenced else (kind, updates)
     plan.origins["hessian"] = plan.origins["hessian"]._replace(kind=kind)
-    return differences.callback
+    return differences.callback, updates.callback
+
+
+def _describe_approximations(plan: Plan) -> tuple[str, ...]:
+    origins = {name: plan.origins[name] for name in ("gradient", "jacobian", "hessian")}
+    return tuple(
+        f"{name:<11} approximated by {origin}"
+        for name, origin in origins.items()
+        if origin.kind not in ("given", "exact")
+    )
 
 
 def complete(plan: Plan) -> Evaluator:
@@ -66,9 +77,15 @@ def complete(plan: Plan) -> Evaluator:
         sources["constraints"] = sources["jacobian"] = nothing
         plan.origins["jacobian"] = Origin("exact", "there are no nonlinear rows")
     derivative_noise = _add_differences(plan, sources, scratch)
-    true_hessian = Callback()
+    true_hessian = updated_hessian = Callback()
     if "hessian" not in sources:
-        true_hessian = _add_hessian(plan, sources, scratch, derivative_noise)
+        true_hessian, updated_hessian = _add_hessian(plan, sources, scratch, derivative_noise)
+    gave_derivatives = definition.joined_from_users
+    if gave_derivatives is None:
+        gave_derivatives = not definition.functions.keys() <= DERIVATIVE_OF.keys()
+    is_opaque = any(
+        origin.kind == "given" for name, origin in plan.origins.items() if name in DERIVATIVE_OF
+    )
     return Evaluator(
         sources=sources,
         linear=definition.linear,
@@ -77,6 +94,11 @@ def complete(plan: Plan) -> Evaluator:
         maximize=definition.maximize,
         exact_hessian="bfgs" not in plan.origins["hessian"].kind,
         true_hessian=true_hessian,
+        updated_hessian=updated_hessian,
+        is_opaque=is_opaque,
+        has_kinks=definition.joined_has_kinks or any(s.has_kinks for s in sources.values()),
+        has_given_derivatives=gave_derivatives,
+        approximations=_describe_approximations(plan),
         value_noise=plan.noise,
         derivative_noise=derivative_noise,
     )

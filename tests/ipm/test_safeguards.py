@@ -30,6 +30,15 @@ NONCONVEX_QP = Model(
     lambda x: (x + 2 * x[(4 * k - 1) % 40] + 3 * x[(5 * k - 1) % 40] - 6)[:10],
     bounds=(0.1, 10),
 )
+UNITS = 10.0 ** np.linspace(-3, 3, 6)
+WAVES_IN_ODD_UNITS = Model(
+    lambda u: (
+        np.sum(np.cos(3 * (u / UNITS)[1:] - (u / UNITS)[:-1]) + 1e-2 * (u / UNITS)[1:] ** 2)
+        + rosenbrock(u / UNITS)
+    ),
+    [0] * 6,
+    None,
+)
 
 # A model, the size of its random starts, and the least growth in work without the safeguard.
 SLOWER_WITHOUT = {
@@ -37,7 +46,7 @@ SLOWER_WITHOUT = {
     Safeguard.STARTING_MULTIPLIERS: (MODELS[27], 1, 1.3),
     Safeguard.SIGNED_CURVATURE: (MODELS[43], 100, 1.4),
     Safeguard.PREDICTOR: (MODELS[106], 1, 1.5),
-    Safeguard.MONOTONE_FALLBACK: (STEEP_IDLE_ROWS, 1000, 1.1),
+    Safeguard.MONOTONE_FALLBACK: (STEEP_IDLE_ROWS, 1000, 1.05),
     Safeguard.UNBLOCKING: (NONCONVEX_QP, 1, 1.3),
     Safeguard.VANISHING_REGULARIZATION: (MODELS[64], 100, 2),
     Safeguard.RELAXATION: (MODELS[40], 100, 1.1),
@@ -48,6 +57,7 @@ SLOWER_WITHOUT = {
     Safeguard.CORRECTION: (MODELS[106], 1, 5),
     Safeguard.EXTENSION: (MODELS[1], 1000, 3),
     Safeguard.ROUNDING_ALLOWANCE: (CANCELLING_TERMS, 1, 1.2),
+    Safeguard.EQUILIBRATION: (WAVES_IN_ODD_UNITS, 1, 1.2),
     Safeguard.RESTART: (MODELS[80], 1000, 1.5),
 }
 

@@ -38,10 +38,10 @@ def as_matrix(symmetric):
 
 
 def quasi_definite(rng, n, m, density):
-    upper = sp.random_array((n, n), density=density / 2, rng=rng)
+    upper = sp.random_array((n, n), density=density / 2, random_state=rng)
     hessian = upper + upper.T
     hessian = hessian + sp.diags_array(abs(hessian).sum(axis=1) + 0.1)
-    jacobian = sp.random_array((m, n), density=density, rng=rng)
+    jacobian = sp.random_array((m, n), density=density, random_state=rng)
     return sp.block_array([[hessian, jacobian.T], [jacobian, -0.1 * sp.eye_array(m)]]).tocsr()
 
 

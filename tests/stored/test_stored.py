@@ -114,7 +114,8 @@ def test_a_files_checkpoint_is_resumed(copied):
     batch = resume("nl_checkpoint", pdip.read_nl("models/plan.nl"), x0=models.STARTS)
     assert batch.fun == approx(36)
     batch = resume("segments_checkpoint", load("nl_problem"), x0=np.ones((12, 3)))
-    assert batch.fun == approx(batch.fun[0])
+    # It has several optima, and the one that a restart finds may differ between releases.
+    assert batch.fun[0] == approx(-0.5093738) and batch.success.all()
 
 
 def test_a_csv_is_resumed(copied, capsys):
@@ -123,10 +124,11 @@ def test_a_csv_is_resumed(copied, capsys):
             return {row["file"]: row for row in csv.DictReader(file)}
 
     before = rows()
-    files = [*before, "models/segments.nl"]
+    shutil.copy("models/plan.nl", "models/another.nl")
+    files = [*before, "models/another.nl"]
     done = Command(capsys)("batch", *files, "--out", "batch.csv", "tol=1e-9")
     assert "(2 from an earlier run)" in done.stdout and "pdip 0.1.0" in done.stderr
     after = rows()
-    added = after.pop("models/segments.nl")
+    added = after.pop("models/another.nl")
     assert (added["status"], added["solver"]) == ("OPTIMAL", f"pdip {pdip.__version__} tol=1e-09")
     assert after == before

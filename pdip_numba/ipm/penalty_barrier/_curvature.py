@@ -2,44 +2,47 @@
 
 import math
 
-from pdip_numba._native import Outcome, copy, dot, fill, kernel, larger, max_norm
+from pdip_numba._native import Outcome, dot, fill, kernel, larger
 from pdip_numba.ipm._assembly import sum_barrier_terms
 from pdip_numba.ipm._boundary import set_step_lengths
 from pdip_numba.ipm._evaluation import evaluate_hessian_by, is_fixed
 from pdip_numba.ipm._newton import solve_system
+from pdip_numba.ipm._progress import length_norm
 from pdip_numba.ipm._state import Workspace
 from pdip_numba.ipm.penalty_barrier._errors import least_mu
-from pdip_numba.ipm.penalty_barrier._merit import merit, merit_noise
+from pdip_numba.ipm.penalty_barrier._exploration import may_be_saddle
+from pdip_numba.ipm.penalty_barrier._merit import judge_by_lagrangian, merit, merit_noise
 from pdip_numba.ipm.penalty_barrier._regularization import correct_inertia
 from pdip_numba.ipm.penalty_barrier._trial import accept_trial, place_trial, trial_residual
 
 _POWER_STEPS = 30
 _HALVINGS = 20
-_MOST_ESCAPES = 10
 
 
 @kernel
 def _find_direction(ws: Workspace) -> float:
     """Inverse iteration with the shifted factor. Returns the curvature along `ws.step`."""
     system, step, n = ws.system, ws.step, ws.model.variables
+    sizes = ws.scaling.variables
     fill(system.rhs, 0.0)
     for j in range(n):  # irregular, so that no symmetry of the problem hides the direction
-        system.rhs[j] = 0.0 if is_fixed(ws, j) else math.sin(1.0 + 2.4 * j * (j + 1))
+        system.rhs[j] = 0.0 if is_fixed(ws, j) else math.sin(1.0 + 2.4 * j * (j + 1)) / sizes[j]
     curvature, size = 0.0, 1.0
     for _ in range(_POWER_STEPS):
         solve_system(ws, 1e-8)
         p = system.solution[:n]
-        size = max_norm(p)
+        size = length_norm(ws, p)
         if not size > 0.0:
             return 0.0
-        before = curvature
-        curvature = (dot(p, system.rhs) - (system.delta + system.floor) * dot(p, p)) / (size * size)
+        before, curvature = curvature, dot(p, system.rhs)
         for j in range(n):
-            system.rhs[j] = p[j] / size
+            system.rhs[j] = p[j] / (size * sizes[j] * sizes[j])
+        curvature = (curvature / size - (system.delta + system.floor) * dot(p, system.rhs)) / size
         if curvature < 0.0 and curvature > 1.1 * before:
             break
     sign = -1.0 if dot(ws.derivatives.gradient, system.solution) > 0.0 else 1.0
-    copy(system.rhs[:n], step.v)
+    for j in range(n):
+        step.v[j] = system.solution[j] / size
     for i in range(len(step.y)):
         step.y[i] = system.solution[system.primal + i] / size
         step.v[n + i] = step.y[i] * system.slack_inverse[i]
@@ -55,28 +58,28 @@ def _find_direction(ws: Workspace) -> float:
 def _load_true_curvature(ws: Workspace) -> bool:
     """Make the Hessian one that can show a saddle point. False if there is no need, or no way."""
     model, is_flat = ws.model, ws.scaling.is_flat and not ws.control.penalty_phase
-    if model.exact_hessian:
+    if not ws.control.quasi_newton:
         # A last step that needed no shift has already shown the curvature near here to be right.
         is_in_doubt = ws.system.delta > 0.0 or ws.watch.iteration == 0 or ws.control.penalty_phase
         return is_in_doubt and not is_flat
     if is_flat:
         fill(ws.point.y, 0.0)
-    return model.true_hessian.function != 0 and evaluate_hessian_by(ws, model.true_hessian)
+    if model.true_hessian.function == 0 or ws.noise.level > 0.0 or not may_be_saddle(ws):
+        return False
+    return evaluate_hessian_by(ws, model.true_hessian)
 
 
 @kernel
 def escape_saddle(ws: Workspace) -> bool:
     """At a stationary point, take a step that curves downward, if there is one worth taking."""
     step, control = ws.step, ws.control
-    if ws.watch.escapes == _MOST_ESCAPES or not _load_true_curvature(ws):
+    if not _load_true_curvature(ws):
         return False
     sum_barrier_terms(ws)
     if not correct_inertia(ws, 0.0) or ws.system.delta == 0.0:
         return False
     curvature = _find_direction(ws)
-    if not control.penalty_phase:  # the merit becomes the Lagrangian, whose curvature this is
-        copy(ws.point.y, control.estimate)
-        control.sigma = 0.0
+    judge_by_lagrangian(ws)  # whose curvature this is
     start, worthwhile = merit(ws, ws.point), 100.0 * larger(merit_noise(ws), least_mu(ws))
     set_step_lengths(ws, step, 0.9)
     for _ in range(_HALVINGS):
@@ -87,7 +90,6 @@ def escape_saddle(ws: Workspace) -> bool:
         if place_trial(ws, step, length) and merit(ws, ws.trial) <= start - promised:
             if control.penalty_phase or trial_residual(ws) <= 0.1 * length:
                 step.backtracks = 0
-                ws.watch.escapes += 1
                 accept_trial(ws)
                 return True
         step.primal_length *= 0.5

@@ -8,8 +8,10 @@ where the unit comes from the equation's own terms at this point (`_sizes`), so 
 units makes a wrong point pass.
 """
 
+import math
+
 from pdip_numba._native import kernel, larger, larger_magnitude, smaller
-from pdip_numba.ipm._state import Workspace
+from pdip_numba.ipm._state import Point, Workspace
 from pdip_numba.ipm.penalty_barrier._sizes import (
     measure_sizes,
     row_unit,
@@ -27,6 +29,7 @@ _SHORT_MOVE = 0.01
 _CREDIBLE_TERMS = 1e3
 # A quasi-Newton matrix can be far too large, so it explains at most this share of a column.
 _QUASI_NEWTON_ROUNDING = 1e-4
+_DEVIATIONS = 4.0  # of a measured noise, by which two values may differ
 
 
 @kernel(inline=True)
@@ -34,18 +37,22 @@ def _excess(residual: float, explained: float) -> float:
     return larger(residual - explained, 0.0)
 
 
+@kernel(inline=True)
+def _row_error(ws: Workspace, i: int, c: float, target: float) -> float:
+    own_size = larger(row_unit(ws, i), abs(target))
+    rounding = 4.0 * ws.model.value_noise * ws.sizes.row_terms[i]
+    explained = smaller(rounding, _OPTIMAL_ALLOWANCE * own_size)
+    steepness = larger(ws.scaling.rows[i], _SHORT_MOVE * ws.sizes.row_slope[i])
+    return _excess(abs(c - target), explained) / smaller(smaller(1.0, own_size), steepness)
+
+
 @kernel
 def _feasibility_error(ws: Workspace) -> float:
-    point, sizes, n = ws.point, ws.sizes, ws.model.variables
+    point, n = ws.point, ws.model.variables
     error = 0.0
     for i in range(ws.model.rows):
-        c, slack = point.c[i], point.v[n + i]
-        own_size = larger(row_unit(ws, i), abs(slack))
-        rounding = 4.0 * ws.model.value_noise * sizes.row_terms[i]
-        explained = smaller(rounding, _OPTIMAL_ALLOWANCE * own_size)
-        steepness = larger(ws.scaling.rows[i], _SHORT_MOVE * sizes.row_slope[i])
-        unit = smaller(smaller(1.0, own_size), steepness)
-        row_error = _excess(abs(c - slack), explained) / unit
+        c = point.c[i]
+        row_error = _row_error(ws, i, c, point.v[n + i])
         if ws.bounds.lower[n + i] <= c <= ws.bounds.upper[n + i]:
             row_error *= smaller(1.0, abs(point.y[i]))  # its slack matters only through y
         error = larger_magnitude(error, row_error)
@@ -55,14 +62,28 @@ def _feasibility_error(ws: Workspace) -> float:
 @kernel(inline=True)
 def _own_terms(ws: Workspace, j: int) -> float:
     """The size of what is summed in variable j's entry of ``grad f + J'y``."""
-    credible = _CREDIBLE_TERMS * larger(abs(ws.scaling.objective), ws.sizes.slope)
+    credible = (
+        _CREDIBLE_TERMS * larger(abs(ws.scaling.objective), ws.sizes.slope) / ws.scaling.units[j]
+    )
     return larger(abs(ws.derivatives.gradient[j]), smaller(ws.sizes.multiplier_terms[j], credible))
 
 
 @kernel(inline=True)
-def _blur(ws: Workspace, j: int) -> float:
-    """How wrong finite differences may be in that entry."""
-    return ws.model.derivative_noise * ws.sizes.lagrangian / larger(1.0, abs(ws.point.v[j]))
+def _central_blur(ws: Workspace, j: int) -> float:
+    """How far the rounding of values may move that entry, where it comes from differences."""
+    size = larger(ws.scaling.units[j], abs(ws.point.v[j]))
+    return ws.model.derivative_noise * ws.sizes.lagrangian / size
+
+
+@kernel
+def blur(ws: Workspace, j: int) -> float:
+    """The same for the differences now in use, which may be forward ones or of noisy values."""
+    if ws.request.is_rough:
+        size = larger(ws.scaling.units[j], abs(ws.point.v[j]))
+        terms = ws.sizes.lagrangian / size + ws.sizes.curvature_terms[j]
+        return math.sqrt(ws.model.value_noise) * terms
+    noise = ws.noise.level * abs(ws.scaling.objective)
+    return larger(_central_blur(ws, j), noise / ws.request.intervals[j])
 
 
 @kernel(inline=True)
@@ -85,9 +106,14 @@ def _measure_stationarity(ws: Workspace) -> None:
     for j in range(n):
         own, residual = _own_terms(ws, j), abs(errors.dual_residual[j])
         if noise > 0.0:
-            worst_blur, residual = larger(worst_blur, _blur(ws, j)), _excess(residual, _blur(ws, j))
-        weight = 1.0 / larger(errors.unit * variable_share(ws, j), own)
-        rounding, users_size = _rounding(ws, j), larger(abs(ws.scaling.objective), own)
+            worst_blur = larger(worst_blur, _central_blur(ws, j) * ws.scaling.units[j])
+            residual = _excess(residual, _central_blur(ws, j))
+        share = variable_share(ws, j)
+        weight = 1.0 / larger(errors.unit * share, own)
+        rounding, users_size = (
+            _rounding(ws, j),
+            larger(abs(ws.scaling.objective) * larger(1.0, share), own),
+        )
         explained = smaller(rounding, _OPTIMAL_ALLOWANCE * users_size)
         strict = larger_magnitude(strict, _excess(residual, explained) * weight)
         explained = smaller(rounding, _ACCEPTABLE_ALLOWANCE * users_size)
@@ -117,6 +143,7 @@ def measure_errors(ws: Workspace) -> None:
     errors = ws.errors
     measure_sizes(ws)
     errors.noise = 10.0 * ws.model.value_noise * ws.sizes.lagrangian
+    errors.noise += _DEVIATIONS * ws.noise.level * abs(ws.scaling.objective)
     errors.primal = _feasibility_error(ws)
     _measure_stationarity(ws)
     errors.complementarity = _complementarity_error(ws)
@@ -128,5 +155,46 @@ def measure_errors(ws: Workspace) -> None:
 
 @kernel(inline=True)
 def least_mu(ws: Workspace) -> float:
-    """A barrier parameter small enough to meet the tolerance."""
-    return 0.1 * ws.settings.tol * ws.errors.unit
+    """A barrier parameter small enough to meet the tolerance, or to be lost in the noise."""
+    noise = ws.noise.level * abs(ws.scaling.objective)
+    return larger(0.1 * ws.settings.tol * ws.errors.unit, noise / larger(ws.bounds.count, 1))
+
+
+@kernel(inline=True)
+def acceptable_error(ws: Workspace) -> float:
+    return larger(ws.settings.tol, smaller(1e-6, 1e4 * ws.settings.tol))
+
+
+@kernel
+def is_feasible(ws: Workspace, point: Point, tolerance: float) -> bool:
+    """Whether the rows hold there, whatever the slacks, in their units at the current point."""
+    bounds, n = ws.bounds, ws.model.variables
+    for i in range(len(point.c)):
+        limit = smaller(larger(point.c[i], bounds.lower[n + i]), bounds.upper[n + i])
+        if point.c[i] != limit and not _row_error(ws, i, point.c[i], limit) <= tolerance:
+            return False
+    return True
+
+
+@kernel
+def still_falls(ws: Workspace) -> bool:
+    """Whether a slope, though tiny, would gain much over the variable's own huge size.
+
+    That is so of ``-log(x)`` however large x is.
+    """
+    worthwhile = math.sqrt(ws.settings.tol) * larger(ws.errors.unit, abs(ws.point.f))
+    for j in range(ws.model.variables):
+        residual = _excess(abs(ws.errors.dual_residual[j]), _central_blur(ws, j) + _rounding(ws, j))
+        gain = residual * abs(ws.point.v[j])
+        if gain > worthwhile and gain * residual > worthwhile * ws.sizes.curvature_terms[j]:
+            return True
+    return False
+
+
+@kernel
+def resolution(ws: Workspace) -> float:
+    """The least gain in the objective that inexact derivatives can be asked to find."""
+    gain = abs(ws.point.f - ws.watch.first_objective * ws.scaling.objective)
+    return ws.errors.noise + 0.1 * ws.settings.tol * larger(
+        ws.errors.unit, smaller(abs(ws.point.f), gain)
+    )

@@ -5,6 +5,7 @@ import math
 from pdip_numba._native import Outcome, copy, kernel, larger, smaller
 from pdip_numba.ipm._boundary import set_step_lengths, step_to_boundary
 from pdip_numba.ipm._newton import solve_for_step
+from pdip_numba.ipm._progress import relative_length
 from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._state import Workspace
 from pdip_numba.ipm.penalty_barrier._barrier import boundary_fraction
@@ -18,6 +19,10 @@ _FIRST_CORRECTIONS = 3  # of the longest step; a shortened one gets a single cor
 _DEEP_DECREASE = 0.6  # of the slope; a quadratic falls by half of it
 _EXTENSION = 1.3
 _LONGEST_EXTENSION = 100.0
+_LEAP = 10.0
+_WORTHWHILE_LEAP = 2.0
+_VISIBLE_GAIN = 4.0  # times the noise
+_SHORTEST = 1e-13  # of a variable's size
 
 
 @kernel(inline=True)
@@ -62,22 +67,69 @@ def _may_extend(ws: Workspace, slope: float) -> bool:
     """Among curved rows, a gain no larger than the barrier's is not worth the evaluations."""
     barrier = ws.errors.average_product * ws.bounds.count
     is_slight = ws.model.nonlinear_rows > 0 and -slope < 10.0 * barrier
-    return ws.run.attempt == 0 and not is_slight and uses(ws, Safeguard.EXTENSION)
+    return (
+        (ws.run.attempt == 0 or ws.control.quasi_newton)
+        and not is_slight
+        and uses(ws, Safeguard.EXTENSION)
+    )
+
+
+@kernel(inline=True)
+def _longest_extension(ws: Workspace) -> float:
+    distances = ws.point.d[: ws.bounds.count]
+    return _LONGEST_EXTENSION * step_to_boundary(distances, ws.step.d, 0.9 / _LONGEST_EXTENSION)
 
 
 @kernel
-def _extend(ws: Workspace, best: float) -> None:
-    """Go on past a full step while the merit falls and the residual does not grow."""
-    step, distances = ws.step, ws.point.d[: ws.bounds.count]
-    longest = _LONGEST_EXTENSION * step_to_boundary(distances, step.d, 0.9 / _LONGEST_EXTENSION)
-    residual = trial_residual(ws)
-    while _EXTENSION * step.primal_length <= longest:
-        longer = _EXTENSION * step.primal_length
+def _extend(ws: Workspace, start: float, slope: float, best: float) -> None:
+    """Go on past a full step while the merit falls and the residual does not grow.
+
+    Where calls are dear, go straight to the least of a parabola, and only if that is far.
+    """
+    step, longest, residual = ws.step, _longest_extension(ws), trial_residual(ws)
+    while True:
+        factor = _EXTENSION
+        if ws.control.quasi_newton:
+            factor = smaller(_to_vertex(step.primal_length * slope, best - start), _LEAP)
+            factor = smaller(factor, longest / step.primal_length)
+            if factor < _WORTHWHILE_LEAP:
+                return
+        longer = factor * step.primal_length
+        if longer > longest:
+            return
+        ws.trial, ws.probe = ws.probe, ws.trial
         value = merit(ws, ws.trial) if place_trial(ws, step, longer) else math.inf
         if not (value < best and trial_residual(ws) <= larger(residual, 1e-10)):
-            place_trial(ws, step, step.primal_length)
+            ws.trial, ws.probe = ws.probe, ws.trial
             return
         best, residual, step.primal_length = value, trial_residual(ws), longer
+
+
+@kernel(inline=True)
+def _to_vertex(promised: float, change: float) -> float:
+    """Where the parabola through a step's ends is least, as a multiple of that step."""
+    return 0.5 * promised / (promised - change) if change > promised else math.inf
+
+
+@kernel(inline=True)
+def _cut(ws: Workspace, slope: float, change: float) -> float:
+    """By half; or where the step's length is only a guess, as far as a parabola says."""
+    if not ws.control.quasi_newton or not slope < 0.0 or not change < math.inf:
+        return 0.5
+    return smaller(larger(_to_vertex(ws.step.primal_length * slope, change), 0.1), 0.5)
+
+
+@kernel
+def _lengthen_past_noise(ws: Workspace, start: float, slope: float) -> bool:
+    """A step that promises less than the noise may only be too short: try one that would show."""
+    noise, step = merit_noise(ws), ws.step
+    if -slope > noise:
+        return False
+    length = smaller(-_VISIBLE_GAIN * noise / slope, _longest_extension(ws))
+    if length > 1.0 and place_trial(ws, step, length) and merit(ws, ws.trial) < start - noise:
+        step.primal_length, step.backtracks = length, 0
+        return True
+    return False
 
 
 @kernel
@@ -87,20 +139,28 @@ def armijo_search(ws: Workspace, slope: float) -> bool:
     # Where the promised gain is lost in rounding, the merit cannot judge Newton's step.
     is_lost = -slope <= 10.0 * noise and uses(ws, Safeguard.ROUNDING_ALLOWANCE)
     reference = start + (1e3 * noise if is_lost else noise)
+    if ws.noise.level > 0.0:
+        reference = start + noise
+        if _lengthen_past_noise(ws, start, slope):
+            return True
     may_extend = -slope > 100.0 * noise and _may_extend(ws, slope)
     for backtracks in range(_MOST_BACKTRACKS):
         step.backtracks = backtracks
         highest_merit = reference + _SUFFICIENT_DECREASE * step.primal_length * smaller(slope, 0.0)
+        value = math.inf
         if place_trial(ws, step, step.primal_length):
             value = merit(ws, ws.trial)
             if value <= highest_merit:
                 is_deep = step.primal_length == 1.0 and value - start < _DEEP_DECREASE * slope
                 if is_deep and may_extend:
-                    _extend(ws, value)
+                    _extend(ws, start, slope, value)
                 return ws.run.interruption == Outcome.OK
             if _rows_bent(ws) and _correct_for_curvature(ws, highest_merit):
                 return True
         if ws.run.interruption != Outcome.OK:
             break
-        step.primal_length *= 0.5
+        step.refused_length = step.primal_length
+        if ws.model.is_opaque and step.primal_length * relative_length(ws, step.v) < _SHORTEST:
+            break
+        step.primal_length *= _cut(ws, slope, value - start)
     return False

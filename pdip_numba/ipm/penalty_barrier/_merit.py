@@ -8,7 +8,7 @@ With ``r = c - s`` and ``B = f - mu sum(ln d)``, it is
 
 import math
 
-from pdip_numba._native import Floats, dot, kernel, larger, smaller
+from pdip_numba._native import Floats, copy, dot, kernel, larger, smaller
 from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._state import Point, Workspace
 
@@ -80,3 +80,11 @@ def merit_slope(ws: Workspace) -> float:
 def merit_noise(ws: Workspace) -> float:
     """How much of a change in the merit may be rounding."""
     return ws.errors.noise + 2e-15 * ws.control.mu * ws.bounds.count
+
+
+@kernel
+def judge_by_lagrangian(ws: Workspace) -> None:
+    """In the Newton phase, make the merit the barrier problem's Lagrangian."""
+    if not ws.control.penalty_phase:
+        copy(ws.point.y, ws.control.estimate)
+        ws.control.sigma = 0.0

@@ -11,7 +11,7 @@ from pdip_numba._native import copy, fill, kernel, larger, larger_magnitude, max
 from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._state import Workspace
 from pdip_numba.ipm.penalty_barrier._barrier import centrality_error
-from pdip_numba.ipm.penalty_barrier._errors import least_mu
+from pdip_numba.ipm.penalty_barrier._errors import acceptable_error, is_feasible, least_mu
 from pdip_numba.ipm.penalty_barrier._regularization import reset_rho
 
 _FIRST_RHO = 0.01
@@ -111,7 +111,8 @@ def steer_penalty_phase(ws: Workspace) -> bool:
         return False
     force = residual / control.rho
     if residual > 0.99 * watch.last_residual and force > _CREDIBLE_MULTIPLIER:
-        if _violation_slope(ws) <= _STATIONARY_COSINE:
+        is_violated = not is_feasible(ws, ws.point, acceptable_error(ws))
+        if is_violated and _violation_slope(ws) <= _STATIONARY_COSINE:
             return True
     if residual <= 0.5 * watch.last_residual:
         copy(ws.point.y, control.estimate)

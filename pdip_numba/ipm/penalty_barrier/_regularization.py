@@ -2,6 +2,7 @@
 
 from pdip_numba._native import Outcome, fill, kernel, larger, max_norm, smaller
 from pdip_numba.ipm._newton import factorize, has_right_inertia
+from pdip_numba.ipm._progress import length_norm
 from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._state import Workspace
 from pdip_numba.ipm.penalty_barrier._errors import least_mu
@@ -99,7 +100,7 @@ def _relax_after_short_step(ws: Workspace) -> None:
 def _keep_shifts_negligible(ws: Workspace) -> None:
     """Shrink the fixed shifts while the error that they leave is what limits progress."""
     system, control, errors, step, n = ws.system, ws.control, ws.errors, ws.step, ws.model.variables
-    wanted = 1e-3 * larger(errors.stationarity, least_mu(ws)) / max_norm(step.v[:n])
+    wanted = 1e-3 * larger(errors.stationarity, least_mu(ws)) / length_norm(ws, step.v)
     most = smaller(_usual_floor(ws), 100.0 * system.floor)
     system.floor = larger(smaller(most, wanted), larger(0.01 * system.floor, 1e-40))
     if control.penalty_phase or step.primal_length <= 0.1:

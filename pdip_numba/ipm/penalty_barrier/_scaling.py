@@ -1,26 +1,43 @@
 """Scale the objective and the rows so that their gradients are of moderate size."""
 
-from pdip_numba._native import Floats, kernel, larger, max_norm, smaller
+from pdip_numba._native import Floats, kernel, larger, larger_magnitude, smaller
 from pdip_numba.ipm._evaluation import evaluate_hessian, scale_first_derivatives
+from pdip_numba.ipm._progress import slope_norm
 from pdip_numba.ipm._state import Workspace
 
 _LARGEST_GRADIENT = 100.0
 _LEAST_OBJECTIVE_GRADIENT = 1.0
 _LEAST_ROW_GRADIENT = 1e-4
 _FADED_GRADIENT = 1e-3
+_SWOLLEN_GRADIENT = 1e4
+_LEAST_NUMBER = 1e-290  # whose inverse can still be multiplied
+_ROUNDING = 1e-16
 
 
 @kernel
 def _factor_for(size: float, least: float) -> float:
     if size > _LARGEST_GRADIENT:
         return _LARGEST_GRADIENT / size
-    return least / size if 1e-30 < size < least else 1.0
+    return least / size if _LEAST_NUMBER < size < least else 1.0
 
 
 @kernel(inline=True)
 def _row_size(ws: Workspace, i: int) -> float:
-    start = ws.model.jacobian_start
-    return max_norm(ws.derivatives.jacobian[start[i] : start[i + 1]])
+    model, size = ws.model, 0.0
+    for k in range(model.jacobian_start[i], model.jacobian_start[i + 1]):
+        effect = ws.derivatives.jacobian[k] * ws.scaling.variables[model.jacobian_column[k]]
+        size = larger_magnitude(size, effect)
+    return size
+
+
+@kernel
+def _curvature_size(ws: Workspace) -> float:
+    model, sizes, size = ws.model, ws.scaling.variables, 0.0
+    for i in range(model.variables):
+        for k in range(model.hessian_start[i], model.hessian_start[i + 1]):
+            effect = ws.derivatives.hessian[k] * sizes[i] * sizes[model.hessian_column[k]]
+            size = larger_magnitude(size, effect)
+    return size
 
 
 @kernel
@@ -44,12 +61,14 @@ def _scale_row(ws: Workspace, i: int, factor: float) -> None:
 def choose_scaling(ws: Workspace) -> None:
     """At the start. A small gradient alone may be an accident, so other sizes are consulted."""
     scaling, point, bounds, n = ws.scaling, ws.point, ws.bounds, ws.model.variables
-    size = max_norm(ws.derivatives.gradient)
-    if size < _LEAST_OBJECTIVE_GRADIENT and ws.model.exact_hessian and evaluate_hessian(ws):
-        size = smaller(_LEAST_OBJECTIVE_GRADIENT, larger(size, max_norm(ws.derivatives.hessian)))
+    size = slope_norm(ws, ws.derivatives.gradient)
+    if size < _LEAST_OBJECTIVE_GRADIENT and not ws.control.quasi_newton and evaluate_hessian(ws):
+        size = smaller(_LEAST_OBJECTIVE_GRADIENT, larger(size, _curvature_size(ws)))
     elif ws.run.is_warm and size > 0.0:
         size = larger(size, _LEAST_OBJECTIVE_GRADIENT)
     scaling.is_flat, scaling.enlarged_rows = size == 0.0, 0
+    if size > 0.0:  # a gradient under the objective's own rounding is as good as none
+        size = larger(size, _ROUNDING * smaller(1.0, abs(point.f)))
     factor = _factor_for(size, _LEAST_OBJECTIVE_GRADIENT)
     scaling.objective *= factor
     point.f *= factor
@@ -57,6 +76,8 @@ def choose_scaling(ws: Workspace) -> None:
     for i in range(len(point.c)):
         size, c = _row_size(ws, i), point.c[i]
         distance = smaller(abs(c - bounds.lower[n + i]), abs(c - bounds.upper[n + i]))
+        if size == 0.0 and bounds.fixed_variables > 0:  # a constant near its limit is not tiny
+            distance = 1.0
         factor = _factor_for(larger(size, smaller(1.0, distance)), _LEAST_ROW_GRADIENT)
         scaling.enlarged_rows += factor > 1.0
         _scale_row(ws, i, factor)
@@ -83,7 +104,7 @@ def _shrink_enlarged_rows(ws: Workspace) -> None:
 
 
 @kernel
-def _enlarge_objective(ws: Workspace, factor: float) -> None:
+def _scale_objective(ws: Workspace, factor: float) -> None:
     """With it changes all that is measured in the objective's units."""
     point, control = ws.point, ws.control
     ws.scaling.objective *= factor
@@ -103,6 +124,9 @@ def adapt_scaling(ws: Workspace) -> None:
     if ws.scaling.enlarged_rows > 0:
         _shrink_enlarged_rows(ws)
     scale = abs(ws.scaling.objective)
-    if scale < 1.0 and not ws.control.penalty_phase:
-        if max_norm(ws.derivatives.gradient) < _FADED_GRADIENT:
-            _enlarge_objective(ws, 1.0 / larger(scale, _FADED_GRADIENT))
+    if scale != 1.0 and not ws.control.penalty_phase:
+        slope = slope_norm(ws, ws.derivatives.gradient)
+        if scale < 1.0 and slope < _FADED_GRADIENT:
+            _scale_objective(ws, 1.0 / larger(scale, _FADED_GRADIENT))
+        elif scale > 1.0 and slope > _SWOLLEN_GRADIENT:
+            _scale_objective(ws, 1.0 / smaller(scale, slope))

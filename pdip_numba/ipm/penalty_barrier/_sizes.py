@@ -5,7 +5,8 @@ The user's 1 is the unit of the objective and of each row, unless the terms show
 
 import math
 
-from pdip_numba._native import kernel, larger, larger_magnitude, smaller
+from pdip_numba._native import is_finite, kernel, larger, larger_magnitude, smaller
+from pdip_numba.ipm._evaluation import is_fixed
 from pdip_numba.ipm._state import Workspace
 
 _SMALL_FUNCTION = 100.0  # a function whose terms are all under its inverse has a smaller unit
@@ -22,7 +23,7 @@ def trusts_hessian(ws: Workspace) -> bool:
 
     The largest gradient seen then stands in for it, except after a warm start, which sees none.
     """
-    return ws.model.exact_hessian or ws.run.is_warm
+    return not ws.control.quasi_newton or (ws.run.is_warm and ws.run.attempt == 0)
 
 
 @kernel
@@ -32,13 +33,27 @@ def _measure_gradient(ws: Workspace) -> float:
     slope = terms = 0.0
     for j in range(len(gradient)):
         sizes.multiplier_terms[j] = sizes.column[j] = sizes.curvature_terms[j] = 0.0
-        if not ws.model.exact_hessian:
+        if ws.control.quasi_newton:
             sizes.largest_effect[j] = larger(sizes.largest_effect[j], abs(ws.request.gradient[j]))
             sizes.column[j] = sizes.largest_effect[j] * abs(ws.scaling.objective)
-        slope = larger_magnitude(slope, gradient[j])
+        sizes.bend[j] = sizes.column[j]
+        slope = larger_magnitude(slope, gradient[j] * ws.scaling.units[j])
         terms += abs(gradient[j] * ws.point.v[j])
     sizes.slope = slope
     return terms
+
+
+@kernel
+def _with_fixed_variables(ws: Workspace, i: int, terms: float, slope: float) -> tuple[float, float]:
+    """Fixed variables have dropped out of the Jacobian, but still add to a row and its rounding."""
+    model, scale = ws.model, ws.scaling.rows[i]
+    if slope == 0.0:  # differences cannot see those terms, so it is not taken for a tiny row
+        terms, slope = scale, math.inf
+    for k in range(model.jacobian_start[i], model.jacobian_start[i + 1]):
+        j, entry = model.jacobian_column[k], abs(ws.request.jacobian[k]) * scale
+        if is_fixed(ws, j) and is_finite(entry):
+            terms, slope = terms + entry * abs(ws.point.v[j]), larger(slope, entry)
+    return terms, slope
 
 
 @kernel
@@ -53,6 +68,8 @@ def _measure_jacobian(ws: Workspace) -> float:
             terms, slope = terms + entry * abs(point.v[j]), larger(slope, entry)
             sizes.multiplier_terms[j] += entry * y
             sizes.column[j] = larger(sizes.column[j], entry)
+        if ws.bounds.fixed_variables > 0:
+            terms, slope = _with_fixed_variables(ws, i, terms, slope)
         sizes.row_terms[i], sizes.row_slope[i] = terms, slope
         effect = abs(point.c[i]) + terms
         weighted_terms += y * effect
@@ -70,10 +87,11 @@ def _measure_hessian(ws: Workspace) -> None:
         terms = column = 0.0
         for k in range(model.hessian_start[i], model.hessian_start[i + 1]):
             j, entry = model.hessian_column[k], abs(ws.derivatives.hessian[k])
-            largest = larger(largest, entry)
+            largest = larger(largest, entry * ws.scaling.units[i] * ws.scaling.units[j])
             terms += entry * abs(v[j])
             if i == j:  # the variable's unit enters this entry twice
                 entry = math.sqrt(entry)
+                sizes.bend[i] = larger(sizes.bend[i], trust * entry)
             else:
                 sizes.curvature_terms[j] += entry * abs(v[i])
                 sizes.column[j] = larger(sizes.column[j], trust * entry)
@@ -141,6 +159,9 @@ def variable_share(ws: Workspace, j: int) -> float:
         share = smaller(1.0, larger(share, by_range))
         if abs(ws.derivatives.lagrangian[j]) <= ws.settings.tol * ws.errors.unit * share:
             share = 1.0  # it has no effect, and only its bounds' multipliers are left
-    if not trusts_hessian(ws):  # with no curvature to go by, its size hints at its unit
+    elif ws.scaling.units[j] < 1.0:  # the reverse, if its curvature bears out a tiny unit
+        share = larger(1.0, smaller(1.0 / ws.scaling.units[j], ws.sizes.bend[j]) / _SMALL_FUNCTION)
+    if not trusts_hessian(ws) and abs(ws.point.v[j]) > _SMALL_COLUMN:
+        # With no curvature to go by, its size hints at its unit.
         share = smaller(share, larger(_SMALL_COLUMN / abs(ws.point.v[j]), _LEAST_SHARE_BY_SIZE))
     return share

@@ -2,48 +2,113 @@
 
 import math
 
-from pdip_numba._native import copy, fill, kernel, larger, max_norm, smaller
+from pdip_numba._native import Floats, copy, fill, kernel, larger, max_norm, smaller
 from pdip_numba.ipm._assembly import sum_barrier_terms
-from pdip_numba.ipm._evaluation import form_lagrangian_gradient
+from pdip_numba.ipm._codes import Approach, Summary
+from pdip_numba.ipm._evaluation import evaluate_values, form_lagrangian_gradient
 from pdip_numba.ipm._inputs import list_bounds
 from pdip_numba.ipm._newton import factorize, solve_system
 from pdip_numba.ipm._progress import measure_progress
 from pdip_numba.ipm._state import Workspace
+from pdip_numba.ipm.penalty_barrier._best import is_all_but_optimal
+from pdip_numba.ipm.penalty_barrier._variable_sizes import doubt_sizes, guess_sizes
 
 _COLD_MARGIN = 0.01
 _WARM_MARGIN = 1e-10
 _LARGEST_PRODUCT = 100.0  # of a bound's distance and multiplier, so that far bounds weigh little
 _LARGEST_ESTIMATE = 1e3
-_PERTURBED_ATTEMPT = 2
+_FAR = (
+    1.0  # a change of a function, relative to its value, that no push inside the bounds should make
+)
+
+
+@kernel(inline=True)
+def _size_of(ws: Workspace, j: int) -> float:
+    return ws.scaling.variables[j] if j < ws.model.variables else 1.0
+
+
+@kernel(inline=True)
+def _given_multipliers(ws: Workspace) -> Floats:
+    """Unscaled z and then y."""
+    if ws.run.approach == Approach.FROM_BEST:
+        return ws.best.output[Summary.SIZE + ws.model.variables :]
+    return ws.run.warm
+
+
+@kernel(inline=True)
+def _irregular(ws: Workspace, j: int) -> float:
+    return math.sin(ws.run.fresh_starts + 2.4 * j * (j + 1))
 
 
 @kernel
-def _push_inside(ws: Workspace, first: int, stop: int) -> None:
+def push_inside(ws: Workspace, first: int, stop: int) -> None:
     """Move these entries of v inside their limits, by a share of their size or their range."""
     v, bounds = ws.point.v, ws.bounds
     share = _WARM_MARGIN if ws.run.is_warm else _COLD_MARGIN
-    if ws.run.attempt >= _PERTURBED_ATTEMPT:
-        share *= 10.0
     for j in range(first, stop):
+        if ws.run.approach >= Approach.NUDGED:  # unevenly, so that no two variables meet again
+            share = _COLD_MARGIN * (10.0 + 5.0 * _irregular(ws, j))
         lower, upper = bounds.lower[j], bounds.upper[j]
+        size = _size_of(ws, j)
         if lower > -math.inf:
-            v[j] = larger(v[j], lower + share * smaller(larger(1.0, abs(lower)), upper - lower))
+            v[j] = larger(v[j], lower + share * smaller(larger(size, abs(lower)), upper - lower))
         if upper < math.inf:
-            v[j] = smaller(v[j], upper - share * smaller(larger(1.0, abs(upper)), upper - lower))
+            v[j] = smaller(v[j], upper - share * smaller(larger(size, abs(upper)), upper - lower))
 
 
 @kernel
 def start_variables(ws: Workspace) -> None:
-    point, n, attempt = ws.point, ws.model.variables, ws.run.attempt
+    point, n, m, approach = ws.point, ws.model.variables, ws.model.rows, ws.run.approach
     fill(point.y, 0.0)
-    if attempt == 0:
-        copy(ws.run.warm[n:], point.y)
-    if attempt >= _PERTURBED_ATTEMPT:  # a little at first, to break any symmetry; then a lot
-        share, least = (0.1, 0.01) if attempt == _PERTURBED_ATTEMPT else (2.0, 1.0)
+    if approach <= Approach.FROM_BEST:
+        copy(_given_multipliers(ws)[n : n + m], point.y)
+    if approach == Approach.AS_GIVEN:
+        guess_sizes(ws)
+    elif approach == Approach.FROM_BEST or is_all_but_optimal(ws):
+        copy(ws.best.output[Summary.SIZE.value : Summary.SIZE + n], point.v)
+    if approach == Approach.AS_GIVEN or approach >= Approach.NUDGED:
+        copy(ws.scaling.units, ws.scaling.variables)  # what was learnt elsewhere does not hold here
+    if approach >= Approach.NUDGED:  # a little at first, to break any symmetry; then a lot
+        share, least = (0.1, 0.01) if approach == Approach.NUDGED else (2.0, 1.0)
         for j in range(n):
-            irregular = math.sin(attempt + 2.4 * j * (j + 1))
-            point.v[j] += share * larger(least, abs(point.v[j])) * irregular
-    _push_inside(ws, 0, n)
+            irregular = _irregular(ws, j)
+            if approach == Approach.NEAR_ORIGIN:  # where powers and exponentials are tame
+                point.v[j] *= 0.1
+                share, least = 0.1, 1.0
+            point.v[j] += share * larger(least * _size_of(ws, j), abs(point.v[j])) * irregular
+    push_inside(ws, 0, n)
+
+
+@kernel
+def _is_within_reach(ws: Workspace) -> bool:
+    """Whether no function at the trial point is far from its value at the point."""
+    for i in range(len(ws.point.values)):
+        before = ws.point.values[i]
+        if not abs(ws.trial.values[i] - before) <= _FAR * larger(1.0, abs(before)):
+            return False
+    return True
+
+
+@kernel
+def review_sizes(ws: Workspace) -> bool:
+    """Enlarge the sizes that the derivatives put in doubt. True if the start is to be done again.
+
+    A slope can also be small because the start is already a minimum, so a move is tried first.
+    """
+    point, trial, bounds, guessed = ws.point, ws.trial, ws.bounds, ws.scaling.variables
+    sizes = ws.spare.v[: len(guessed)]
+    if ws.scaling.small_variables == 0 or not doubt_sizes(ws, sizes):
+        return False
+    for j in range(len(sizes)):
+        above, below = bounds.upper[j] - point.v[j], point.v[j] - bounds.lower[j]
+        move = _COLD_MARGIN * smaller(sizes[j], above + below) if sizes[j] != guessed[j] else 0.0
+        trial.v[j] = point.v[j] + (move if above >= below else -move)
+    if not (evaluate_values(ws, trial) and _is_within_reach(ws)):
+        return False
+    copy(sizes, guessed)
+    copy(sizes, ws.scaling.units)
+    push_inside(ws, 0, len(sizes))
+    return True
 
 
 @kernel
@@ -55,19 +120,21 @@ def start_slacks_and_bounds(ws: Workspace) -> None:
         if not (lower <= c <= upper or ws.run.is_warm):  # far outside, it starts well inside
             inside = smaller(0.1 * larger(lower - c, c - upper), 0.5 * (upper - lower))
             point.v[j] = lower + inside if c < lower else upper - inside
-    _push_inside(ws, n, len(point.v))
+    push_inside(ws, n, len(point.v))
     list_bounds(ws)
     for k in range(bounds.count):
         j = bounds.index[k]
         point.d[k] = larger(point.d[k], 1e-100)  # a range can be too narrow to have an inside
-        point.z[k] = smaller(1.0, _LARGEST_PRODUCT / point.d[k])
+        point.z[k] = smaller(1.0 / _size_of(ws, j), _LARGEST_PRODUCT / point.d[k])
         if ws.run.is_warm:
-            given = point.y[j - n] if j >= n else ws.run.warm[j] * abs(ws.scaling.objective)
+            given = (
+                point.y[j - n] if j >= n else _given_multipliers(ws)[j] * abs(ws.scaling.objective)
+            )
             point.z[k] = larger(-bounds.sign[k] * given, ws.control.mu / point.d[k])
 
 
 @kernel
-def loosen_warm_start(ws: Workspace) -> None:
+def loosen_warm_start(ws: Workspace, most_mu: float) -> None:
     """Back away from the bounds as far as the problem has changed, so that steps are not blocked.
 
     A bound with a large multiplier will stay active and hardly moves; a doubtful one gets room.
@@ -76,12 +143,11 @@ def loosen_warm_start(ws: Workspace) -> None:
     form_lagrangian_gradient(ws)
     measure_progress(ws)
     change = smaller(1.0, larger(errors.residual, 0.01 * errors.stationarity))
-    ws.control.mu = mu = larger(0.1 * change * change, ws.control.mu)
+    ws.control.mu = mu = larger(smaller(0.1 * change * change, most_mu), ws.control.mu)
     for k in range(bounds.count):
         j = bounds.index[k]
-        room = smaller(
-            mu / larger(point.z[k], 10.0 * math.sqrt(mu)), 0.1 * (bounds.upper[j] - bounds.lower[j])
-        )
+        pull = larger(point.z[k], 10.0 * math.sqrt(mu) / _size_of(ws, j))
+        room = smaller(mu / pull, 0.1 * (bounds.upper[j] - bounds.lower[j]))
         if room > point.d[k]:
             point.v[j] = bounds.limit[k] + bounds.sign[k] * room
     for k in range(bounds.count):

@@ -6,6 +6,7 @@ from pdip_numba._native import kernel, larger, larger_magnitude, smaller
 from pdip_numba.ipm._evaluation import evaluate_values
 from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._state import Step, Workspace
+from pdip_numba.ipm.penalty_barrier._best import compare_with_best
 
 _RESOLUTION = 2.3e-16
 
@@ -71,4 +72,5 @@ def accept_trial(ws: Workspace) -> None:
     point, trial, step = ws.point, ws.trial, ws.step
     for k in range(ws.bounds.count):
         trial.z[k] = point.z[k] + step.dual_length * step.z[k]
+    compare_with_best(ws, trial)
     ws.point, ws.trial = trial, point

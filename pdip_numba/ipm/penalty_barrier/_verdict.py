@@ -1,29 +1,32 @@
 """Decide from the errors whether an attempt is over."""
 
-from pdip_numba._native import is_finite, kernel, larger, larger_magnitude, max_norm, smaller
-from pdip_numba.ipm._attempts import can_restart
-from pdip_numba.ipm._codes import RUNNING, Cause, Status, Summary
+from pdip_numba._native import kernel, larger, larger_magnitude, max_norm, smaller
+from pdip_numba.ipm._codes import Approach, Cause, Status, Summary
+from pdip_numba.ipm._inputs import start_in
 from pdip_numba.ipm._report import write_point, write_verdict
 from pdip_numba.ipm._state import Workspace
+from pdip_numba.ipm.penalty_barrier._attempts import can_restart
+from pdip_numba.ipm.penalty_barrier._divergence import judge_divergence
+from pdip_numba.ipm.penalty_barrier._errors import acceptable_error, still_falls
 
 _ACCEPTABLE_ITERATIONS = 10
 _IDLE_ITERATIONS = 50
-_HOPELESS_ITERATIONS = 500  # still far from feasible after so many, another attempt is better
-_HUGE = 1e20
-
-
-@kernel(inline=True)
-def acceptable_error(ws: Workspace) -> float:
-    return larger(ws.settings.tol, smaller(1e-6, 1e4 * ws.settings.tol))
+_HOPELESS_ITERATIONS = 500
+_FAR_VIOLATION = 0.01
+_FAR_DRIFT = 1e3  # times the start
 
 
 @kernel
 def _keep_if_acceptable(ws: Workspace, error: float) -> bool:
     """Keep a nearly optimal point in case no better one comes. True after several of them."""
     out = ws.run.output
-    if error <= acceptable_error(ws):
+    if error <= acceptable_error(ws) and not ws.scaling.ignores_objective:
+        ws.run.cause = Cause.NONE
         write_point(ws, out)
         write_verdict(ws, Status.ACCEPTABLE)
+        # A quasi-Newton run converges slowly, so it goes on while it does converge.
+        if ws.control.quasi_newton and error < 0.8 * ws.watch.acceptable_error:
+            ws.watch.acceptable_iterations, ws.watch.acceptable_error = 0, error
         ws.watch.acceptable_iterations += 1
         return ws.watch.acceptable_iterations >= _ACCEPTABLE_ITERATIONS
     if out[Summary.STATUS] == Status.ACCEPTABLE and ws.errors.primal <= acceptable_error(ws):
@@ -53,48 +56,40 @@ def _is_idle(ws: Workspace, error: float) -> bool:
     return watch.idle_iterations > _IDLE_ITERATIONS
 
 
-@kernel
-def _judge_divergence(ws: Workspace) -> int:
-    f, one, bounds = ws.point.f, abs(ws.scaling.objective), ws.bounds
-    size = max_norm(ws.point.v[: ws.model.variables])
-    if ws.watch.iteration == 0 or (f > -_HUGE * larger(1.0, one) and size < _HUGE):
-        return RUNNING
-    # Variables that head for a finite bound prove nothing, however good the objective.
-    unchecked = checked = 0.0
-    for j in range(ws.model.variables):
-        move = ws.point.v[j] - ws.trial.v[j]
-        if is_finite(bounds.upper[j] if move > 0.0 else bounds.lower[j]):
-            checked = larger_magnitude(checked, move)
-        else:
-            unchecked = larger_magnitude(unchecked, move)
-    is_feasible = ws.errors.residual <= 1e-10 * size
-    is_running_away = unchecked > larger(checked, 1e-3 * size)
-    if is_feasible and is_running_away and f < smaller(ws.trial.f, -1e10 * one):
-        return Status.UNBOUNDED
-    if size > 1e10 * _HUGE or (is_running_away and not is_feasible):
-        ws.run.cause = Cause.DIVERGED
-        return Status.STALLED
-    return RUNNING
+@kernel(inline=True)
+def _is_hopeless(ws: Workspace) -> bool:
+    """Whether a long attempt is still far from feasible, or is drifting off down a valley."""
+    if ws.watch.iteration <= _HOPELESS_ITERATIONS or ws.run.approach == Approach.FROM_BEST:
+        return False
+    start = larger(1.0, max_norm(start_in(ws, ws.run.inputs)))
+    return (
+        ws.errors.violation > _FAR_VIOLATION
+        or max_norm(ws.point.v[: ws.model.variables]) > _FAR_DRIFT * start
+    )
 
 
 @kernel
-def judge(ws: Workspace) -> int:
-    """A `Status` for the current point, or RUNNING."""
+def judge(ws: Workspace, was_rough: bool) -> int:
+    """A `Status` for the current point, or RUNNING. Rough derivatives confirm nothing."""
     errors = ws.errors
+    if ws.scaling.ignores_objective and ws.best.is_feasible:
+        return Status.STALLED  # its work is done
     others = larger_magnitude(errors.primal, errors.complementarity)
     error, lenient = (
         larger_magnitude(others, errors.dual),
         larger_magnitude(others, errors.dual_but_for_rounding),
     )
+    if lenient <= acceptable_error(ws) and (was_rough or still_falls(ws)):
+        error = lenient = 1.0
     if errors.is_noisy and lenient <= acceptable_error(ws):
         ws.run.cause = Cause.NOISE
         return Status.STALLED
     if error <= ws.settings.tol:
+        ws.run.cause = Cause.FLAT if ws.scaling.is_flat and ws.model.rows == 0 else Cause.NONE
         return Status.OPTIMAL
     if _keep_if_acceptable(ws, lenient):
         return Status.ACCEPTABLE
-    is_hopeless = ws.watch.iteration > _HOPELESS_ITERATIONS and errors.violation > 0.01
-    if _is_idle(ws, error) or (is_hopeless and can_restart(ws)):
+    if _is_idle(ws, error) or (_is_hopeless(ws) and can_restart(ws)):
         ws.run.cause = Cause.NO_DESCENT
         return Status.STALLED
-    return _judge_divergence(ws)
+    return judge_divergence(ws)

@@ -1,0 +1,136 @@
+"""Give each variable its size: the length of a move that counts as 1.
+
+Newton's step does not depend on units, but the push inside the bounds, the inertia shift, the
+restarts, the differences and the first quasi-Newton matrix all need a length.
+"""
+
+import math
+
+from pdip_numba._native import Floats, copy, fill, kernel, larger, smaller
+from pdip_numba.ipm._evaluation import is_fixed
+from pdip_numba.ipm._safeguards import Safeguard, uses
+from pdip_numba.ipm._state import Workspace
+
+SMALL = 0.01  # a start or a range under this may be in other units than 1
+_ZERO = 1e-20  # and one under this stands for 0
+_SWEEPS = 5
+_REVIEW_EVERY = 30  # iterations; most runs are over by then
+_WIDEST_CHANGE = 1e12
+
+
+@kernel
+def guess_sizes(ws: Workspace) -> None:
+    """Before any evaluation: a tiny start, or a narrow range around 0, is taken at its word."""
+    scaling, bounds = ws.scaling, ws.bounds
+    scaling.small_variables = 0
+    fill(scaling.units, 1.0)
+    for j in range(ws.model.variables):
+        x = smaller(larger(ws.point.v[j], bounds.lower[j]), bounds.upper[j])
+        is_inside = bounds.lower[j] < x < bounds.upper[j]
+        size = (
+            abs(x) if is_inside and x != 0.0 else larger(abs(x), bounds.upper[j] - bounds.lower[j])
+        )
+        if _ZERO < size < SMALL and not is_fixed(ws, j):
+            scaling.units[j] = size
+            scaling.small_variables += 1
+
+
+@kernel
+def _shorten_reach(ws: Workspace, i: int, reach: Floats) -> None:
+    """A variable's reach is the move by which it would change a row as much as all else does."""
+    model, bounds, jacobian, n = ws.model, ws.bounds, ws.derivatives.jacobian, ws.model.variables
+    c, first, stop = ws.point.c[i], model.jacobian_start[i], model.jacobian_start[i + 1]
+    extent = smaller(abs(c - bounds.lower[n + i]), abs(c - bounds.upper[n + i]))
+    for k in range(first, stop):
+        j = model.jacobian_column[k]
+        extent = larger(
+            extent, abs(jacobian[k]) * larger(ws.scaling.variables[j], abs(ws.point.v[j]))
+        )
+    for k in range(first, stop):
+        j = model.jacobian_column[k]
+        reach[j] = smaller(reach[j], extent / abs(jacobian[k]))
+
+
+@kernel
+def doubt_sizes(ws: Workspace, sizes: Floats) -> bool:
+    """Write better sizes where the derivatives show that a tiny start only stood for 0."""
+    gradient, guessed, x = ws.derivatives.gradient, ws.scaling.variables, ws.point.v
+    extent = abs(ws.point.f)
+    for j in range(len(guessed)):
+        extent = larger(extent, abs(gradient[j]) * larger(guessed[j], abs(x[j])))
+    fill(sizes, math.inf)
+    for i in range(ws.model.rows):
+        _shorten_reach(ws, i, sizes)
+    for j in range(len(guessed)):
+        if sizes[j] == math.inf:  # an objective has no limit to show its scale, so rows come first
+            sizes[j] = smaller(1.0, extent / abs(gradient[j]))
+    has_doubts = False
+    for j in range(len(guessed)):
+        size = 1.0 if sizes[j] >= SMALL else sizes[j]
+        is_doubted = guessed[j] < SMALL * smaller(size, ws.bounds.upper[j] - ws.bounds.lower[j])
+        sizes[j] = size if is_doubted else guessed[j]
+        has_doubts |= is_doubted
+    return has_doubts
+
+
+@kernel
+def _grow_units(ws: Workspace) -> None:
+    """A small variable that has left its start behind is not so small."""
+    units = ws.scaling.units
+    for j in range(len(units)):
+        unit = larger(units[j], smaller(1.0, abs(ws.point.v[j])))
+        ws.scaling.variables[j] *= unit / units[j]
+        units[j] = unit
+
+
+@kernel
+def _largest_entries(ws: Workspace, factor: Floats, largest: Floats) -> None:
+    """Of each column of ``[H J'; J 0]``, with its rows and columns multiplied by `factor`."""
+    model, n = ws.model, ws.model.variables
+    fill(largest, 0.0)
+    for i in range(0 if ws.control.quasi_newton else n):
+        for k in range(model.hessian_start[i], model.hessian_start[i + 1]):
+            j = model.hessian_column[k]
+            entry = abs(ws.derivatives.hessian[k]) * factor[i] * factor[j]
+            largest[i], largest[j] = larger(largest[i], entry), larger(largest[j], entry)
+    for i in range(model.rows):
+        for k in range(model.jacobian_start[i], model.jacobian_start[i + 1]):
+            j = model.jacobian_column[k]
+            entry = abs(ws.derivatives.jacobian[k]) * factor[n + i] * factor[j]
+            largest[n + i], largest[j] = larger(largest[n + i], entry), larger(largest[j], entry)
+
+
+@kernel
+def _equilibrate(ws: Workspace) -> None:
+    """Move the sizes towards those in which the derivatives' columns are alike (Ruiz's iteration).
+
+    Only their ratios follow from that, so their geometric mean stays as it was. They go half way,
+    since a column can be small at one point by accident.
+    """
+    sizes, factor, largest = ws.scaling.variables, ws.spare.v, ws.sizes.column
+    fill(factor, 1.0)
+    copy(sizes, factor)
+    for _ in range(_SWEEPS):
+        _largest_entries(ws, factor, largest)
+        for j in range(len(factor)):
+            if largest[j] > 0.0:
+                factor[j] /= math.sqrt(largest[j])
+    total, count = 0.0, 0
+    for j in range(len(sizes)):
+        if largest[j] > 0.0:
+            total, count = total + math.log(factor[j] / sizes[j]), count + 1
+    mean = math.exp(total / larger(count, 1))
+    for j in range(len(sizes)):
+        if largest[j] > 0.0:
+            change = factor[j] / (mean * sizes[j])
+            sizes[j] *= math.sqrt(smaller(larger(change, 1.0 / _WIDEST_CHANGE), _WIDEST_CHANGE))
+
+
+@kernel
+def adapt_sizes(ws: Workspace) -> None:
+    """Sizes steer a step only through the inertia shift, so they are reviewed if there is one."""
+    if ws.scaling.small_variables > 0:
+        _grow_units(ws)
+    is_due = ws.watch.iteration % _REVIEW_EVERY == 0 and ws.system.delta > 0.0
+    if is_due and uses(ws, Safeguard.EQUILIBRATION):
+        _equilibrate(ws)
