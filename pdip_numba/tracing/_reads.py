@@ -6,6 +6,7 @@ of its reads gives what it gave, the function does what was recorded, at every x
 
 import collections
 import hashlib
+import math
 import operator
 import pickle
 import types
@@ -34,7 +35,6 @@ class Reads:
         self._reads: dict[Any, tuple[Callable[[], Any], Any]] = {}
         self._contents: list[tuple[Callable[[], Any], Any]] = []  # these are compared with ==
         self._opened: dict[int, Any] = {}  # objects whose whole state counts
-        self.data_bytes = 0  # of the arrays that were read
 
     def note(self, read: Callable[[], Any], value: Any, key: Any = None) -> None:
         """`read()` gave `value`. Reads with one `key` are the same read."""
@@ -58,14 +58,21 @@ class Reads:
         if not isinstance(value, _STATELESS):
             self._opened[id(value)] = value
 
-    def close(self) -> None:
-        """Remember the contents. This comes last, as libraries fill caches in their objects."""
+    def close(self, most_bytes: float = math.inf) -> bool:
+        """Remember the contents, unless there are too many to be worth it.
+
+        This comes last, as libraries fill caches in their objects.
+        """
         pending = list(self._opened.values())
         while pending:
+            if isinstance(pending[-1], np.ndarray) or _is_from_pandas(pending[-1]):
+                if (most_bytes := most_bytes - 8 * getattr(pending[-1], "size", 0)) < 0:
+                    return False
             for part in self._remember(pending.pop()):
                 if id(part) not in self._opened and not isinstance(part, _STATELESS):
                     self._opened[id(part)] = part
                     pending += [] if part is MISSING else [part]
+        return True
 
     def _remember(self, value: Any) -> list[Any]:
         """Remember the state of one object, and return the objects within it."""
@@ -73,16 +80,14 @@ class Reads:
         parts: list[Any] = [own] if type(own) is dict else []
         parts += [self.attribute(value, name) for name in _slots(type(value))]
         if isinstance(value, np.ndarray) and not value.dtype.hasobject:
-            self.data_bytes += value.nbytes
             self._contents.append((partial(_array_state, value), _array_state(value)))
         elif isinstance(value, np.ndarray):
             self.note(value.tolist, items := value.tolist())
             parts += items if value.ndim else [items]
         elif isinstance(value, dict | list | tuple | set | frozenset | collections.deque):
             parts += self.members(value)
-        elif not parts or type(value).__module__.startswith("pandas"):
+        elif not parts or _is_from_pandas(value):
             self._contents.append((partial(_pickled_state, value), _pickled_state(value)))
-            self.data_bytes += 8 * int(getattr(value, "size", 0) or 0)
             return []
         return parts
 
@@ -115,6 +120,10 @@ def is_same(a: Any, b: Any) -> bool:
     if isinstance(a, _NUMBERS):
         return bool(a == b) and repr(a) == repr(b)  # 0.0 is not -0.0
     return kind in (*_BY_VALUE, types.MethodWrapperType) and bool(a == b)
+
+
+def _is_from_pandas(value: Any) -> bool:
+    return str(type(value).__module__).startswith("pandas")
 
 
 def _slots(kind: type) -> list[str]:

@@ -10,6 +10,7 @@ from scipy.sparse import csc_array, hstack
 from pdip_numba._native import Floats
 from pdip_numba.callbacks._patterns import Pattern
 from pdip_numba.callbacks._results import as_floats, is_sparse, require_shape
+from pdip_numba.compat._scipy._reuse import without_scipys_wrappers
 
 _SCHEMES = ("2-point", "3-point", "cs")
 # An operator's matrix costs one product for each variable, in every iteration.
@@ -46,7 +47,7 @@ class UserFunction:
 
     def traceable(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
         """The bare function and its extra arguments: the tracer refuses one that counts."""
-        return self.fun, self.args
+        return without_scipys_wrappers(self.fun, self.args)
 
     def _call(self, x: Floats) -> Any:
         self.nfev += 1
@@ -121,9 +122,8 @@ class Objective(UserFunction):
             raise ValueError(f"fun must return a scalar, but returned {self.size} values")
 
     def traceable(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
-        if self._returns_gradient:
-            return _first_result, (self.fun, *self.args)
-        return self.fun, self.args
+        fun, args = super().traceable()
+        return (_first_result, (fun, *args)) if self._returns_gradient else (fun, args)
 
     def _call(self, x: Floats) -> Any:
         result = super()._call(x)

@@ -10,22 +10,23 @@ from pdip_numba.callbacks._model import Probe
 from pdip_numba.callbacks._source import Scratch, Source
 from pdip_numba.compat._scipy._functions import Objective, UserFunction
 from pdip_numba.compat._scipy._matrices import Entries
+from pdip_numba.compat._scipy._reuse import keep, recall
 from pdip_numba.expressions._graph import GraphTooLargeError
 
 if TYPE_CHECKING:
+    from pdip_numba.tracing._compile import Compiled
     from pdip_numba.tracing._trace import Trace
 
+_Samples = dict[str, tuple[Floats, Floats]]
 _ROUNDING = 1e-10  # a tape that is this close to its function needs no closer look
 
 
 class Traced:
     """One tape for `functions`, which are the objective, some constraints, or both."""
 
-    def __init__(self, functions: list[UserFunction], found: "Trace", with_hessian: bool) -> None:
-        from pdip_numba.tracing._compile import compile_trace
-
-        self.functions = functions
-        self._joined, self._samples = _joined(functions), found.samples
+    def __init__(self, functions: list[UserFunction], tape: "Compiled", samples: _Samples) -> None:
+        self.functions, self.tape = functions, tape
+        self._joined, self._samples = _joined(functions), samples
         self._rows: dict[UserFunction, slice] = {}
         rows = 0
         for function in functions:
@@ -33,10 +34,6 @@ class Traced:
                 self._rows[function] = slice(rows, rows + function.size)
                 rows += function.size
         self._row_count = rows
-        wanted = {"objective", "gradient"} if "objective" in self._joined else set()
-        wanted |= {"constraints", "jacobian"} if rows else set()
-        wanted |= {"hessian"} if with_hessian else set()
-        self.tape = compile_trace(found, wanted)
         self.has_hessian = "hessian" in self.tape.names
         self._sources: dict[str, Source] = {}
         self._x, self._y = np.zeros(functions[0].variables), np.zeros(rows)
@@ -91,7 +88,7 @@ class Traced:
             return True
         # It may still be rounding, after cancellation. The tracer can tell, if the same tape
         # comes of tracing again at this point.
-        again, failures = trace_what_allows_it(self.functions, [x], others_have_hessians=False)
+        again, failures = _trace_afresh(self.functions, [x], None)
         return (
             again is not None
             and not failures
@@ -104,17 +101,43 @@ class Traced:
 
 
 def trace_what_allows_it(
-    functions: list[UserFunction], points: Sequence[Floats], others_have_hessians: bool = True
+    functions: list[UserFunction], points: Sequence[Floats]
 ) -> tuple[Traced | None, dict[UserFunction, str]]:
     """A tape of the functions that can be traced, and the reason for each one that cannot."""
+    key = [(_role(f), f.variables, f.size, f.hess is None, f.traceable()) for f in functions]
+    if tape := recall(key):  # the functions were last called at the first point
+        samples = {
+            name: (points[0], _values(functions, name, points[0])) for name in _joined(functions)
+        }
+        return Traced(functions, tape, samples), {}
+    return _trace_afresh(functions, points, key)
+
+
+def _values(functions: list[UserFunction], role: str, x: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        return np.concatenate([f.values(x) for f in functions if _role(f) == role])
+
+
+def _trace_afresh(
+    functions: list[UserFunction], points: Sequence[Floats], key: Any
+) -> tuple[Traced | None, dict[UserFunction, str]]:
+    """With a `key`, the trace is for a solve, and is kept for the next one if it is complete."""
+    from pdip_numba.tracing._compile import compile_trace
+
     failures: dict[UserFunction, str] = {}
     try:
         while functions:
             found = _trace(functions, points)
             if not found.failures:
-                is_complete = others_have_hessians and all(f.hess is not None for f in failures)
-                is_needed = any(function.hess is None for function in functions)
-                return Traced(functions, found, is_complete and is_needed), failures
+                wanted = {"objective", "gradient"} if "objective" in found.samples else set()
+                wanted |= {"constraints", "jacobian"} if "constraints" in found.samples else set()
+                is_complete = key and all(f.hess is not None for f in failures)
+                if is_complete and any(function.hess is None for function in functions):
+                    wanted.add("hessian")
+                tape = compile_trace(found, wanted)
+                if key and not failures:
+                    keep(key, found.reads, tape)
+                return Traced(functions, tape, found.samples), failures
             for name, reason in found.failures.items():
                 failures |= _culprits([f for f in functions if _role(f) == name], reason, points)
             functions = [function for function in functions if function not in failures]
