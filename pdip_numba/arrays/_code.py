@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdip_numba._native import Indices
+from pdip_numba.arrays.machine._dense import WORK_SIZE
 from pdip_numba.arrays.machine._format import SCRATCH, Kind
-from pdip_numba.arrays.machine._outer import WORK_SIZE
 from pdip_numba.arrays.machine._rows import CHUNK
 
 # Rough costs in nanoseconds. They only choose between methods, and are counted, never measured.
@@ -64,6 +64,12 @@ class Matrix:
     width: int
     pattern: Any = None  # a scipy.sparse matrix in sorted compressed rows
     steps: tuple[int, int] | None = None  # between rows and between columns, unless stored by rows
+    spacing: int = 1  # of a dense one's columns, as in ``X @ W[:, 0]``
+
+    @property
+    def extent(self) -> int:
+        """From its first column to its last."""
+        return (self.width - 1) * self.spacing + 1
 
     @cached_property
     def entries_per_row(self) -> float:
@@ -159,7 +165,7 @@ class Code:
         for offset, step, listed in (weights.walk, first_rows, second_rows):
             words += (0 if listed is None else self.hold(listed, np.int32), offset, step)
         for matrix in (first, second, target):
-            words += self._matrix_words(matrix) if matrix else [0] * 7
+            words += self._matrix_words(matrix) if matrix else [0] * 8
         return words
 
     def _matrix_words(self, matrix: Matrix) -> tuple[int, ...]:
@@ -168,7 +174,7 @@ class Code:
             start = self.hold(matrix.pattern.indptr, np.int32)
             column = self.hold(matrix.pattern.indices, np.int32)
         steps = matrix.steps or (matrix.width, 1)
-        return matrix.place, start, column, matrix.first, matrix.width, *steps
+        return matrix.place, start, column, matrix.first, matrix.width, matrix.spacing, *steps
 
     def add_numbers(
         self,

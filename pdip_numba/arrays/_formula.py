@@ -41,7 +41,7 @@ class Formula:
             elif kind == _FREEZE or (kind == _ADD and zero in (a, b)):
                 same[node] = b if a == zero else a
             elif kind == _SQUARE or kind == _MULTIPLY:
-                # In a derivative, 0 times anything is 0: see `machine._outer`.
+                # In a derivative, 0 times anything is 0: see `machine._format.times`.
                 op[node] = _MULTIPLY if node < values or op[a] == _CONSTANT else _GUARDED
 
     def add(self, op: int, left: int, right: int, value: float = 0.0) -> int:

@@ -1,8 +1,8 @@
 """The blocks for dense products, and those for results that have no derivative."""
 
 from pdip_numba.arrays import _steps as steps
-from pdip_numba.arrays._blocks import NOT_QUADRATIC, Block, Inputs, Part, Stored
-from pdip_numba.arrays._code import EACH, Code, Matrix, transposed
+from pdip_numba.arrays._blocks import NOT_QUADRATIC, Block, Part, Stored
+from pdip_numba.arrays._code import EACH, Code, Matrix, Walk, transposed
 from pdip_numba.arrays._tangents import Pair, combine, hull, new_matrix
 from pdip_numba.arrays.machine._factors import PANEL
 from pdip_numba.arrays.machine._format import Kind
@@ -19,13 +19,22 @@ def _dense_tangent(code: Code, part: Part) -> Matrix | None:
 
 
 class ProductBlock(Block):
-    """A matrix that counts as constant (a place, or a part) times a contiguous operand."""
+    """A matrix that counts as constant (a place, or a part) times a contiguous operand.
+
+    If that is a slice of x, at `walk_in_x`, the matrix is itself the tangent.
+    """
 
     def __init__(
-        self, code: Code, variables: int, step: steps.Product, matrix: int | Part, operand: Part
+        self,
+        code: Code,
+        variables: int,
+        step: steps.Product,
+        matrix: int | Part,
+        operand: Part,
+        walk_in_x: Walk | None,
     ) -> None:
         super().__init__(code, variables)
-        self._step, self._operand = step, operand
+        self._step, self._operand, self._walk_in_x = step, operand, walk_in_x
         self._matrix = matrix if isinstance(matrix, int) else matrix.values
         read = [operand.source] if isinstance(matrix, int) else [operand.source, matrix.source]
         self.value_inputs = [] if step.change_only else read
@@ -60,10 +69,10 @@ class ProductBlock(Block):
 
     def tangent_of(self, output: Stored) -> Matrix | None:
         (rows, inner, columns), code, part = self._step.shape, self.code, self._operand
+        if columns == 1 and (walk := self._walk_in_x) and walk.listed is None and walk.step > 0:
+            return Matrix(self._matrix, rows, walk.offset, inner, spacing=walk.step)
         if not (terms := part.terms()):
             return None
-        if columns == 1 and isinstance(part.source.block, Inputs):
-            return Matrix(self._matrix, rows, part.walk.offset, inner)
         left = transposed(self._matrix, rows, inner)
         result = new_matrix(code, rows * columns, *hull(terms))
         if columns == 1:
@@ -105,11 +114,14 @@ class FrozenBlock(Block):
 
     def write_values(self) -> None:
         step, code, target, operands = self._step, self.code, self.result.values, self._operands
+        code.cost += 0.1 * getattr(step, "order", 0) ** 3
         if isinstance(step, steps.Lookup):
             tables = code.hold(step.edges), code.hold(step.table)
             code.call(Kind.LOOKUP, target, step.size, *operands, *tables, len(step.edges))
         elif isinstance(step, steps.Cholesky):
             code.call(Kind.CHOLESKY, target, step.order, *operands)
+        elif isinstance(step, steps.Inverse) and step.is_lower:
+            code.call(Kind.INVERSE_OF_LOWER, target, step.order, *operands)
         elif isinstance(step, steps.Inverse):
             n, work = step.order, code.allocate((2 * PANEL + 1) * step.order)
             panels = (

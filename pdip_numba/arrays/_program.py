@@ -125,7 +125,9 @@ class _Writer:
             return self._result.values, 0, Pattern.of_entries(rows, n, [], 0)
         row_keys = np.arange(rows, dtype=np.int64) * n
         if tangent.pattern is None:
-            keys = (row_keys[:, None] + np.arange(tangent.width) + tangent.first).ravel()
+            keys = (
+                row_keys[:, None] + tangent.first + tangent.spacing * np.arange(tangent.width)
+            ).ravel()
         else:
             keys = np.repeat(row_keys, np.diff(tangent.pattern.indptr)) + tangent.pattern.indices
         return tangent.place, len(keys), Pattern(rows, n, keys)

@@ -71,8 +71,12 @@ class Schedule:
             given = readings[0]
             is_data = isinstance(given.constants, np.ndarray) and not given.reads
             matrix = self._code.hold(given.constants) if is_data else self._contiguous(given)
-            other = self._contiguous(readings[1])
-            return self._add(ProductBlock(*self._shared, step, matrix, other))
+            other, reads = self._contiguous(readings[1]), readings[1].reads
+            is_x = [(read.piece, read.entries is None) for read in reads] == [
+                (self._pieces.x, True)
+            ]
+            walk_in_x = reads[0].walk if is_x else None
+            return self._add(ProductBlock(*self._shared, step, matrix, other, walk_in_x))
         parts = list(map(self._contiguous, readings))
         if isinstance(step, steps.Cross):
             return self._add(CrossBlock(*self._shared, step, *parts))

@@ -91,6 +91,7 @@ class Inverse(Step):
     """The inverse, then the determinant's sign and logarithm, with no derivative."""
 
     order: int
+    is_lower: bool = False  # a lower triangle, whose determinant is not wanted
 
 
 @dataclass(eq=False)

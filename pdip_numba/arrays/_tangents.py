@@ -3,6 +3,7 @@
 Each is dense on a range of the variables, or sparse, whichever its structure makes cheaper.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,7 +64,7 @@ def new_matrix(code: Code, rows: int, first: int, width: int, pattern: Any = Non
 def span(matrix: Matrix, walk: Walk, count: int) -> tuple[int, int]:
     """The range of columns that these rows can touch."""
     if matrix.pattern is None:
-        return matrix.first, matrix.first + matrix.width
+        return matrix.first, matrix.first + matrix.extent
     start, column, rows = matrix.pattern.indptr, matrix.pattern.indices, walk.positions(count)
     rows = rows[start[rows] < start[rows + 1]]
     if not len(rows):
@@ -82,7 +83,10 @@ def pattern_of(terms: list[Term], rows: int, variables: int) -> Any:
     total = flags([], [], (rows, variables))
     for count, into, tangent, walk, _ in terms:
         if tangent.pattern is None:
-            row, column = np.unique(into.positions(count)), tangent.first + np.arange(tangent.width)
+            row, column = (
+                np.unique(into.positions(count)),
+                tangent.first + tangent.spacing * np.arange(tangent.width),
+            )
             _require_room(len(row) * len(column))
             total += flags(np.repeat(row, len(column)), np.tile(column, len(row)), total.shape)
         else:
@@ -103,7 +107,7 @@ def combine(code: Code, rows: int, terms: list[Term], variables: int | None) -> 
         return None
     count, into, only, walk, weights = terms[0]
     is_slice = into.is_contiguous and walk.is_contiguous and count == rows and weights is None
-    if len(terms) == 1 and is_slice and only.pattern is None:
+    if len(terms) == 1 and is_slice and only.pattern is None and only.spacing == 1:
         return Matrix(only.place + 8 * walk.offset * only.width, rows, only.first, only.width)
     (first, width), pattern = hull(terms), None
     if variables is not None and width > ALWAYS_DENSE:
@@ -146,20 +150,27 @@ def _pattern_of_pairs(pairs: list[Pair], n: int) -> Any:
     return total if total.nnz < DENSE_SHARE * n * n else None
 
 
+def _add_dense_block(code: Code, target: Matrix, pair: Pair) -> None:
+    """Two dense factors, and a sparse target: multiply them on their own columns first."""
+    left, right = pair.left[0], pair.right[0]
+    block = new_matrix(code, left.width, 0, right.width)
+    sides = [(replace(k, first=0, spacing=1), walk) for k, walk in (pair.left, pair.right)]
+    code.add_outer(block, pair.size, *sides, pair.weights, pair.is_square)
+    placed = replace(block, first=right.first, spacing=right.spacing)
+    add_terms(code, target, [Term(left.width, Walk(left.first, left.spacing), placed, EACH)])
+
+
 def hessian(code: Code, pairs: list[Pair], n: int) -> tuple[int, Pattern]:
     """Add up the pairs. Return the place and the pattern of the lower triangle."""
     if not pairs:
         return code.allocate(0), Pattern.of_entries(n, n, [], 0)
     pairs = [_simplified(code, pair, n) for pair in pairs]
     half = new_matrix(code, n, 0, n, _pattern_of_pairs(pairs, n))  # H is this plus its transpose
-    for count, left, right, weights, is_square in pairs:
-        if half.pattern is not None and left[0].pattern is None:  # a dense block of a sparse whole
-            block = new_matrix(code, left[0].width, right[0].first, right[0].width)
-            shifted = Matrix(left[0].place, left[0].rows, 0, left[0].width)
-            code.add_outer(block, count, (shifted, left[1]), right, weights, is_square)
-            add_terms(code, half, [Term(block.rows, Walk(left[0].first), block, EACH)])
+    for pair in pairs:
+        if half.pattern is not None and pair.left[0].pattern is None:
+            _add_dense_block(code, half, pair)
         else:
-            code.add_outer(half, count, left, right, weights, is_square)
+            code.add_outer(half, *pair)
     if half.pattern is None:
         code.call(Kind.SYMMETRIZE, place := code.allocate(n * (n + 1) // 2), n, half.place)
         return place, Pattern.lower_triangle(n)

@@ -20,11 +20,12 @@ from pdip_numba.tracing import _interpolation as interpolation
 from pdip_numba.tracing._complex import angle, ufunc_rule
 from pdip_numba.tracing._elementwise import extreme, ufunc_name
 from pdip_numba.tracing._numpy import call_numpy, call_sparse, call_ufunc, rule_for
-from pdip_numba.tracing._record import refuse
+from pdip_numba.tracing._record import ACTIVE, refuse
 from pdip_numba.tracing._values import (
     NUMBERS,
     Array,
     Scalar,
+    StandIn,
     Traced,
     cells_of,
     is_traced,
@@ -191,6 +192,37 @@ def _real_classes(classes: Any) -> Any:
     return tuple(map(_real_classes, classes)) if type(classes) is tuple else real_object(classes)
 
 
+class _Conversion(StandIn):
+    """`float` or `complex`. NumPy takes it for a type by its `dtype`."""
+
+    def __init__(self, real: type, convert: Callable[..., Any]) -> None:
+        self._real, self._convert, self.dtype = real, convert, np.dtype(real)
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        if any(isinstance(value, Traced) for value in args) and is_traced(args):
+            return self._convert(*args)
+        return self._real(*args, **options)
+
+    def __eq__(self, other: Any) -> bool:
+        return bool(real_object(other) == self._real)
+
+    def __hash__(self) -> int:
+        return hash(self._real)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._real, name)
+
+    def __or__(self, other: Any) -> Any:
+        return self._real | real_object(other)
+
+    __ror__ = __or__
+
+
+def _to_float(value: Any) -> Any:
+    """Only a model over data is followed through it, since that has so much to lose."""
+    return wrap(cells_of(value).item()) if ACTIVE.get().steps else float(value)
+
+
 def _refusing(reason: str) -> Callable[..., NoReturn]:
     return lambda *args, **options: refuse(reason)
 
@@ -200,6 +232,8 @@ BUILTINS: dict[str, Any] = {
     "min": partial(_extreme, min, Op.MINIMUM, np.minimum),
     "max": partial(_extreme, max, Op.MAXIMUM, np.maximum),
     "sum": _sum,
+    "float": _Conversion(float, _to_float),
+    "complex": _Conversion(complex, lambda real, imaginary=0.0: real + 1j * imaginary),
     "isinstance": lambda value, kind: isinstance(_as_in_a_real_call(value), _real_classes(kind)),
     "issubclass": lambda kind, base: issubclass(real_object(kind), _real_classes(base)),
     "hasattr": _has_attribute,

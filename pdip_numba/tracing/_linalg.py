@@ -1,8 +1,7 @@
 """`numpy.linalg` and `scipy.linalg`, on matrices that may depend on x.
 
-Small matrices, and stacks of them, are eliminated entry by entry. A large one is factorised with no
-derivative, and products with that factor supply the first two terms of the Taylor series. Where a
-factorisation fails the results are NaN, so the solver shortens its step.
+Small matrices, and stacks of them, are eliminated entry by entry. Large ones are in
+`_large_matrices`. Where a factorisation fails the results are NaN, so the solver shortens its step.
 """
 
 from collections.abc import Callable
@@ -11,11 +10,9 @@ from typing import Any
 import numpy as np
 
 from pdip_numba._native import Floats
-from pdip_numba.arrays._steps import Cholesky, Inverse
 from pdip_numba.expressions._operations import Op
-from pdip_numba.tracing._long import record_product, whole
-from pdip_numba.tracing._products import cross
-from pdip_numba.tracing._record import ACTIVE, Kinks, has_nodes, kinks_count_as, refuse
+from pdip_numba.tracing import _large_matrices as large
+from pdip_numba.tracing._record import Kinks, has_nodes, kinks_count_as, refuse
 from pdip_numba.tracing._special import nan_unless
 from pdip_numba.tracing._values import Array, any_cells_of, cells_of, freeze, from_cells, node, wrap
 
@@ -94,24 +91,6 @@ def _solve_small(a: Floats, b: Floats) -> Any:
     return Array(np.ascontiguousarray(np.moveaxis(found, (0, 1), (-2, -1))))
 
 
-def _frozen_inverse(a: Floats) -> tuple[Floats, Any, Any]:
-    """The inverse, and the determinant's sign and logarithm."""
-    cells = ACTIVE.get().add_step(Inverse(a.size + 2, [whole(a)], len(a)))
-    return cells[:-2].reshape(a.shape), wrap(cells[-2]), wrap(cells[-1])
-
-
-def _change(matrix: Floats, a: Any) -> Any:
-    """A frozen matrix times the change in `a`."""
-    return Array(record_product(matrix, cells_of(a), change_only=True))
-
-
-def _solve_large(a: Floats, b: Floats) -> Any:
-    inverse = _frozen_inverse(a)[0]
-    plain = Array(record_product(inverse, b))
-    first = plain - _change(inverse, _change(plain.cells.T, Array(a.T)).T)
-    return first - _change(inverse, cross(a, first.cells))
-
-
 def _solve(a: Any, b: Any) -> Any:
     left, right = any_cells_of(a), any_cells_of(b)
     if right.ndim == 1:
@@ -126,24 +105,17 @@ def _solve(a: Any, b: Any) -> Any:
         parts = _solve(doubled, Array(np.concatenate([right.real, right.imag], -2)))
         return parts[..., :order, :] + 1j * parts[..., order:, :]
     is_small = _square(a).shape[-1] <= _SMALL
-    return _solve_small(left, right) if is_small else _each(_solve_large, left, right)
+    return _solve_small(left, right) if is_small else _each(large.solve, left, right)
 
 
 def _inverse(a: Any) -> Any:
     return _solve(a, np.eye(np.shape(a)[-1]))
 
 
-def _sign_and_logarithm_large(a: Floats) -> Any:
-    inverse, sign, logarithm = _frozen_inverse(a)
-    relative = _change(inverse, Array(a))
-    first = np.sum(node(Op.SLOPE, Array(a), freeze(Array(inverse.T))))
-    return np.stack([sign, logarithm + first - 0.5 * np.sum(relative * relative.T)])
-
-
 def _slogdet(a: Any) -> Any:
     cells, result = _square(a), type(np.linalg.slogdet([[1.0]]))
     if cells.shape[-1] > _SMALL:
-        both = _each(_sign_and_logarithm_large, cells).cells
+        both = _each(large.sign_and_logarithm, cells).cells
         return result(from_cells(both[..., 0]), from_cells(both[..., 1]))
     if cells.shape[-1] <= 2:
         factors, sign = [_determinant(a)], 1.0
@@ -193,18 +165,9 @@ def _cholesky_small(a: Floats) -> Any:
     return _assembled(rows)
 
 
-def _cholesky_large(a: Floats) -> Any:
-    """With ``L + dL = L (I + Q)``, Q is the lower half of ``inv(L) dA inv(L)' - Q Q'``."""
-    is_lower = np.tri(len(a), dtype=bool)
-    factor = ACTIVE.get().add_step(Cholesky(a.size, [whole(a)], len(a))).reshape(a.shape)
-    inverse, half = _frozen_inverse(factor)[0], is_lower - 0.5 * np.eye(len(a))
-    first = half * _change(inverse, _change(inverse, Array(np.where(is_lower, a, a.T))).T)
-    return Array(factor) + _change(factor, first - half * cross(first.cells, first.cells.T))
-
-
 def _cholesky(a: Any, upper: bool = False) -> Any:
     cells = _square(a).mT if upper else _square(a)
-    factor = _cholesky_small(cells) if cells.shape[-1] <= _SMALL else _each(_cholesky_large, cells)
+    factor = _cholesky_small(cells) if cells.shape[-1] <= _SMALL else _each(large.cholesky, cells)
     return factor.mT if upper else factor
 
 
@@ -225,6 +188,10 @@ def _solve_triangular(
 
 def _cho_solve(c_and_lower: Any, b: Any) -> Any:
     factor = _triangle(*c_and_lower) if c_and_lower[1] else _triangle(*c_and_lower).mT
+    if (known := large.known_factor(factor.cells)) and not np.iscomplexobj(b):
+        return Array(
+            known.solve_matrix(cells_of(b).reshape(len(factor), -1)).cells.reshape(np.shape(b))
+        )
     return _solve(factor.mT, _solve(factor, b))
 
 

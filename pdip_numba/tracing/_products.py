@@ -1,5 +1,6 @@
 """Products of matrices and tensors, of which any may be traced."""
 
+import itertools
 import math
 import string
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from pdip_numba.arrays._steps import Cross
 from pdip_numba.expressions._operations import Op
 from pdip_numba.tracing._elementwise import is_boolean
 from pdip_numba.tracing._long import FEW, LONG, is_worth_a_product, record_product, whole
-from pdip_numba.tracing._record import ACTIVE, has_nodes, refuse
+from pdip_numba.tracing._record import ACTIVE, cell_for, has_nodes, node_in, refuse
 from pdip_numba.tracing._reductions import reduce, store, sum_by_group
 from pdip_numba.tracing._values import (
     Array,
@@ -24,6 +25,7 @@ from pdip_numba.tracing._values import (
     wrap,
 )
 
+_TINY = 64  # multiplications
 _LARGE_TRACED_PRODUCT = 20_000  # multiplications, when both matrices are traced
 
 
@@ -77,13 +79,54 @@ def _traced_times(a: Floats, b: Floats) -> Any:
     return Array(record_product(a, b)) + Array(by_a) + cross(a, b)
 
 
+def _is_diagonal(cells: Floats) -> bool:
+    """Whether it is a traced one, as `np.diag` makes."""
+    if not (len(cells) == cells.shape[1] > 1 and cells[0, 1] == 0.0 and has_nodes(cells)):
+        return False
+    return np.count_nonzero(cells) == np.count_nonzero(np.diag(cells))
+
+
+def _tiny_product(left: Floats, right: Floats) -> Any:
+    """In plain Python. A filter makes thousands of these, and NumPy's overhead would tell."""
+    recording, inner, cells = ACTIVE.get(), len(right), []
+    add, constant, multiply, plus = recording.add, recording.constant, int(Op.MULTIPLY), int(Op.ADD)
+    rows, columns = (
+        [
+            [(cell, node_in(cell) if cell != cell else -1) for cell in line]
+            for line in lines.tolist()
+        ]
+        for lines in (left.reshape(-1, inner), right.reshape(inner, -1).T)
+    )
+    for row, column in itertools.product(rows, columns):
+        total, terms = 0.0, []
+        for (a, i), (b, j) in zip(row, column):
+            if i < 0 and j < 0:
+                total += a * b
+            elif a != 0.0 and b != 0.0:
+                terms.append(
+                    add(multiply, constant(a) if i < 0 else i, constant(b) if j < 0 else j)
+                )
+        terms += [constant(total)] if terms and total else []
+        while len(terms) > 1:  # a balanced tree, as for any sum
+            pairs = zip(terms[::2], terms[1::2])
+            terms = [add(plus, i, j) for i, j in pairs] + terms[len(terms) & ~1 :]
+        cells.append(cell_for(terms[0]) if terms else total)
+    return from_cells(np.array(cells).reshape(left.shape[:-1] + right.shape[1:]))
+
+
 def matmul(a: Any, b: Any) -> Any:
     if is_boolean(a) and is_boolean(b):
         refuse("it multiplies two matrices of conditions")
     left, right = cells_of(a), cells_of(b)
     _require_inner_size(left.shape, right.shape)
+    if max(left.ndim, right.ndim) <= 2 and 0 < left.size * right.size <= _TINY * len(right):
+        return _tiny_product(left, right)
     if left.ndim == right.ndim == 1:
         return reduce(Op.ADD, node(Op.MULTIPLY, a, b))
+    if left.ndim == right.ndim == 2 and _is_diagonal(right):
+        return Array(left) * Array(np.diag(right))
+    if left.ndim == 2 and right.ndim <= 2 and _is_diagonal(left):
+        return (Array(right.T) * Array(np.diag(left))).T
     if left.ndim > 1 and right.ndim <= 2 and left.size and not has_nodes(left):
         product = _constant_times(left.reshape(-1, len(right)), right.reshape(len(right), -1))
         return from_cells(product.reshape(*left.shape[:-1], *right.shape[1:]))

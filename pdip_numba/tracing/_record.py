@@ -25,6 +25,7 @@ from pdip_numba.arrays._steps import (
     FIRST_ARRAY_NODE,
     Columns,
     Gather,
+    Inverse,
     Map,
     Product,
     Run,
@@ -61,19 +62,29 @@ class Recording(NodeList):
     def __init__(self, variables: int, parameters: int, reads: Reads) -> None:
         super().__init__(variables + parameters)
         self.variables, self.reads = variables, reads
-        self.limit, self.excess = MAX_RECORDED, f"it takes more than {MAX_RECORDED:,} operations"
+        self.limit, self._why_limited = MAX_RECORDED, ""
         self.refusal: str | None = None  # kept here in case the exception is swallowed
         self.has_conditions = False
         self.kinks, self.worst_kink = Kinks.NONE, Kinks.LIKELY  # what one counts as, for now
+        self.maxima: dict[int, Any] = {}  # likely kinks, by first node: what each is the maximum of
+        self._shifted: set[Any] = set()
         self.steps: list[Step] = []
+        self.factors: list[Any] = []  # large Cholesky factors, to be recognised where they are used
         self._firsts: list[int] = []
         self._next_node = FIRST_ARRAY_NODE
         self._repeatable: dict[Any, Step] = {}
         self._copies: dict[Any, Floats] = {}
 
     def require_room(self, count: int) -> None:
-        if self.size + count > self.limit:
-            refuse(self.excess)
+        if self.size + count > MAX_RECORDED:
+            refuse(f"it takes more than {MAX_RECORDED:,} operations")
+        if count == 1 and self.size >= self.limit:
+            refuse(self._why_limited)
+        self.limit = min(self.limit + count, MAX_RECORDED)  # many at once are no loop
+
+    def limit_loops(self, nodes: int, why: str) -> None:
+        """Give up after this many more nodes that are made one at a time."""
+        self.limit, self._why_limited = min(self.limit, self.size + nodes), why
 
     def require_room_for_step(self, size: int) -> None:
         if size > MAX_RECORDED:
@@ -122,8 +133,24 @@ class Recording(NodeList):
             nodes[is_constant] = self.add_constants(cells[is_constant])
         return nodes
 
+    def node_of(self, cell: float) -> int:
+        node = node_in(cell) if cell != cell else -1
+        return self.constant(float(cell)) if node < 0 else node
+
     def note_kink(self) -> None:
         self.kinks = max(self.kinks, self.worst_kink)
+
+    def note_maximum(self, of: Floats, result: Floats) -> None:
+        if result.size and (node := node_in(result.item(0))) >= 0:
+            self.maxima[node] = (of.shape, node_in(of.item(0)), node_in(of.item(-1)))
+
+    def note_subtraction(self, cells: Floats, from_size: int) -> None:
+        """A maximum that is taken from a larger array is a shift against overflow, and cancels."""
+        if 0 < cells.size < from_size and (shift := self.maxima.get(node_in(cells.item(0)))):
+            self._shifted.add(shift)
+
+    def worst_kinks(self) -> Kinks:
+        return Kinks.LIKELY if set(self.maxima.values()) - self._shifted else self.kinks
 
     def _step_of(self, node: int) -> Step:
         return self.steps[bisect_right(self._firsts, node) - 1]
@@ -183,14 +210,11 @@ class Recording(NodeList):
 
 def _key_of(step: Step) -> Any:
     """Equal keys make equal steps. An array counts by its identity, which the step preserves."""
-    if not isinstance(step, Map | Product):
+    if not isinstance(step, Map | Product | Inverse):
         return step
     operands = [k if isinstance(k, float | Run) else ("at", id(k)) for k, _ in step.operands]
-    return (
-        step.size,
-        step.op if isinstance(step, Map) else (step.shape, step.change_only),
-        *operands,
-    )
+    settings = [getattr(step, name, None) for name in ("op", "shape", "change_only", "is_lower")]
+    return step.size, *settings, *operands
 
 
 def _nodes_held(cells: Floats) -> Indices:

@@ -69,6 +69,16 @@ def length_of(square: Any) -> Any:
 
 def reduce(op: Op, a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
     recording, cells = ACTIVE.get(), cells_of(a)
+    if op == Op.MAXIMUM and recording.worst_kink == Kinks.LIKELY:
+        with kinks_count_as(Kinks.REMOTE):
+            result = reduce(op, a, axis, keepdims=keepdims)
+        recording.note_maximum(cells, cells_of(result))
+        return result
+    if axis is None and not keepdims and op == Op.ADD and 1 < cells.size <= 4:  # in plain Python
+        terms = [recording.node_of(cell) for cell in cells.ravel().tolist()]
+        while len(terms) > 1:
+            terms = [*terms[2:], recording.add(op, terms[0], terms[1])]
+        return Scalar(terms[0])
     axes = normalize_axis_tuple(range(cells.ndim) if axis is None else axis, cells.ndim)
     kept = [k for k in range(cells.ndim) if k not in axes]
     shape = [1 if k in axes else n for k, n in enumerate(cells.shape) if keepdims or k in kept]

@@ -31,7 +31,7 @@ from pdip_numba.tracing._objects import (
     instance_stand_in,
 )
 from pdip_numba.tracing._reads import MISSING, Reads, members
-from pdip_numba.tracing._record import SANDBOX_MARK, refuse
+from pdip_numba.tracing._record import ACTIVE, SANDBOX_MARK, refuse
 from pdip_numba.tracing._values import (
     NUMBERS,
     StandIn,
@@ -60,6 +60,7 @@ _READING_METHODS = frozenset(
     "__getitem__ __len__ __contains__ __iter__ __reversed__ __eq__ __ne__ __bool__ get keys values "
     "items index count".split()
 )
+_MANY_ROWS, _FEW_VARIABLES, _SHORT_LOOP = 1000, 30, 3000
 _EMPTY = object()
 _IMPORT_NAME = dis.opmap["IMPORT_NAME"]
 
@@ -89,6 +90,7 @@ class Sandbox:
         self.reads = reads
         self.builtins = {**libraries.BUILTINS, "__import__": self._import, "super": self._super}
         self._adapted: dict[int, tuple[Any, Any]] = {}  # holding the original keeps its id unique
+        self._has_jitted, self._longest_data = False, 0
         self._local: dict[int, Any] = {}
         self._globals: dict[tuple[int, bool], _Globals] = {}
         self._watched: list[tuple[str, Any, list[Any]]] = []  # a name, a copy, its first contents
@@ -136,6 +138,8 @@ class Sandbox:
         kind = type(value)
         if kind is np.ndarray or kind is np.memmap:
             self.reads.whole(value)
+            self._longest_data = max(self._longest_data, len(value) if value.ndim else 0)
+            self._limit_jitted_loops()
             view = np.frompyfunc(self.adapt, 1, 1)(value) if value.dtype == object else value
             view = np.asarray(view, value.dtype).view()
             view.flags.writeable = False
@@ -154,6 +158,8 @@ class Sandbox:
         if isinstance(value, np.ufunc):
             return libraries.Ufunc(value)
         if is_jitted(value):
+            self._has_jitted = True
+            self._limit_jitted_loops()
             return self._function(value.py_func, value)
         if isinstance(value, numba.types.Number | numba.types.Boolean):
             return np.dtype(str(value)).type
@@ -180,6 +186,15 @@ class Sandbox:
         if libraries.is_numerical(value) and not self.is_local(value):
             self.reads.whole(value)  # its methods run outside the sandbox
         return instance_stand_in(value, self)
+
+    def _limit_jitted_loops(self) -> None:
+        """Numba runs a loop over data thousands of times in the time that it takes to trace it."""
+        recording = ACTIVE.get()
+        is_over_data = self._longest_data >= _MANY_ROWS and recording.variables <= _FEW_VARIABLES
+        if self._has_jitted and is_over_data:
+            recording.limit_loops(
+                _SHORT_LOOP, "its compiled loop over data is quicker to difference"
+            )
 
     def _wraps_users(self, function: Any) -> bool:
         """Whether a library's decorator made this, and it would call the user's own code."""

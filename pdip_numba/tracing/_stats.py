@@ -47,6 +47,9 @@ def call(owner: Any, name: str, args: Any, options: dict[str, Any]) -> Any:
         return call(owner.dist, name, (*args, *owner.args), {**options, **owner.kwds})
     if kind == "multivariate_normal_frozen":
         return call(stats.multivariate_normal, name, (*args, owner.mean, owner.cov), options)
+    if name == "nnlf":  # SciPy's is inf, not NaN, for invalid parameters; either shortens the step
+        log_density = "logpmf" if isinstance(owner, stats.rv_discrete) else "logpdf"
+        return -np.sum(call(owner, log_density, (args[1], *args[0]), {}))
     if name in ("__call__", "freeze"):
         return _Frozen(owner, args, options)
     family = getattr(owner, "name", kind.removesuffix("_gen"))
@@ -54,7 +57,8 @@ def call(owner: Any, name: str, args: Any, options: dict[str, Any]) -> Any:
         if family in _JOINT and name in _DENSITIES:
             result = _JOINT[family](*args, **options)
             return result if name.startswith("log") else np.exp(result)
-        if distribution := CONTINUOUS.get(family) or DISCRETE.get(family):
+        distribution = CONTINUOUS.get(family) or DISCRETE.get(family)
+        if distribution and name in (*_DENSITIES, *_TAILS, "ppf", "isf"):
             shapes = (getattr(owner, "shapes", None) or "").replace(",", " ").split()
             first = "q" if name in ("ppf", "isf") else "k" if family in DISCRETE else "x"
             names = [first, *shapes, "loc", "scale"]

@@ -69,7 +69,7 @@ def trace(
             token = ACTIVE.set(recording := Recording(n, p, reads[name]))
             try:
                 recorded[name] = _record(function, n, params, 1 if name == "objective" else rows)
-                kinks[name] = recording.kinks
+                kinks[name] = recording.worst_kinks()
             except Untraceable as refusal:
                 failures[name] = str(refusal)
             finally:

@@ -25,6 +25,7 @@ from pdip_numba.tracing._record import (
 
 NUMBERS = frozenset({float, int, np.float64, np.int64, np.int32})
 CELL_TYPES = (np.dtype(np.float64), np.dtype(np.complex128))
+_TINY = 6  # entries
 _KINKS = frozenset({Op.ABSOLUTE, Op.MINIMUM, Op.MAXIMUM, Op.GATE})
 # Methods that are the NumPy function of the same name, and methods that only move cells about.
 _AS_FUNCTION = frozenset(
@@ -162,6 +163,10 @@ class Array(Traced):
         return bool(self.call_numpy(np.equal, self, value).any())
 
     def __getitem__(self, index: Any) -> Any:
+        if type(index) is int and self.cells.ndim == 1:  # the short cut for loops
+            if type(cell := self.cells.item(index)) is float and cell != cell:
+                if (found := node_in(cell)) >= 0:
+                    return Scalar(found)
         return wrap(self.cells[index if type(index) is int else plain_index(index)])
 
     def __setitem__(self, index: Any, value: Any) -> None:
@@ -326,11 +331,18 @@ def node(op: Op, a: Any, b: Any = None) -> Any:
         return Scalar(recording.add(op, a.node, recording.constant(float(b))))
     if type(b) is Scalar and type(a) in NUMBERS:
         return Scalar(recording.add(op, recording.constant(float(a)), b.node))
+    if op == Op.SUBTRACT and recording.maxima:
+        recording.note_subtraction(cells_of(b), cells_of(a).size)
     given = [k if type(k) in NUMBERS else cells_of(k) for k in ((a,) if b is None else (a, b))]
     if (spread := np.broadcast(*given)).size >= LONG:
         return Array(record_map(op, [np.asarray(k, float) for k in given], spread.shape))
-    nodes = [nodes_of(k) if type(k) in NUMBERS else recording.nodes_of(k) for k in given]
-    return from_nodes(recording.add_many(op, nodes[0], nodes[-1]))
+    if spread.size <= _TINY:  # where plain Python is quicker than NumPy
+        entries = spread if b is not None else ((k,) for k in np.ravel(given[0]).tolist())
+        nodes = [[recording.node_of(cell) for cell in operands] for operands in entries]
+        cells = [cell_for(recording.add(op, own[0], own[-1])) for own in nodes]
+        return from_cells(np.array(cells).reshape(spread.shape))
+    many = [nodes_of(k) if type(k) in NUMBERS else recording.nodes_of(k) for k in given]
+    return from_nodes(recording.add_many(op, many[0], many[-1]))
 
 
 def freeze(a: Any) -> Any:

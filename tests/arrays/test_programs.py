@@ -53,7 +53,7 @@ def test_random_model(n, moves, seed):
     c = Constants(rng, n)
 
     def function(x):
-        arrays = [x[c.pick], c.design @ x[1:5], np.resize(x, ROWS) * c.vector]
+        arrays = [x[c.pick], c.design @ x[1 :: (n - 2) // 3][:4], np.resize(x, ROWS) * c.vector]
         numbers = [x[0], np.exp(x[-1] * x[2]), np.mean(x[:4] ** 2), np.sin(arrays[1][7])]
         for move, i, j, k in moves:
             arrays.append(
@@ -103,6 +103,8 @@ def test_data_go_to_arrays_and_sparse_or_kinked_models_to_tapes():
     assert is_for_arrays(
         lambda w: np.log(np.clip(special.expit(DATA @ w), 1e-9, 1 - 1e-9)).sum(), 20
     )
+    assert is_for_arrays(lambda w: np.log(np.exp((z := DATA @ w) - z.max()).sum()) + z.max(), 20)
+    assert not is_for_arrays(lambda w: (DATA @ w).max(), 20)
     assert not is_for_arrays(lambda x: np.sum(np.diff(x) ** 2 + np.exp(x[1:])), 20_000)
     assert not is_for_arrays(lambda x: np.sum(np.exp(x[0] * DATA[:40, 0])), 1)
     assert not is_for_arrays(lambda w: np.abs(DATA[:, :5] @ w - OUTCOME).sum(), 5)
@@ -185,6 +187,17 @@ def test_batches_and_jitted_callers_run_without_python_and_give_the_same_bits():
     assert one.x.tobytes() == three.x.tobytes()
     assert not pdip.problem.prepared(problem).plan().evaluator.needs_python
     assert pdip.Solver(problem).solve(params=[5.0]).x.tobytes() == one.x[5].tobytes()
+
+
+def test_a_jitted_loop_over_data_is_left_to_differences():
+    @numba.njit
+    def loss(x):
+        total = 0.0
+        for value in OUTCOME:
+            total += (value - x[0]) ** 2
+        return total
+
+    assert "quicker to difference" in pdip.Problem(loss, [0.0]).derivatives["gradient"].reason
 
 
 def test_a_solver_keeps_the_data_that_it_was_made_with():

@@ -30,6 +30,9 @@ sl.solve_triangular(S, b, lower=True) + sl.solve_triangular(S, b, trans="T", che
 sl.solve_triangular(S / 9, b, unit_diagonal=True) + sl.solve(S, b, assume_a="pos") + sl.solve(G, b)
 np.linalg.solve(np.stack([G, S]), B) + np.linalg.cholesky(np.stack([S, 2 * S]))[..., :2]
 np.r_[G @ S, np.linalg.matrix_power(G / 2, 3), sl.inv(S)] + np.trace(G @ G.T)
+np.linalg.solve((L := np.linalg.cholesky(S)).T, B) + sl.solve_triangular(L, B, lower=True)
+sl.solve_triangular(U := sl.cholesky(S), b, trans="T") * np.diag(U) + np.linalg.solve(U, b)
+np.diag(b) @ G @ np.diag(b**2) + np.diag(b) @ B[:, 0]
 abs(np.linalg.solve(G + 1j * S, b)) ** 2
 """.strip().splitlines()
 
@@ -113,7 +116,8 @@ np.imag(np.sin(x + 1j) * np.cosh(x * 1j + 1) + (x - 2j) ** -2 + 2 ** (1j * x) + 
 [abs(np.sum(Y * x)), np.vdot(x * Y[0], Y @ x).imag, np.linalg.norm(Y.dot(x)), np.prod(x + 1j).real]
 [cmath.exp(1j * x[0]).real, cmath.phase(x[1] + 1j), abs(cmath.rect(x[2], x[3]) + 1)]
 np.where(x > 1, x * 1j, Y[0] * x**2).imag + np.polyval(x, S[:4]).real + (x @ Y).conj().imag
-filled_in(x)
+filled_in(x) * abs(complex(x[0], x[1]))
+float(np.sum(np.exp(A @ x))) * np.ones(2, float) + (A[0] > 0).astype(float)[:2] * float("2")
 CUBIC(x) + CUBIC(x, 1) + CUBIC.antiderivative()(2 * x) + PERIODIC(3 * x + 0.1) + CUBIC(x[0])
 CUBIC(T * x[0]) * B_SPLINE(T * x[2])[:, 0] + si.splev(T * x[2], TCK) + FITTED(T * x[0])
 si.PchipInterpolator(KNOTS, HEIGHTS)(x) + si.Akima1DInterpolator(KNOTS, HEIGHTS)(x)
@@ -121,7 +125,7 @@ si.interp1d(KNOTS, HEIGHTS, "cubic")(x) + si.interp1d(KNOTS, HEIGHTS)(x) * x
 si.interp1d(KNOTS, HEIGHTS, fill_value="extrapolate")(2 * x) + si.splev(2 * x, TCK, ext=3)
 si.BPoly.from_power_basis(CUBIC)(x) + si.BarycentricInterpolator(KNOTS, HEIGHTS)(x)
 np.interp(x * 2, KNOTS, HEIGHTS) * np.interp(x - 1, KNOTS[:4], x**2, left=5.0)
-np.interp(T, KNOTS[1:5], x**2) + np.interp(T * x[0], np.linspace(0, 3, 1400), np.arange(1400.0))
+np.interp(T, KNOTS[1:5], x**2) + np.interp(T * x[0], *[np.linspace(0, 3, 1400)] * 2)
 si.CubicSpline(KNOTS[:4], x**2)(T) + si.CubicSpline(KNOTS[:4], x, bc_type="natural")(T * x[2], 1)
 si.BSpline([0, 0, 0, 1, 3, 3, 3], x**2, 2)(T) + si.make_interp_spline(KNOTS[:4], x).integrate(0, 1)
 np.polynomial.Chebyshev([1, 2, 3], [0, 2])(x) + np.polynomial.polynomial.polyval(x, x)

@@ -140,6 +140,7 @@ def covariance(x):
         "stats.multivariate_t.logpdf(POINTS, x[1:], covariance(x), df=4 + x[0])",
         "stats.dirichlet.logpdf([0.2, 0.3, 0.4, 0.1], x)",
         "stats.multinomial.logpmf([[1, 2, 0, 3], [0, 0, 5, 1]], 6, x / x.sum())",
+        "stats.gamma.nnlf((x[0], -9.0, x[1]), POINTS[:, 0])",
         "STANDARD.logpdf(x) + STANDARD.ppf(x / 3) + stats.lognorm.isf(0.1, s=x[0], scale=x[1])",
         "stats.norm.logpdf(x=POINTS, loc=x[:3], scale=x[3]) + sp.xlogy(ZEROS[:3], x[:3])",
     ],

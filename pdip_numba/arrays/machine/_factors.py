@@ -3,7 +3,9 @@
 import math
 
 from pdip_numba._native import Floats, copy, dot, fill, kernel, smaller
-from pdip_numba.arrays.machine._outer import Outer, add_multiple, add_outer
+from pdip_numba.arrays.machine._dense import add_dense_product
+from pdip_numba.arrays.machine._format import Outer
+from pdip_numba.arrays.machine._outer import add_multiple
 
 PANEL = 32  # columns that are eliminated before the others are brought up to date
 
@@ -22,6 +24,17 @@ def cholesky(factor: Floats, matrix: Floats, order: int) -> None:
                 fill(factor[k * order : k * order + k + 1], math.nan)
             return
         row[i] = math.sqrt(pivot)
+
+
+@kernel
+def invert_lower(inverse: Floats, lower: Floats, order: int) -> None:
+    """It leaves the inverse's upper triangle as it is."""
+    for i in range(order):
+        row, scale = inverse[i * order :], 1.0 / lower[i * order + i]
+        fill(row[:i], 0.0)
+        row[i] = scale
+        for k in range(i):
+            add_multiple(row, -scale * lower[i * order + k], inverse[k * order :], k + 1)
 
 
 @kernel
@@ -76,7 +89,7 @@ def invert(
         fill(rows[: PANEL * order], 0.0)
         copy(pivot_rows, rows)
         fill(pivot_rows, 0.0)
-        add_outer(update, scratch)
+        add_dense_product(update, scratch)
         for i in range(order):
             copy(panel[i * PANEL : i * PANEL + width], a[i * order + first :])
     for k in range(order - 1, -1, -1):

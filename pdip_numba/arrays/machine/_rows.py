@@ -4,8 +4,8 @@ import enum
 import math
 
 from pdip_numba._native import Floats, Record, address_of, kernel, record_at, smaller
-from pdip_numba.arrays.machine._format import floats
-from pdip_numba.arrays.machine._outer import plain_sum, times
+from pdip_numba.arrays.machine._format import floats, times
+from pdip_numba.arrays.machine._outer import plain_sum
 from pdip_numba.expressions._operations import Op, apply
 
 CHUNK = 256  # a few dozen registers of this length stay in the first-level cache

@@ -20,9 +20,9 @@ from pdip_numba._native import (
     record_at,
 )
 from pdip_numba._native.special import call_installed
-from pdip_numba.arrays.machine._factors import cholesky, invert
-from pdip_numba.arrays.machine._format import Call, Kind, floats
-from pdip_numba.arrays.machine._outer import Outer, add_outer, times
+from pdip_numba.arrays.machine._factors import cholesky, invert, invert_lower
+from pdip_numba.arrays.machine._format import Call, Kind, Outer, floats, times
+from pdip_numba.arrays.machine._outer import add_outer
 from pdip_numba.arrays.machine._rows import Rows, run_rows
 from pdip_numba.arrays.machine._sequence import Sequence, run_sequence, run_sequence_back
 from pdip_numba.callbacks._interface import Request
@@ -76,6 +76,8 @@ def _run_call(kind: int, call: Call, scratch: int) -> None:
         _look_up(call, target, first, second, third)
     elif kind == Kind.CHOLESKY:
         cholesky(target, first, size)
+    elif kind == Kind.INVERSE_OF_LOWER:
+        invert_lower(target, first, size)
     elif kind == Kind.INVERSE:
         invert(target, first, size, second, record_at(Outer, address_of(call) + _CALL), scratch)
     else:

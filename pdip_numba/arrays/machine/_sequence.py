@@ -6,8 +6,7 @@ Their derivatives are numbers here, not more nodes as on a tape, so they take no
 import math
 
 from pdip_numba._native import Record, kernel
-from pdip_numba.arrays.machine._format import floats, indices
-from pdip_numba.arrays.machine._outer import times
+from pdip_numba.arrays.machine._format import floats, indices, times
 from pdip_numba.expressions._operations import Op, apply
 
 # By the left operand and by the right; then twice by the left, mixed, and twice by the right.
