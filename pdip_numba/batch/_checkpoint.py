@@ -22,7 +22,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from pdip_numba._version import __version__
-from pdip_numba.batch._columns import Chunk, fields
+from pdip_numba.batch._columns import Chunk, Extra, fields
 from pdip_numba.batch._identity import Identity, differences
 
 VERSION = 1
@@ -34,11 +34,13 @@ _SYNC_SECONDS = 1.0  # a killed process loses nothing written; a power cut, abou
 
 
 class Checkpoint:
-    def __init__(self, folder: Path, identity: Identity, count: int, n: int, m: int) -> None:
+    def __init__(
+        self, folder: Path, identity: Identity, count: int, n: int, m: int, extra: Extra = ()
+    ) -> None:
         if folder.exists() and not folder.is_dir():
             raise NotADirectoryError(f"checkpoint must be a folder, but {folder} is a file")
         self._folder, self._identity, self._count = folder, identity, count
-        self._fields = list(fields(n, m))
+        self._fields = [*fields(n, m), *extra]
         self._header = {"release": __version__, "count": count, "n": n, "m": m}
         self._path = folder / f"run-{uuid.uuid4().hex}.chunks"
         self._log: BinaryIO | None = None
@@ -192,4 +194,4 @@ def _sync_folder(folder: Path) -> None:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=4)
+    warnings.warn(message, RuntimeWarning, stacklevel=5)

@@ -4,7 +4,7 @@ The names, types and order here are those of the file formats in docs/formats.md
 change without a new format version. Only this module maps them to the solver's output vector.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +35,9 @@ class Field(NamedTuple):
     place: int | slice  # in the solver's output vector
 
 
+Extra = Sequence[Field]  # columns beyond a solve's, such as a fit's covariance
+
+
 def fields(n: int, m: int) -> Iterator[Field]:
     start = Summary.SIZE.value
     for name, size in (("x", n), ("z", n), ("y", m), ("constraint_values", m)):
@@ -60,8 +63,8 @@ def output_size(n: int, m: int) -> int:
     return Summary.SIZE + 2 * (n + m)
 
 
-def empty_columns(count: int, n: int, m: int) -> Columns:
-    return {field.name: np.empty((count, *field.shape), field.dtype) for field in fields(n, m)}
+def empty_columns(count: int, n: int, m: int, extra: Extra = ()) -> Columns:
+    return {f.name: np.empty((count, *f.shape), f.dtype) for f in (*fields(n, m), *extra)}
 
 
 def columns_of(outputs: Floats, n: int, m: int) -> Columns:

@@ -1,6 +1,7 @@
 """What tells one batch from another, so that a checkpoint is resumed only by the same call."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from pdip_numba.batch._captures import capture_digests, digest
 from pdip_numba.batch._instances import Instances
 from pdip_numba.callbacks._results import as_floats, is_sparse
 from pdip_numba.model._definition import Definition
+from pdip_numba.model._prepared import PreparedProblem
 from pdip_numba.options import Options
 from pdip_numba.problem import Problem, prepared
 
@@ -19,6 +21,10 @@ _SAMPLE_BITS = 36  # of a sampled value's 53; machines may differ in the last fe
 
 
 def identify(problem: Problem, instances: Instances, options: Options) -> Identity:
+    return identify_prepared(prepared(problem), instances, options)
+
+
+def identify_prepared(problem: PreparedProblem, instances: Instances, options: Options) -> Identity:
     values = digest(instances.shared, instances.positions)
     for table in instances.tables():
         values = digest(values, table)
@@ -49,6 +55,10 @@ def sample(definition: Definition, name: str, x: Floats) -> Floats:
         return np.zeros(0)
 
 
+def start_values(definition: Definition) -> dict[str, Floats]:
+    return {name: sample(definition, name, definition.point) for name in definition.functions}
+
+
 def _changed_options(options: Options) -> dict[str, Any]:
     """Defaults are left out, so that a release with a new option opens older checkpoints."""
     changed = {}
@@ -59,11 +69,10 @@ def _changed_options(options: Options) -> dict[str, Any]:
     return changed
 
 
-def _describe_problem(problem: Problem, first_params: Floats) -> dict[str, str]:
-    model = prepared(problem)
+def _describe_problem(model: PreparedProblem, first_params: Floats) -> dict[str, str]:
     definition = model.definition
     linear, tape = definition.linear, definition.tape
-    sizes = (problem.n, problem.m, definition.nonlinear_rows)
+    sizes = (model.variables, model.rows, definition.nonlinear_rows)
     parts = {
         "sizes and flags": digest(*sizes, definition.maximize, definition.trace),
         "start and limits": digest(model.inputs, model.start_multipliers),
@@ -77,7 +86,11 @@ def _describe_problem(problem: Problem, first_params: Floats) -> dict[str, str]:
             arrays += [result.node, result.factor]
             arrays += [] if result.pattern is None else [result.pattern.keys]
         parts["expressions"] = digest(*arrays)
-    return parts | _sampled_values(definition, first_params) | _code_and_constants(definition)
+    return (
+        parts
+        | _sampled_values(definition, first_params)
+        | code_and_constants(definition.functions, definition)
+    )
 
 
 def _sampled_values(definition: Definition, first_params: Floats) -> dict[str, str]:
@@ -94,14 +107,14 @@ def _sampled_values(definition: Definition, first_params: Floats) -> dict[str, s
     return parts
 
 
-def _code_and_constants(definition: Definition) -> dict[str, str]:
+def code_and_constants(given: Mapping[str, Any], definition: Definition) -> dict[str, str]:
     """A captured value that a call changes is a counter, a cache or a buffer, and is left out."""
-    before = capture_digests(definition.functions)
+    before = capture_digests(given)
     start, other = definition.points_near_start(2)
     fresh_point = start + np.random.default_rng().random() * (other - start)  # in no cache yet
     for name in definition.functions:
         sample(definition, name, fresh_point)
-    after = capture_digests(definition.functions)
+    after = capture_digests(given)
     changing = {path for path in before | after if before.get(path) != after.get(path)}
 
     def is_constant(path: str) -> bool:

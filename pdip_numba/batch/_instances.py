@@ -1,6 +1,7 @@
 """The instances of a batch: the caller's arrays, broadcast against each other but not copied."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,29 +19,42 @@ _BLOCK_FLOATS = 2**19
 
 class _Argument(NamedTuple):
     name: str
-    rows: np.ndarray  # one row for each instance, or one for all; any real type and any strides
+    rows: np.ndarray  # one for each instance, or one for all; any real type, strides and depth
     start: int  # its place in the solver's vector of inputs
     width: int
 
 
 class Instances:
-    """Instance i's inputs are `shared`, with row i of the `table` written at `positions`."""
+    """Instance i's inputs are `shared`, with row i of the `table` written at `positions`.
+
+    `data` names arrays of rows that follow the solver's own inputs.
+    """
 
     def __init__(
-        self, problem: Problem, params: Any, x0: Any, bounds: Any, constraint_bounds: Any
+        self,
+        problem: Problem,
+        params: Any,
+        x0: Any,
+        bounds: Any,
+        constraint_bounds: Any,
+        data: Mapping[str, np.ndarray] | None = None,
     ) -> None:
         self._problem = prepared(problem)
         arguments = _read_arguments(problem, params, x0, bounds, constraint_bounds)
+        own = size = len(self._problem.inputs)
+        for name, rows in (data or {}).items():
+            arguments.append(_Argument(name, rows, size, math.prod(rows.shape[1:])))
+            size += arguments[-1].width
         self._varying = [argument for argument in arguments if len(argument.rows) != 1]
         counts = {len(argument.rows) for argument in self._varying}
         if len(counts) > 1:
             listed = ", ".join(f"{a.name} has {len(a.rows)}" for a in self._varying)
             raise ValueError(f"the arguments differ in their number of instances: {listed}")
         self.count = counts.pop() if counts else 1
-        self.shared = self._problem.inputs.copy()
+        self.shared = np.append(self._problem.inputs, np.zeros(size - own))
         for _, rows, start, width in arguments:
             if len(rows) == 1:
-                self.shared[start : start + width] = rows[0]
+                self.shared[start : start + width] = rows[0].reshape(-1)
         spans = [np.arange(a.start, a.start + a.width) for a in self._varying]
         self.positions = np.concatenate([np.zeros(0, np.int64), *spans])
 
@@ -48,7 +62,7 @@ class Instances:
         """What varies, for these instances, as contiguous floats."""
         table, column = np.empty((stop - start, len(self.positions))), 0
         for _, rows, _, width in self._varying:
-            table[:, column : column + width] = rows[start:stop]
+            table[:, column : column + width] = rows[start:stop].reshape(stop - start, -1)
             column += width
         return table
 
@@ -96,7 +110,7 @@ def _read_arguments(
     n, m, layout = problem.n, problem.m, prepared(problem).layout
     arguments = []
     if x0 is not None:
-        arguments.append(_argument("x0", _real_array(x0, "x0"), layout.start.start, n))
+        arguments.append(_argument("x0", real_array(x0, "x0"), layout.start.start, n))
     if bounds is not None:
         for k, side in enumerate(_sides(bounds_as_sides(bounds, n), "bounds")):
             part = (layout.lower, layout.upper)[k]
@@ -116,7 +130,7 @@ def _read_arguments(
         if own is None:
             raise ValueError("params were given, but the problem was made without params")
         arguments.append(
-            _argument("params", _real_array(params, "params"), layout.params.start, len(own))
+            _argument("params", real_array(params, "params"), layout.params.start, len(own))
         )
     return arguments
 
@@ -139,7 +153,7 @@ def _is_real_array(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.dtype.kind in "biuf"
 
 
-def _real_array(value: Any, name: str) -> np.ndarray:
+def real_array(value: Any, name: str) -> np.ndarray:
     return np.asarray(value) if _is_real_array(value) else as_floats(value, name)
 
 

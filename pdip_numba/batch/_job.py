@@ -3,13 +3,14 @@
 import sys
 import threading
 import time
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from pdip_numba._engine import Engine, make_settings
 from pdip_numba._native import Bytes, Floats, Longs, Record, kernel, now
 from pdip_numba.batch._columns import Chunk, columns_of, output_size
+from pdip_numba.batch._identity import start_values
 from pdip_numba.ipm._codes import Event
 from pdip_numba.ipm._loop import abandon, begin
 from pdip_numba.ipm._state import Workspace
@@ -19,14 +20,41 @@ from pdip_numba.problem import Problem, prepared
 _LONGEST_ERROR = 1000  # characters; a million instances may each raise
 
 
-class Recipe(NamedTuple):
-    """What all the instances of a batch have in common. It pickles if the problem does."""
+class Recipe(Protocol):
+    """What all the instances of a batch have in common. It pickles if the user's functions do."""
+
+    def job(self) -> "Runner":
+        """Make it ready in this process."""
+
+    def start_values(self) -> dict[str, Floats]:
+        """Of each function, by which to tell that another process has the same ones."""
+
+
+class Runner(Protocol):
+    """A prepared recipe. Any number of threads may call `run`."""
+
+    stopping: threading.Event
+
+    @property
+    def needs_python(self) -> bool: ...
+
+    def run(self, task: "Task") -> "Report": ...
+
+
+class SolveRecipe(NamedTuple):
+    """The recipe of `solve_batch`."""
 
     problem: Problem
     options: Options
     shared: Floats  # these three are as in `Instances`
     positions: Longs
     equalities: Bytes
+
+    def job(self) -> "Job":
+        return Job(self)
+
+    def start_values(self) -> dict[str, Floats]:
+        return start_values(prepared(self.problem).definition)
 
 
 class Task(NamedTuple):
@@ -74,14 +102,14 @@ def _solve_instances(ws: Workspace, cursor: _Cursor) -> int:
     return Event.FINISHED.value
 
 
-class _Stopped(BaseException):
+class Stopped(BaseException):
     """Abandons a solve when the batch is being stopped."""
 
 
 class Job:
-    """A prepared recipe. Any number of threads may call `run`; each borrows an engine."""
+    """The `Runner` of solves. Each thread borrows an engine."""
 
-    def __init__(self, recipe: Recipe) -> None:
+    def __init__(self, recipe: SolveRecipe) -> None:
         self._recipe = recipe
         self._plan = prepared(recipe.problem).plan(recheck=True)
         self._settings = make_settings(recipe.options)
@@ -123,9 +151,9 @@ class Job:
                 engine.finish(event, self._stop_if_asked)
             except Exception as error:
                 abandon(engine.ws)
-                errors[task.start + cursor.done] = _describe(error)
+                errors[task.start + cursor.done] = describe(error)
             except BaseException as error:
-                interruption = None if isinstance(error, _Stopped) else error
+                interruption = None if isinstance(error, Stopped) else error
                 break
             cursor.done += 1
             if not self._is_as_new(engine):
@@ -141,10 +169,10 @@ class Job:
 
     def _stop_if_asked(self, ws: Workspace) -> None:
         if self.stopping.is_set():
-            raise _Stopped
+            raise Stopped
 
 
-def _describe(error: Exception) -> str:
+def describe(error: Exception) -> str:
     try:
         text = str(error)
     except Exception:  # a broken __str__ is still only this instance's fault

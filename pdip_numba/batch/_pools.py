@@ -8,7 +8,7 @@ import uuid
 from collections.abc import Iterator
 from typing import Any, Protocol
 
-from pdip_numba.batch._job import Job, Recipe, Task
+from pdip_numba.batch._job import Recipe, Task
 from pdip_numba.batch._remote import pack, run_task
 
 
@@ -54,7 +54,7 @@ class ThreadPool:
     """Threads that share one prepared problem. None outlives the batch, so `fork` is safe."""
 
     def __init__(self, recipe: Recipe, workers: int | None, executor: Any) -> None:
-        self._job = Job(recipe)
+        self._job = recipe.job()
         self._owns_executor = executor is None
         if executor is None:
             # Python callbacks would only fight over the GIL, and may not be safe on threads.

@@ -8,16 +8,9 @@ import numpy as np
 
 from pdip_numba._native import Floats
 from pdip_numba._native.pickling import pickle_with_code
-from pdip_numba.batch._identity import sample
-from pdip_numba.batch._job import Job, Recipe, Report, Task
-from pdip_numba.problem import Problem, prepared
+from pdip_numba.batch._job import Recipe, Report, Runner, Task
 
 _KEPT_RECIPES = 4  # a plain executor cannot tell its workers that a batch is over
-
-
-def _start_values(problem: Problem) -> dict[str, Floats]:
-    definition = prepared(problem).definition
-    return {name: sample(definition, name, definition.point) for name in definition.functions}
 
 
 def _agree(a: Floats, b: Floats) -> bool:
@@ -28,7 +21,7 @@ def _agree(a: Floats, b: Floats) -> bool:
 
 def pack(recipe: Recipe) -> bytes:
     """The recipe as bytes, lambdas and closures included, with values by which to check it."""
-    first, second = _start_values(recipe.problem), _start_values(recipe.problem)
+    first, second = recipe.start_values(), recipe.start_values()
     repeatable = {name: values for name, values in first.items() if _agree(values, second[name])}
     try:
         return pickle_with_code((recipe, repeatable))
@@ -39,27 +32,28 @@ def pack(recipe: Recipe) -> bytes:
         ) from error
 
 
-def _unpack(packed: bytes) -> Job:
+def _unpack(packed: bytes) -> Runner:
     recipe, expected = pickle.loads(packed)
     # A function in an importable module travels by name, and so without the module's state.
-    for name, values in _start_values(recipe.problem).items():
+    for name, values in recipe.start_values().items():
         if name in expected and not _agree(expected[name], values):
             raise RuntimeError(
                 f"{name} gives other values on a worker than in the calling process. Install the "
                 "same code on all machines, and pass data by params or a closure rather than by "
                 "changing a module's globals"
             )
-    return Job(recipe)
+    job: Runner = recipe.job()
+    return job
 
 
 class _Delivered:
     """A recipe that is prepared by the first task to need it."""
 
     def __init__(self, packed: bytes) -> None:
-        self._content: bytes | Job = packed
+        self._content: bytes | Runner = packed
         self._lock = threading.Lock()
 
-    def job(self) -> Job:
+    def job(self) -> Runner:
         with self._lock:
             if isinstance(self._content, bytes):
                 self._content = _unpack(self._content)

@@ -19,7 +19,7 @@ _SCALARS = ("fun", "violation", "optimality", "nit", "nfev", "ncev", "ngev", "nj
 
 
 class _RaisedResult(Result):
-    """The result of an instance whose callback raised."""
+    """The result of an instance whose callback raised, or that has a message of its own."""
 
     __slots__ = ("_error",)
 
@@ -29,6 +29,8 @@ class _RaisedResult(Result):
 
     @property
     def message(self) -> str:
+        if self.status == Status.NOT_RUN:  # a fit with no data
+            return self._error
         return f"{super().message} {self._error}"
 
 
