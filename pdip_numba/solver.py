@@ -144,6 +144,29 @@ class Solver:
         finally:
             self._busy.release()
 
+    def covariance(self) -> Floats:
+        """The inverse of the Hessian at the last solution, within the limits that are active.
+
+        If the objective is a negative log-likelihood, this is the covariance of the estimates. A
+        variable that is not identified gets an infinite variance, and a warning names it.
+        """
+        from pdip_numba._curvature import inverse_reduced_hessian
+
+        if not self._busy.acquire(False):
+            raise RuntimeError(_BUSY)
+        try:
+            if self._last_run is None or self._engine.ws.run.stage != Stage.DONE:
+                raise RuntimeError("covariance needs a finished solve first")
+            if not (last := Result(self._last_run[1], self._labels, None)).success:
+                ending = last.status.name
+                raise RuntimeError(f"covariance needs a solution, but the solve ended {ending}")
+            units = self._engine.ws.scaling.units.copy()
+            return inverse_reduced_hessian(
+                self._engine.plan, self._last_run[0], last, units, self._labels
+            )
+        finally:
+            self._busy.release()
+
     def _solution_at_hand(self) -> Result:
         """The last solution, as the workspace holds it."""
         ws = self._engine.ws

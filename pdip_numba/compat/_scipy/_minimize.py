@@ -63,6 +63,7 @@ def minimize(
     scipy.optimize.OptimizeResult
         With SLSQP's fields, such as `multipliers`, and trust-constr's, such as `v`. Beside them,
         `solver_status` is the `Status`, and `derivatives` says where each derivative came from.
+        `hess_inv` is `Solver.covariance`, and is worked out when it is first read.
     """
     method = None if method is minimize else method
     settings = read_settings(method, tol, {**(options or {}), **more_options})
@@ -169,7 +170,9 @@ class _Run:
         return state
 
     def report(self, result: Result, method: str) -> Any:
-        report = self._state(result, True, method == "trust-constr")
+        report = self._reporter.with_lazy_inverse(
+            self._state(result, True, method == "trust-constr"), result
+        )
         status = Status.STOPPED if self._was_stopped else result.status
         report.update(
             success=result.success and not self._was_stopped,

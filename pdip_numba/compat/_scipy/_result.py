@@ -34,6 +34,27 @@ def status_code(status: Status, method: str) -> int:
     return _CODES[status][{"slsqp": 0, "trust-constr": 1}.get(method, 2)]
 
 
+class _ResultWithInverse(OptimizeResult):
+    """Gains the key `hess_inv` when that is first read. Copies are plain `OptimizeResult`s."""
+
+    def __missing__(self, key: str) -> Floats:
+        if key != "hess_inv" or "find_inverse" not in self.__dict__:
+            raise KeyError(key)
+        inverse: Floats = self.__dict__["find_inverse"]()
+        self[key] = inverse
+        del self.__dict__["find_inverse"]
+        return inverse
+
+    def __contains__(self, key: object) -> bool:
+        return super().__contains__(key) or (key == "hess_inv" and "find_inverse" in self.__dict__)
+
+    def get(self, key: str, default: Any = None) -> Any:
+        return self[key] if key in self else default
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return OptimizeResult, (dict(self),)
+
+
 class Reporter:
     """Describes points of one problem. As in trust-constr, lists end with the bounds, if any."""
 
@@ -100,6 +121,20 @@ class Reporter:
             multipliers=_slsqp_multipliers(self._constraints, point.y),
         )
         return state
+
+    def with_lazy_inverse(self, state: Any, result: Result) -> Any:
+        """It holds on to the problem's functions, but not to the solver's workspace."""
+        engine, labels = self._solver._engine, self._solver._labels
+        inputs, units = prepared(self._translation.problem).inputs, engine.ws.scaling.units.copy()
+        plan, report = engine.plan, _ResultWithInverse(state)
+
+        def find_inverse() -> Floats:
+            from pdip_numba._curvature import inverse_reduced_hessian
+
+            return inverse_reduced_hessian(plan, inputs, result, units, labels, stacklevel=5)
+
+        report.__dict__["find_inverse"] = find_inverse
+        return report
 
     def _first_derivatives(self, point: Iterate | Result) -> tuple[Floats, Any]:
         """The gradient, and the Jacobian of the nonlinear rows."""
