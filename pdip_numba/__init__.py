@@ -13,6 +13,9 @@ from pdip_numba._version import __version__
 if TYPE_CHECKING:
     from pdip_numba.batch import BatchResult, multistart, solve_batch
     from pdip_numba.checking import check_derivatives
+    from pdip_numba.compat._scipy._curve_fit import curve_fit
+    from pdip_numba.compat._scipy._curve_fit_batch import curve_fit_batch
+    from pdip_numba.compat._scipy._least_squares import least_squares
     from pdip_numba.compat._scipy._minimize import minimize
     from pdip_numba.compiled import CompiledResult, CompiledSolver
     from pdip_numba.conflict import Conflict, find_conflict
@@ -28,6 +31,9 @@ keep_old_modules_importable()
 _HOMES = {
     "batch": ("BatchResult", "multistart", "solve_batch"),
     "checking": ("check_derivatives",),
+    "compat._scipy._curve_fit": ("curve_fit",),
+    "compat._scipy._curve_fit_batch": ("curve_fit_batch",),
+    "compat._scipy._least_squares": ("least_squares",),
     "compat._scipy._minimize": ("minimize",),
     "compiled": ("CompiledResult", "CompiledSolver"),
     "conflict": ("Conflict", "find_conflict"),
@@ -56,7 +62,10 @@ __all__ = [
     "Status",
     "__version__",
     "check_derivatives",
+    "curve_fit",
+    "curve_fit_batch",
     "find_conflict",
+    "least_squares",
     "minimize",
     "multistart",
     "read_nl",

@@ -89,14 +89,16 @@ class UserFunction:
 
     def jacobian(self, x: Floats) -> Any:
         self.njev += 1
-        matrix = _matrix(self._call_jac(x), (self.size, self.variables), f"the jac of {self.name}")
+        matrix = as_matrix(
+            self._call_jac(x), (self.size, self.variables), f"the jac of {self.name}"
+        )
         self.is_sparse = is_sparse(matrix)
         return matrix
 
     def hessian(self, x: Floats, weights: Floats) -> Any:
         """The Hessian of ``weights @ values(x)``."""
         shape = (self.variables, self.variables)
-        return _matrix(self._call_hess(x, weights), shape, f"the hess of {self.name}")
+        return as_matrix(self._call_hess(x, weights), shape, f"the hess of {self.name}")
 
 
 class Objective(UserFunction):
@@ -191,7 +193,7 @@ def _is_operator(value: Any) -> bool:
     return hasattr(value, "matvec")
 
 
-def _matrix(value: Any, shape: tuple[int, int], what: str) -> Any:
+def as_matrix(value: Any, shape: tuple[int, int], what: str) -> Any:
     """A dense or sparse matrix of this shape, which does not share the user's memory."""
     if _is_operator(value):
         require_shape(getattr(value, "shape", shape), shape, what)
@@ -210,7 +212,7 @@ def _matrix_of_operator(operator: Any, shape: tuple[int, int], what: str) -> Any
 
     def column(j: int) -> Floats:
         product = operator.matvec(np.eye(1, columns, j)[0])
-        return _matrix(product, (rows, 1), f"a product with {what}")
+        return as_matrix(product, (rows, 1), f"a product with {what}")
 
     def panel(start: int) -> Floats:
         return np.hstack([column(j) for j in range(start, min(start + width, columns))])

@@ -1,0 +1,105 @@
+"""One fit in compiled code: load its data, run the loop under steering, and conclude."""
+
+import math
+
+from pdip_numba._native import Floats, Outcome, Record, copy, fill, kernel, larger, smaller
+from pdip_numba.fitting._covariance import Covariance, find_covariance
+from pdip_numba.fitting._steering import Steering, is_as_good_as_can_be_told, steer
+from pdip_numba.fitting._sums import Level, evaluate_at, load_data
+from pdip_numba.ipm._codes import Cause, Event, Status, Summary
+from pdip_numba.ipm._evaluation import is_fixed
+from pdip_numba.ipm._loop import begin, resume
+from pdip_numba.ipm._state import Workspace
+
+_PAUSE_INTERVAL = 0.1  # seconds; Python notices Ctrl-C only when this returns
+
+
+class Entry(Record):
+    is_new: bool  # False to go on after an event
+
+
+class Fit(Record):
+    ws: Workspace
+    steering: Steering
+    covariance: Covariance
+    inputs: Floats
+    output: Floats
+    is_robust: bool
+    is_observed: bool
+    pause_at: float
+
+
+@kernel
+def _make_last_correction(fit: Fit, x: Floats) -> int:
+    """The step by which the point was judged. It puts an active variable right on its bound."""
+    sums, moved = fit.steering.hessian.sums, fit.steering.before
+    for j in range(len(x)):
+        step, lower, upper = fit.steering.correction[j], sums.lower[j], sums.upper[j]
+        moved[j] = smaller(larger(x[j] + step, lower), upper)
+        if moved[j] - lower < -0.01 * step or upper - moved[j] < 0.01 * step:
+            moved[j] = lower if step < 0.0 else upper
+    outcome = evaluate_at(sums, moved, Level.COST)
+    is_better = outcome == Outcome.OK and sums.cost <= (1.0 + 1e-9) * fit.output[Summary.OBJECTIVE]
+    if is_better:
+        outcome = evaluate_at(sums, moved, Level.SLOPES)
+    for j in range(len(x)):  # a derivative may be infinite on a bound
+        is_better &= abs(sums.gradient[j]) < math.inf or is_fixed(fit.ws, j)
+    if is_better and outcome == Outcome.OK:
+        copy(moved, x)
+        fit.output[Summary.OBJECTIVE] = sums.cost
+    fit.steering.has_converged = outcome != Outcome.OK  # so it is made once, unless interrupted
+    return outcome
+
+
+@kernel
+def _conclude(fit: Fit) -> int:
+    ws, steering, out = fit.ws, fit.steering, fit.output
+    sums, outcome = steering.hessian.sums, Outcome.OK.value
+    x = out[Summary.SIZE.value :][: len(sums.x)]
+    sums.uses_curvature = False
+    if out[Summary.STATUS] == Status.STALLED and is_as_good_as_can_be_told(steering, ws):
+        out[Summary.STATUS], out[Summary.CAUSE] = Status.ACCEPTABLE, Cause.NONE
+    if out[Summary.STATUS] == Status.OPTIMAL and steering.has_converged:
+        outcome = _make_last_correction(fit, x)
+    out[Summary.CALLS + 0], out[Summary.CALLS + 2] = sums.evaluations, sums.jacobians
+    if out[Summary.STATUS] > Status.ACCEPTABLE or len(fit.covariance.matrix) == 0:
+        return outcome
+    if fit.is_robust and not sums.for_covariance:
+        sums.for_covariance, sums.known = True, Level.NOTHING
+    if outcome == Outcome.OK:
+        outcome = evaluate_at(sums, x, Level.SLOPES)
+    if outcome == Outcome.OK:
+        find_covariance(fit.covariance, sums, ws)
+    return outcome
+
+
+@kernel
+def _drive(fit: Fit, event: int) -> int:
+    ws = fit.ws
+    while event == Event.PAUSED:
+        steer(fit.steering, ws)
+        if fit.is_observed or ws.run.time > fit.pause_at:
+            fit.pause_at = ws.run.time + _PAUSE_INTERVAL
+            return event
+        event = resume(ws)
+    return _conclude(fit) if event == Event.FINISHED else event
+
+
+@kernel
+def run_fit(fit: Fit, entry: Entry) -> int:
+    """Start or go on, until the next `Event`."""
+    ws, sums = fit.ws, fit.steering.hessian.sums
+    if not entry.is_new:
+        return _drive(fit, resume(ws))
+    fill(fit.covariance.matrix, math.nan)
+    fit.covariance.inflation, fit.steering.has_converged = math.nan, False
+    load_data(sums)
+    if sums.points == 0:
+        fill(fit.output, math.nan)
+        fill(fit.output[: Summary.WORST_ROWS.value], 0.0)
+        fit.output[Summary.STATUS], fit.output[Summary.CAUSE] = Status.NOT_RUN, Cause.BAD_PARAMS
+        fit.output[Summary.OBJECTIVE] = fit.output[Summary.OPTIMALITY] = math.nan
+        return Event.FINISHED
+    event = begin(ws, fit.inputs, fit.output, False)
+    fit.pause_at = ws.run.time + _PAUSE_INTERVAL
+    return _drive(fit, event)

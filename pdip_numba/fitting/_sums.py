@@ -1,0 +1,126 @@
+"""The cost of a fit and its derivatives, and the callbacks that hand them to the loop."""
+
+import enum
+
+from pdip_numba._native import (
+    Callback,
+    Floats,
+    Indices,
+    Outcome,
+    Record,
+    call,
+    copy,
+    fill,
+    kernel,
+)
+from pdip_numba.callbacks._interface import Request
+
+
+class Level(enum.IntEnum):
+    """How much is known at a point. Each includes those before it."""
+
+    NOTHING = 0  # asking for this loads new data
+    COST = 1
+    SLOPES = 2  # the gradient and the normal matrix
+    CURVATURE = 3
+
+
+class Sums(Record):
+    """Sums over the residuals ``r = (values - y) / sigma``. Matrices are on the fit's pattern."""
+
+    evaluator: Callback  # takes this record, and raises `known` to at least `wanted`
+    wanted: int
+    known: int
+    x: Floats
+    lower: Floats
+    upper: Floats
+    y: Floats  # NaN here, in `sigma` or in `params` marks a missing point
+    sigma: Floats
+    params: Floats
+    params_by_point: int  # how many there are if they are whole sets of points, and otherwise 0
+    points: int  # that are not missing
+    cost: float
+    gradient: Floats
+    normal: Floats  # J'J, with the weights of the loss
+    curvature: Floats  # the rest of the Hessian
+    column: Indices  # of each entry
+    diagonal: Indices  # where each variable's own entry is
+    uses_curvature: bool  # it did at the last point, so it may as well be worked out with the rest
+    for_covariance: bool  # a robust loss then has other weights
+    evaluations: int
+    jacobians: int
+
+
+class Hessian(Record):
+    """J'J plus the Hessian of the constraints, whose function may be 0."""
+
+    sums: Sums
+    position: Indices  # of each of the fit's entries
+    of_rows: Callback
+    row_position: Indices
+    row_values: Floats
+
+
+@kernel(inline=True)
+def is_missing(sums: Sums, i: int) -> bool:
+    missing = sums.y[i] != sums.y[i] or sums.sigma[i] != sums.sigma[i]
+    k = i
+    while k < sums.params_by_point:
+        missing |= sums.params[k] != sums.params[k]
+        k += len(sums.y)
+    return missing
+
+
+@kernel(inline=True)
+def _ask(sums: Sums, level: int) -> int:
+    sums.wanted = level
+    return call(sums.evaluator.function, sums.evaluator.context, sums)
+
+
+@kernel
+def load_data(sums: Sums) -> int:
+    sums.known, sums.uses_curvature, sums.for_covariance = Level.NOTHING, False, False
+    sums.evaluations = sums.jacobians = 0
+    return _ask(sums, Level.NOTHING)
+
+
+@kernel
+def evaluate_at(sums: Sums, x: Floats, level: int) -> int:
+    """Returns an `Outcome`."""
+    for j in range(len(x)):
+        if sums.x[j] != x[j]:
+            sums.x[j], sums.known = x[j], Level.NOTHING
+    if sums.known >= level:
+        return Outcome.OK
+    sums.evaluations += sums.known == Level.NOTHING
+    return _ask(sums, level)
+
+
+@kernel
+def objective(sums: Sums, request: Request) -> int:
+    outcome = evaluate_at(sums, request.x, Level.COST)
+    request.out[0] = sums.cost
+    return outcome
+
+
+@kernel
+def gradient(sums: Sums, request: Request) -> int:
+    outcome = evaluate_at(sums, request.x, Level.SLOPES)
+    sums.jacobians += 1
+    copy(sums.gradient, request.out)
+    return outcome
+
+
+@kernel
+def hessian(parts: Hessian, request: Request) -> int:
+    sums, out = parts.sums, request.out
+    outcome = evaluate_at(sums, request.x, Level.SLOPES)
+    fill(out, 0.0)
+    for k in range(len(sums.normal)):
+        out[parts.position[k]] = sums.normal[k]
+    if outcome == Outcome.OK and parts.of_rows.function != 0:
+        request.out = parts.row_values
+        outcome = call(parts.of_rows.function, parts.of_rows.context, request)
+        for k in range(len(parts.row_values)):
+            out[parts.row_position[k]] += parts.row_values[k]
+    return outcome
