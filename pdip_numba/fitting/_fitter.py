@@ -51,7 +51,6 @@ class Fitter:
 
     def __init__(self, model: FitModel, form: Form, limits: PreparedProblem, goal: Goal) -> None:
         n, size, own = limits.variables, model.size, len(limits.inputs)
-        self.model = model
         self.inputs = inputs = first_inputs(model, limits)
         self.y, self.sigma = inputs[own : own + size], inputs[own + size : own + 2 * size]
         self.output = np.empty(Summary.SIZE + 2 * (n + limits.rows))

@@ -8,24 +8,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdip_numba._native import Floats, OwnedArena
+from pdip_numba._native import Floats
 from pdip_numba.arrays._steps import FIRST_ARRAY_NODE, Gather, Map, Operand, Recorded, Run
-from pdip_numba.expressions._graph import add_nodes, new_graph
 from pdip_numba.expressions._operations import Op
-from pdip_numba.expressions._tape import Tape, make_tape
 
 _MOST_NODES = 300
 _MOST_VARIABLES = 40  # beyond this, J'J is better formed by rows
 _INPUT, _CONSTANT = int(Op.INPUT), int(Op.CONSTANT)
 
 
-class Formula(NamedTuple):
-    """One point's residual, as the only row of a tape.
+Node = tuple[int, int, int, float]  # an operation, its operands, and a constant's value
+FIRST_NODE = 1 << 20  # the number of the first that is not an input
 
-    The tape's parameters are the point's y, its weight, and its entry of each of the `columns`.
+
+class Formula(NamedTuple):
+    """One point's residual, which is the last of the `nodes`.
+
+    The inputs are the variables, the point's y, its weight, and its entry of each of the `columns`.
     """
 
-    tape: Tape
+    nodes: tuple[Node, ...]
     columns: list[Floats | Run]  # constants, or positions in the function's own parameters
 
 
@@ -42,35 +44,22 @@ def find_formula(recorded: Recorded) -> Formula | None:
         value = walk.node_for(recorded.result)
     except _NoFormulaError:
         return None
-    difference = walk.add(Op.SUBTRACT, value, n)
-    residual = walk.add(Op.MULTIPLY, difference, n + 1)
-
-    # The columns were met along the way, but a graph has its inputs first.
-    inputs = n + 2 + len(walk.columns)
-    table = np.array([(_INPUT, 0, 0, 0.0)] * inputs + walk.nodes).T
-    operands = table[1:3].astype(np.int32, order="C")
-    operands[operands >= _Walk.FIRST] += inputs - _Walk.FIRST
-    root = np.array([residual + inputs - _Walk.FIRST], np.int32)
-    graph = new_graph(OwnedArena(), n, inputs - n, 1, 8 * len(walk.nodes))
-    add_nodes(graph, table[0].astype(np.int32), operands[0], operands[1], table[3].copy(), root)
-    roots = np.array([graph.zero, root[0]], np.int32)
-    return Formula(make_tape(graph, roots, ("constraints", "jacobian", "hessian")), walk.columns)
+    walk.add(Op.MULTIPLY, walk.add(Op.SUBTRACT, value, n), n + 1)
+    return Formula(tuple(walk.nodes), walk.columns)
 
 
 class _Walk:
-    FIRST = 1 << 20  # the number of the first node that is not an input
-
     def __init__(self, recorded: Recorded) -> None:
         self._recorded = recorded
         self._steps = {step.first: step for step in recorded.steps}
         self._known: dict[Any, int] = {}
         self._visits = 0
-        self.nodes: list[tuple[int, int, int, float]] = []
+        self.nodes: list[Node] = []
         self.columns: list[Floats | Run] = []
 
     def add(self, op: int, left: int, right: int, value: float = 0.0) -> int:
         self.nodes.append((int(op), left, right, value))
-        return self.FIRST + len(self.nodes) - 1
+        return FIRST_NODE + len(self.nodes) - 1
 
     def _column(self, column: Floats | Run) -> int:
         self.columns.append(column)

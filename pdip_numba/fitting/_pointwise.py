@@ -1,13 +1,12 @@
 """Run one point's formula over all the points, a chunk at a time, and sum as it goes.
 
-Each slot of the tape gets a *register* that holds a chunk, so the Jacobian is never stored. What
+Each node of the formula gets a *register* that holds a chunk, so the Jacobian is never stored. What
 depends on no data is the same for all points, and takes only one group of lanes.
 """
 
 from pdip_numba._native import (
     Callback,
     Floats,
-    Indices,
     Longs,
     Outcome,
     Record,
@@ -30,9 +29,9 @@ _LINE = 7  # an operation, a target, two operands each with its step, and whethe
 
 
 class Program(Record):
-    registers: Floats  # the variables, the data, the weight of the Hessian, then the tape's own
+    registers: Floats  # the variables, the data, and then the other nodes
     lines: Longs
-    stage_start: Indices
+    first_order_words: int  # the lines after these serve only the curvature
     data_count: int  # y, the weight and the columns
     sources: Longs  # for each column, an address and a stride
     packed: Floats  # the data of the points that are not missing, padded to whole groups
@@ -96,9 +95,9 @@ def _run_singly(line: Longs, groups: int) -> None:
 
 
 @kernel
-def _run_stages(program: Program, first: int, stop: int, groups: int) -> None:
-    for number in range(program.stage_start[first], program.stage_start[stop]):
-        line = program.lines[_LINE * number :]
+def _run_lines(program: Program, words: int, groups: int) -> None:
+    for word in range(0, words, _LINE):
+        line = program.lines[word:]
         count = groups if line[6] else 1
         if not _run_in_lanes(line[0], line[1], line[2], line[3], line[4], line[5], count):
             _run_singly(line, count)
@@ -203,7 +202,9 @@ def evaluate(program: Program, sums: Sums) -> int:
         groups = (smaller(_CHUNK, sums.points - start) + LANES - 1) // LANES
         if program.loaded != start:
             _load_chunk(program, n, start, groups)
-        _run_stages(program, 0, 3 if with_curvature else 2, groups)
+        _run_lines(
+            program, len(program.lines) if with_curvature else program.first_order_words, groups
+        )
         _add_slopes(program, sums, groups)
         if with_curvature:
             _add_curvature(program, sums, groups)

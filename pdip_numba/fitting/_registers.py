@@ -1,19 +1,26 @@
-"""Lay a formula's tape out in registers, as the program that `_pointwise` runs."""
+"""Differentiate a formula and lay it out in registers, as the program that `_pointwise` runs."""
 
 from typing import Any
 
 import numpy as np
 
-from pdip_numba._native import Floats, compiled_callback
+from pdip_numba._native import Floats, OwnedArena, compiled_callback
 from pdip_numba._native.lanes import GROUP_BYTES, LANES
 from pdip_numba.arrays._steps import Run
 from pdip_numba.callbacks._patterns import Pattern
-from pdip_numba.fitting._formula import Formula
+from pdip_numba.expressions._entries import Entries
+from pdip_numba.expressions._first_order import gradients
+from pdip_numba.expressions._graph import Graph, add_nodes, new_graph
+from pdip_numba.expressions._operations import Op
+from pdip_numba.expressions._second_order import lagrangian_hessian
+from pdip_numba.fitting._formula import FIRST_NODE, Formula
 from pdip_numba.fitting._losses import Loss, Weighing
 from pdip_numba.fitting._pointwise import REGISTER, Program, evaluate
 from pdip_numba.fitting._sums import Level, Sums, evaluate_at
 
-_RESULTS = ("constraints", "jacobian", "hessian")
+_CONSTANT, _MULTIPLY, _SQUARE, _SLOPE = map(int, (Op.CONSTANT, Op.MULTIPLY, Op.SQUARE, Op.SLOPE))
+_ENOUGH = 10**9  # products; a formula's Hessian takes far fewer
+_Entry = tuple[int, int, int, float]  # a row, a column, a node and its factor
 
 
 class PointwiseForm:
@@ -21,10 +28,10 @@ class PointwiseForm:
     is_traced = True
 
     def __init__(self, formula: Formula, loss: Loss) -> None:
-        self._formula, self._loss = formula, loss
+        self.formula, self._loss = formula, loss
 
     def attach(self, sums: Sums) -> "PointwiseEvaluator":
-        return PointwiseEvaluator(self._formula, self._loss, sums)
+        return PointwiseEvaluator(self.formula, self._loss, sums)
 
 
 class PointwiseEvaluator:
@@ -35,17 +42,21 @@ class PointwiseEvaluator:
         self._sums, n, size = sums, len(sums.x), len(sums.y)
         self.pattern = Pattern.lower_triangle(n)
         self._program = program = _lay_out(formula, n)
-        sources: list[int] = []
-        for column in formula.columns:
-            if isinstance(column, Run):
-                sources += (_address(sums.params) + 8 * column.first, column.step)
-            else:
-                sources += (_address(column), 1)
-        program.kept_alive["columns"] = formula.columns
-        program.sources = np.array(sources, np.int64)
+        self.use_columns(formula.columns)
         program.packed = np.empty(program.data_count * (size + -size % LANES))
         program.loss = loss.callback()
         sums.evaluator = compiled_callback(evaluate, program)
+
+    def use_columns(self, columns: list[Floats | Run]) -> None:
+        """Of a formula with the same nodes."""
+        sources: list[int] = []
+        for column in columns:
+            if isinstance(column, Run):
+                sources += (_address(self._sums.params) + 8 * column.first, column.step)
+            else:
+                sources += (_address(column), 1)
+        self._program.kept_alive["columns"] = columns
+        self._program.sources = np.array(sources, np.int64)
 
     def jacobian(self, x: Floats) -> Any:
         sums, program = self._sums, self._program
@@ -63,45 +74,65 @@ def _address(array: Floats) -> int:
     return int(array.__array_interface__["data"][0])
 
 
+def _listed(entries: Entries) -> list[_Entry]:
+    parts = (entries.row, entries.column, entries.node, entries.factor)
+    return sorted(zip(*(part[: entries.size].tolist() for part in parts)))
+
+
+def _differentiate(formula: Formula, n: int) -> tuple[Graph, int, list[_Entry], list[_Entry]]:
+    """The graph, its residual, and the entries of that one's gradient and Hessian."""
+    inputs = n + 2 + len(formula.columns)  # they were met along the way, but a graph has them first
+    table = np.array(((Op.INPUT.value, 0, 0, 0.0),) * inputs + formula.nodes).T
+    op, left, right = wholes = table[:3].astype(np.int32, order="C")
+    wholes[wholes >= FIRST_NODE] += inputs - FIRST_NODE
+    graph = new_graph(OwnedArena(), n, inputs - n, 1, 8 * len(formula.nodes))
+    roots = np.array([graph.zero, len(op) - 1], np.int32)
+    add_nodes(graph, op, left, right, table[3].copy(), roots[1:])
+    size = graph.size
+    first = _listed(gradients(graph, size, roots[1:]))
+    return graph, int(roots[1]), first, _listed(lagrangian_hessian(graph, size, roots, _ENOUGH))
+
+
 def _lay_out(formula: Formula, n: int) -> Program:
-    tape, data_count = formula.tape, 2 + len(formula.columns)
-    arrays, (residual, first, second) = tape.arrays, map(tape.results.get, _RESULTS)
-    assert (
-        residual and first and second and first.pattern is not None and second.pattern is not None
-    )
-    computed = tape.inputs + len(arrays["constants"])  # the first slot that a line writes
-    count = computed + tape.operations + 4
+    """Each node of the graph has the register of its own number."""
+    graph, residual, first, second = _differentiate(formula, n)
+    size, data_count = graph.size, 2 + len(formula.columns)
+    op, left, right = (part[:size].tolist() for part in (graph.op, graph.left, graph.right))
+    count = size + 4
     memory = np.zeros(count * REGISTER + LANES)
     registers = memory[-_address(memory) % GROUP_BYTES // 8 :][: count * REGISTER]
     table, base = registers.reshape(count, REGISTER), _address(registers)
-    table[n + data_count : tape.inputs] = 1.0  # the weights of the tape's Hessian
-    table[tape.inputs : computed] = arrays["constants"][:, None]
+    address = range(base, base + 8 * REGISTER * count, 8 * REGISTER)
+    table[:size, :LANES] = graph.value[:size, None]  # the constants, and 0 for a SLOPE
+    table[n + data_count : graph.inputs] = 1.0  # the weights of the Hessian's row
 
-    def address(slot: Any) -> Any:
-        return base + 8 * REGISTER * slot
+    order = [0] * size  # 2 if the gradient needs the node, and 1 if only the Hessian does
+    for entry in second:
+        order[entry[2]] = 1
+    for node in (residual, *(entry[2] for entry in first)):
+        order[node] = 2
+    is_computed = [kind > _CONSTANT and kind != _SLOPE for kind in op]
+    for node in range(size - 1, 0, -1):
+        for operand in (left[node], right[node]) if is_computed[node] else ():
+            order[operand] = max(order[operand], order[node])
 
-    step = [0] * n + [GROUP_BYTES] * data_count + [0] * (computed - n - data_count)
-    ops = np.repeat(arrays["run_op"], np.diff(arrays["run_start"])).tolist()
-    lines: list[int] = []
-    for op, a, b in zip(ops, arrays["left"].tolist(), arrays["right"].tolist()):
-        own = step[a] | step[b]
-        lines += (op, address(len(step)), address(a), step[a], address(b), step[b], own)
-        step.append(own)
-
-    def listed(slots: Any, places: Any) -> Any:
-        return np.array([k for s, p in zip(slots.tolist(), places) for k in (address(s), p)], "i8")
-
-    pairs = [divmod(key, n) for key in second.pattern.keys.tolist()]
+    step = [0] * n + [GROUP_BYTES] * data_count + [0] * (size - n - data_count)
+    lines: list[list[int]] = [[], [], []]
+    for node, (kind, a, b) in enumerate(zip(op, left, right)):
+        if is_computed[node]:
+            step[node], kind = step[a] | step[b], _MULTIPLY if kind == _SQUARE else kind
+            line = (kind, address[node], address[a], step[a], address[b], step[b], step[node])
+            lines[order[node]] += line
     return Program(
         registers=registers,
-        lines=np.array(lines, np.int64),
-        stage_start=arrays["run_start"][arrays["stage_start"]],
+        lines=np.array(lines[2] + lines[1], np.int64),
+        first_order_words=len(lines[2]),
         data_count=data_count,
-        residual=address(int(residual.node[0])),
-        spare=address(count - 1),
-        first=listed(first.node, first.pattern.keys.tolist()),
-        first_factor=first.factor,
-        second=listed(second.node, [i * (i + 1) // 2 + j for i, j in pairs]),
-        second_factor=second.factor,
+        residual=address[residual],
+        spare=address[-1],
+        first=np.array([(address[node], j) for _, j, node, _ in first], np.int64),
+        first_factor=np.array([entry[3] for entry in first], float),
+        second=np.array([(address[k], i * (i + 1) // 2 + j) for i, j, k, _ in second], np.int64),
+        second_factor=np.array([entry[3] for entry in second], float),
         weighing=Weighing(slope=table[-2], weight=table[-3], bend=table[-4]),
     )

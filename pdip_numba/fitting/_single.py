@@ -6,32 +6,34 @@ from typing import Any
 
 import numpy as np
 
-from pdip_numba._messages import Labels
 from pdip_numba._native import Floats
 from pdip_numba.callbacks._results import as_floats, is_sparse
 from pdip_numba.fitting._covariance import find_covariance
 from pdip_numba.fitting._fitter import Fitter, Goal
 from pdip_numba.fitting._forms import called_form, choose_form
+from pdip_numba.fitting._limits import Limits, box_limits
 from pdip_numba.fitting._model import FitModel, Form
+from pdip_numba.fitting._registers import PointwiseEvaluator, PointwiseForm
 from pdip_numba.ipm._codes import Status
 from pdip_numba.ipm._state import Workspace
-from pdip_numba.problem import Problem, prepared
 from pdip_numba.result import Result
 
 _ROUNDING = 1e-10  # of a trace's values, relative to the function's
 _ILL_CONDITIONED = 1e11  # an inflation of a variance at which J'J has only five digits left
 _EPSILON = float(np.finfo(float).eps)
+_KEPT_FITTERS, _MOST_KEPT_POINTS = 4, 100_000
+_idle_fitters: dict[Any, Fitter] = {}  # oldest first
 
 Observer = Callable[[Fitter, Workspace], None]
 
 
 class SingleFit:
-    """Fits `model` to `y` within `limits`, a problem whose objective is 0."""
+    """Fits `model` to `y` within `limits`. Use it in a ``with``; `jacobian` ends with that."""
 
     def __init__(
         self,
         model: FitModel,
-        limits: Problem,
+        limits: Limits,
         goal: Goal,
         y: Any = 0.0,
         sigma: Any = 1.0,
@@ -40,7 +42,7 @@ class SingleFit:
     ) -> None:
         self._model, self._limits, self._goal = model, limits, goal
         self._y, self._sigma, self._observer = y, sigma, observer
-        definition = prepared(limits).definition
+        definition = limits.problem.definition
         start = definition.point if definition.start is None else definition.start
         self._run(choose_form(model, start, lambda: definition.points_near_start(3)))
         if self.form.is_traced and not self._trace_holds():
@@ -49,16 +51,48 @@ class SingleFit:
         if refines and self._may_be_refined():
             self._refine()
 
+    def __enter__(self) -> "SingleFit":
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        if self._key is not None and self._fitter.is_as_new:
+            _idle_fitters[self._key] = self._fitter
+            for key in list(_idle_fitters)[:-_KEPT_FITTERS]:
+                _idle_fitters.pop(key, None)
+        del self._fitter
+
+    def _borrow_fitter(self, form: Form) -> Fitter:
+        """Making one costs more than most fits, so one that has had the same formula is reused."""
+        model, goal, problem = self._model, self._goal, self._limits.problem
+        self._key = None
+        is_plain = not problem.rows and goal.sizes is None and model.size <= _MOST_KEPT_POINTS
+        if isinstance(form, PointwiseForm) and is_plain:
+            formula = form.formula
+            self._key = (
+                formula.nodes,
+                len(formula.columns),
+                problem.variables,
+                model.size,
+                model.loss,
+                goal,
+            )
+            if (fitter := _idle_fitters.pop(self._key, None)) is not None:
+                assert isinstance(fitter.evaluator, PointwiseEvaluator)
+                fitter.evaluator.use_columns(formula.columns)
+                fitter.inputs[: len(problem.inputs)] = problem.inputs
+                return fitter
+        return Fitter(model, form, problem, goal)
+
     def _run(self, form: Form) -> None:
         limits, observer = self._limits, self._observer
-        self.form, self._fitter = form, Fitter(self._model, form, prepared(limits), self._goal)
-        fitter, labels = self._fitter, Labels(limits.n, limits.m, None, limits.row_names)
+        self.form, self._fitter = form, self._borrow_fitter(form)
+        fitter, labels = self._fitter, limits.labels
         fitter.y[:], fitter.sigma[:] = self._y, self._sigma
         with np.errstate(all="ignore"):  # a trial point may overflow; the search then steps back
             fitter.run(observer and (lambda ws: observer(fitter, ws)))
-        self.result = Result(fitter.output, labels, None)
+        self.result = Result(fitter.output.copy(), labels, None)
         self.x, self.nfev, self.njev = self.result.x.copy(), self.result.nfev, self.result.ngev
-        self.covariance = fitter.fit.covariance.matrix.reshape(-1, limits.n).copy()
+        self.covariance = fitter.fit.covariance.matrix.reshape(-1, labels.n).copy()
         self._evaluate()
 
     def _evaluate(self) -> None:
@@ -90,7 +124,7 @@ class SingleFit:
         if status > Status.ACCEPTABLE and status != Status.STALLED:
             if status != Status.ITERATION_LIMIT or self._goal.most_evaluations:
                 return False
-        if limits.m or not len(fit.covariance.matrix) or self._model.size < limits.n:
+        if limits.labels.m or not len(fit.covariance.matrix) or self._model.size < limits.labels.n:
             return False
         if status > Status.ACCEPTABLE:
             self.jacobian()
@@ -99,7 +133,7 @@ class SingleFit:
 
     def _refine(self) -> None:
         """Fit again in variables that make the Jacobian orthogonal, as far as it has full rank."""
-        lower, upper = self._limits.bounds
+        lower, upper = self._limits.problem.definition.bounds
         x, model, evaluator = self.x, self._model, self._fitter.evaluator
         jacobian = _dense(self.jacobian())
         norms = np.sqrt((jacobian * jacobian).sum(axis=0))
@@ -120,7 +154,7 @@ class SingleFit:
 
         mixed = dataclasses.replace(model, function=values, jacobian=slopes, trace=False)
         goal = self._goal._replace(sizes=None)
-        limits = Problem(no_objective, np.zeros(len(x)), trace=False)
+        limits = box_limits(np.zeros(len(x)), None)
         again = SingleFit(mixed, limits, goal, self._y, self._sigma, refines=False)
         self.nfev, self.njev = self.nfev + again.nfev, self.njev + again.njev
         if again.result.success:
@@ -133,10 +167,6 @@ class SingleFit:
                 product = basis @ again.covariance @ basis.T
                 self.covariance = 0.5 * (product + product.T)
             self._evaluate()
-
-
-def no_objective(x: Floats) -> float:
-    return 0.0
 
 
 def _dense(matrix: Any) -> Any:

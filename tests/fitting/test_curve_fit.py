@@ -216,3 +216,15 @@ def test_missing_points_can_be_left_out_and_the_data_are_not_changed():
 def test_bad_arguments(keywords, message):
     with pytest.raises((ValueError, TypeError), match=message):
         pdip.curve_fit(**{"f": decay, "xdata": X, "ydata": noisy(), **keywords})
+
+
+def test_a_fit_does_not_depend_on_those_before_it():
+    first = pdip.curve_fit(decay, X, noisy(), full_output=True)
+    kept = first[0].copy()
+    other = pdip.curve_fit(
+        decay, 2 * X, noisy(seed=1), [3, 0.4, 0.2], 1 + X, bounds=(0, [9, 0.5, 9])
+    )
+    again = pdip.curve_fit(decay, X, noisy(), full_output=True)
+    assert other[0][1] == 0.5 and first[2]["nfev"] == again[2]["nfev"]
+    np.testing.assert_array_equal([first[0], again[0]], [kept, kept])
+    np.testing.assert_array_equal(first[1], again[1])

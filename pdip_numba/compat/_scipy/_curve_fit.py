@@ -70,6 +70,7 @@ def curve_fit(
     limits = read.limits_of(start, box, constraints, keywords.trace)
     point = read.require_inside(start, box)
     function, jacobian, y, spread = _model_functions(f, jac, xdata, y, spread)
+    watcher.residuals = lambda p: (function(p) - y) / spread
     model = read.model_of(
         function,
         jacobian,
@@ -77,15 +78,16 @@ def curve_fit(
         keywords.differences,
         loss=keywords.loss,
         trace=keywords.trace,
-        has_rows=limits.m > 0,
+        has_rows=limits.labels.m > 0,
         name="f",
     )
-    if is_minpack and n > model.size and not limits.m:
+    if is_minpack and n > model.size and not limits.labels.m:
         raise TypeError(
             f"The number of func parameters={n} must not exceed "
             f"the number of data points={model.size}"
         )
-    fit = SingleFit(model, limits, keywords.goal, y, spread, watcher.observer)
+    with SingleFit(model, limits, keywords.goal, y, spread, watcher.observer) as fit:
+        factors = _factors(fit) if full_output and is_minpack and fit.result.success else {}
     status, message = describe(fit)
     if not fit.result.success:
         raise RuntimeError(f"Optimal parameters not found: {message}")
@@ -99,7 +101,7 @@ def curve_fit(
     return (
         fit.x,
         fit.covariance,
-        information | (_factors(fit) if is_minpack else {}),
+        information | factors,
         message,
         status,
     )

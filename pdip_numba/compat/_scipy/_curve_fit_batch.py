@@ -85,7 +85,7 @@ def curve_fit_batch(
         )
     keywords, options = _read_keywords(kwargs, n, absolute_sigma)
     starts, sides, start, box = _read_starts(p0, bounds, n)
-    make_limits = functools.partial(read.limits_of, start, box, constraints, keywords.trace)
+    make_limits = functools.partial(read.problem_of, start, box, constraints, keywords.trace)
     limits = make_limits()
     model, data = _model_and_data(
         f, jac, xdata, y, sigma, read.require_inside(start, box), keywords

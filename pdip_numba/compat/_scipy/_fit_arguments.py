@@ -15,9 +15,9 @@ from pdip_numba.compat._scipy._constraints import read_constraints
 from pdip_numba.compat._scipy._functions import Objective, as_matrix
 from pdip_numba.compat._scipy._problem import Translation
 from pdip_numba.fitting._fitter import Goal
+from pdip_numba.fitting._limits import Limits, box_limits, limits_in, no_objective
 from pdip_numba.fitting._losses import NAMES, Loss
 from pdip_numba.fitting._model import FitModel
-from pdip_numba.fitting._single import no_objective
 from pdip_numba.model._definition import strictly_inside
 from pdip_numba.problem import Problem
 
@@ -79,11 +79,11 @@ def require_inside(start: Floats, box: tuple[Floats, Floats] | None) -> Floats:
     return start if ((box[0] < start) & (start < box[1])).all() else strictly_inside(start, *box)
 
 
-def limits_of(
+def problem_of(
     start: Floats, box: tuple[Floats, Floats] | None, constraints: Any, trace: bool
 ) -> Problem:
     """The start, bounds and constraints, as a problem with no objective."""
-    if constraints is None or (isinstance(constraints, tuple | list) and not constraints):
+    if _are_absent(constraints):
         return Problem(no_objective, start, bounds=box, trace=False)
     box = box or (np.full(len(start), -np.inf), np.full(len(start), np.inf))
     point = strictly_inside(start, *box)
@@ -92,6 +92,18 @@ def limits_of(
     objective = Objective(no_objective, (), None, None, None, point)
     not_traced = None if trace else "tracing is turned off"
     return Translation(objective, rows, start, box, not_traced, None).problem
+
+
+def _are_absent(constraints: Any) -> bool:
+    return constraints is None or (isinstance(constraints, tuple | list) and not constraints)
+
+
+def limits_of(
+    start: Floats, box: tuple[Floats, Floats] | None, constraints: Any, trace: bool
+) -> Limits:
+    if _are_absent(constraints):
+        return box_limits(start, box)
+    return limits_in(problem_of(start, box, constraints, trace))
 
 
 def read_loss(loss: Any, f_scale: Any) -> Loss:

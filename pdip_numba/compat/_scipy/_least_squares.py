@@ -92,7 +92,7 @@ def least_squares(
         (diff_step, jac_sparsity),
         loss=rho,
         trace=trace,
-        has_rows=limits.m > 0,
+        has_rows=limits.labels.m > 0,
     )
     if method == "lm" and (model.size < n or min(ftol or 0, xtol or 0, gtol or 0) < 2e-16):
         raise ValueError(
@@ -104,8 +104,11 @@ def least_squares(
     watcher = Watcher(callback, verbose)
     if n <= 100:  # its inflation is what shows a fit to be ill-conditioned
         goal = goal._replace(covariance="absolute")
-    fit = SingleFit(model, limits, goal, observer=watcher.observer)
-    report = _report(fit, box, keeps_sparse=jac_sparsity is not None or model.jacobian is not None)
+    watcher.residuals = model.function
+    with SingleFit(model, limits, goal, observer=watcher.observer) as fit:
+        report = _report(
+            fit, box, keeps_sparse=jac_sparsity is not None or model.jacobian is not None
+        )
     if jac_sparsity is not None and not callable(jac):
         report.jac = csr_array(report.jac)
     if method == "lm" and not callable(jac):
@@ -188,6 +191,7 @@ class Watcher:
         self._callback = None if callback is None else UserCallback(callback, False)
         self._verbose, self._iteration, self._first_cost = verbose, -1, np.nan
         self._x = np.zeros(0)
+        self.residuals: Callable[[Floats], Any]  # the caller sets it
 
     @property
     def observer(self) -> "Watcher | None":
@@ -207,7 +211,7 @@ class Watcher:
 
         def state(in_full: bool) -> Any:
             x = sums.x.copy()
-            residuals = as_floats(fitter.model.function(x.copy()), "fun").flatten()
+            residuals = as_floats(self.residuals(x.copy()), "fun").flatten()
             return OptimizeResult(
                 x=x, fun=residuals, cost=sums.cost, nit=run.iteration, nfev=sums.evaluations
             )
