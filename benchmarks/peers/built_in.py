@@ -15,6 +15,8 @@ from pdip_numba.examples.power_flow import power_flow_problem
 from ..problems import DenseNonconvex
 from ..startup import FirstAnswer
 from .files import ipopt
+from .fitting import show_fits
+from .generated_c import compare_hs71_in_c
 from .timing import best_times, process_bytes, timed
 
 
@@ -207,6 +209,8 @@ def show_startup():
 
 COMPARISONS = {
     "hs71": compare_hs71,
+    "hs71-c": compare_hs71_in_c,
+    "fits": show_fits,
     "dense": compare_dense,
     "power-flow": compare_power_flow,
     "pypower": show_pypower_failures,

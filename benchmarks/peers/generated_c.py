@@ -1,0 +1,103 @@
+"""HS71 beside the fastest peer found: CasADi's SQP method, generated as C and compiled.
+
+Each solver is repeated by a compiled loop, so that neither pays for a call from Python.
+"""
+
+import ctypes
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numba
+import numpy as np
+
+import pdip_numba as pdip
+from pdip_numba.examples import hs71
+
+from .timing import best_times
+
+_REPEATS = 100
+_DRIVER = """
+#include <stdlib.h>
+#include "sqp.c"
+
+double repeat(int count) {
+  static const double x0[] = {1, 5, 5, 1}, lbx[] = {1, 1, 1, 1}, ubx[] = {5, 5, 5, 5};
+  static const double lbg[] = {25, 40}, ubg[] = {INFINITY, 40};
+  casadi_int arguments, results, wholes, floats;
+  sqp_work(&arguments, &results, &wholes, &floats);
+  const double **arg = calloc(arguments, sizeof *arg);
+  double **res = calloc(results, sizeof *res), *w = calloc(floats, sizeof *w), x[4], f = NAN;
+  casadi_int *iw = calloc(wholes, sizeof *iw);
+  int memory = sqp_checkout();
+  for (int k = 0; k < count; k++) {
+    arg[0] = x0, arg[2] = lbx, arg[3] = ubx, arg[4] = lbg, arg[5] = ubg;
+    res[0] = x, res[1] = &f;
+    if (sqp(arg, res, iw, w, memory)) f = NAN;
+  }
+  sqp_release(memory);
+  free(arg), free(res), free(w), free(iw);
+  return f;
+}
+"""
+
+
+def _compiled_sqp():
+    import casadi
+
+    x = casadi.SX.sym("x", 4)
+    rows = casadi.vertcat(x[0] * x[1] * x[2] * x[3], casadi.sumsqr(x))
+    options = dict.fromkeys(
+        ("print_time", "print_header", "print_iteration", "print_status"), False
+    )
+    options |= {"qpsol": "qrqp", "tol_pr": 1e-8, "tol_du": 1e-8}
+    options["qpsol_options"] = dict.fromkeys(("print_iter", "print_header", "print_info"), False)
+    functions = {"x": x, "f": hs71.objective.py_func(x), "g": rows}
+    generator = casadi.CodeGenerator("sqp.c")
+    generator.add(casadi.nlpsol("sqp", "sqpmethod", functions, options))
+    with tempfile.TemporaryDirectory() as folder:
+        generator.generate(f"{folder}/")
+        Path(folder, "driver.c").write_text(_DRIVER)
+        command = (
+            "gcc -O3 -march=native -shared -fPIC -fno-semantic-interposition driver.c -o sqp.so -lm"
+        )
+        subprocess.run(command.split(), cwd=folder, check=True)
+        repeat = ctypes.CDLL(f"{folder}/sqp.so").repeat
+    repeat.restype = ctypes.c_double
+    return lambda: repeat(_REPEATS)
+
+
+@numba.njit
+def _repeat(solver, start):
+    objective = np.nan
+    for _ in range(_REPEATS):
+        result = solver.solve(start)
+        objective = result.fun if result.success else np.nan
+    return objective
+
+
+def _compiled_pdip(traced):
+    problem = hs71.make_problem(traced=traced)
+    solver, start = pdip.CompiledSolver(problem), problem.x0
+    _repeat(solver, start)
+    return lambda: _repeat(solver, start)
+
+
+def compare_hs71_in_c():
+    print("HS71, solved repeatedly from compiled code")
+    if shutil.which("gcc") is None:
+        print("  skipped: there is no gcc")
+        return None
+    functions = {
+        "pdip_numba, jitted": _compiled_pdip(False),
+        "pdip_numba, traced": _compiled_pdip(True),
+        "CasADi sqpmethod, as C": _compiled_sqp(),
+    }
+    times = {
+        name: (seconds / _REPEATS, f) for name, (seconds, f) in best_times(functions, 1.0).items()
+    }
+    ours, _, theirs = (seconds for seconds, _ in times.values())
+    for name, (seconds, objective) in times.items():
+        print(f"  {name:28}{1e3 * seconds:12.4f} ms{seconds / ours:8.1f}x  f = {objective:.9g}")
+    return ours, theirs
