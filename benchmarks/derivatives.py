@@ -1,6 +1,7 @@
 """From a function or a file to derivatives, and their evaluation."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 import pdip_numba as pdip
 from pdip_numba.examples.power_flow import power_flow_problem
 
+from .data_models import MODELS, WITH_ROWS
 from .problems import SMALL, mesh_case
 
 
@@ -72,6 +74,34 @@ class Preparation:
 
     def peakmem_prepare(self, case):
         self.prepare()
+
+
+class DataModels:
+    """Traced and solved. Those with rows are also run at ten times as many."""
+
+    params = ([*MODELS, *(f"{model.__name__} x10" for model in WITH_ROWS)],)
+    param_names = ("model",)
+    number, repeat, warmup_time = 1, 3, 0
+
+    def setup(self, model):
+        name, _, factor = model.partition(" x")
+        self.keywords = MODELS[name](int(factor or 1) / (10 if SMALL else 1))
+        pdip.minimize(**MODELS[name](0.2))  # loads the kernels
+
+    def _solve(self):
+        fun = partial(self.keywords["fun"])  # a new function, so that no trace is reused
+        result = pdip.minimize(**self.keywords | {"fun": fun})
+        assert result.success and result.derivatives["hessian"] == "traced"
+        return result
+
+    def time_minimize(self, model):
+        self._solve()
+
+    def peakmem_minimize(self, model):
+        self._solve()
+
+    def track_iterations(self, model):
+        return self._solve().nit
 
 
 class Evaluation:

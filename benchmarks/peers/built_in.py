@@ -14,6 +14,7 @@ from pdip_numba.examples.power_flow import power_flow_problem
 
 from ..problems import DenseNonconvex
 from ..startup import FirstAnswer
+from .data import compare_data
 from .files import ipopt
 from .fitting import show_fits
 from .generated_c import compare_hs71_in_c
@@ -213,6 +214,7 @@ COMPARISONS = {
     "fits": show_fits,
     "dense": compare_dense,
     "power-flow": compare_power_flow,
+    "data": compare_data,
     "pypower": show_pypower_failures,
     "scaling": show_scaling,
     "warm-start": show_warm_start,
