@@ -54,6 +54,8 @@ def agrees(
 
 
 def _are_close(found: Floats, expected: Floats, error: Floats) -> bool:
+    if (abs(found - expected) < _ROUNDING_OF_RESULT * abs(found) + 1e-300).all():
+        return True  # as nearly always
     is_close = abs(found - expected) <= error + _ROUNDING_OF_RESULT * abs(found) + 1e-300
     # A NaN proves nothing: a matrix's zeros are skipped here, but make NaN of an infinity there.
     both_undefined = ~np.isfinite(found) & ~np.isfinite(expected)

@@ -8,11 +8,10 @@ import math
 
 from pdip_numba.arrays._steps import Product, Recorded, Step
 from pdip_numba.tracing._expansion import nodes_for
-from pdip_numba.tracing._record import MAX_RECORDED, Kinks
+from pdip_numba.tracing._record import DATA_LENGTH, MAX_RECORDED, Kinks
 
 _SMALL = 10_000  # nodes
-_AFFORDABLE = 500_000  # nodes, for the sake of kinks, which are smoothed in a scalar graph
-_DATA = 16  # an array that is this many times as long as x runs over data, not over a structure
+_AFFORDABLE = 300_000  # nodes, for the sake of kinks, which are smoothed in a scalar graph
 _LONG_RECURRENCE, _FEW_VARIABLES = 20_000, 32
 
 
@@ -26,7 +25,7 @@ def suits_arrays(recorded: Recorded, kinks: Kinks) -> bool:
     if scalars > _LONG_RECURRENCE and n <= _FEW_VARIABLES:
         return True
     work = nodes + sum(map(_hessian_nodes, recorded.steps))
-    return work > _SMALL and max(map(_length, recorded.steps), default=0) >= _DATA * n
+    return work > _SMALL and max(map(_length, recorded.steps), default=0) >= DATA_LENGTH * n
 
 
 def _length(step: Step) -> float:

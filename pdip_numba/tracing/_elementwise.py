@@ -30,9 +30,14 @@ def where(condition: Any, if_true: Any, if_false: Any) -> Any:
         return wrap(np.where(cells_of(condition), cells_of(if_true), cells_of(if_false)))
     if is_boolean(if_true) and is_boolean(if_false):
         return _either(_both(condition, if_true), _both(_not(condition), if_false))
-    is_wall = any(type(k) in NUMBERS and not abs(k) < _WALL for k in (if_true, if_false))
-    with kinks_count_as(Kinks.REMOTE if is_wall else Kinks.LIKELY):
+    is_remote = any(is_wall(k) or is_guard(k) for k in (if_true, if_false))
+    with kinks_count_as(Kinks.REMOTE if is_remote else Kinks.LIKELY):
         return _plus(node(Op.GATE, condition, if_true), node(Op.GATE, _not(condition), if_false))
+
+
+def is_wall(value: Any) -> bool:
+    """Whether this is a result that only says "not here"."""
+    return type(value) in NUMBERS and not abs(value) < _WALL
 
 
 def is_guard(limit: Any) -> bool:

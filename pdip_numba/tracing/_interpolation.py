@@ -5,6 +5,7 @@ the knots, each is a constant matrix times those values.
 """
 
 import importlib
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,12 @@ from pdip_numba._native import Floats
 from pdip_numba.arrays._steps import Lookup
 from pdip_numba.expressions._operations import Op
 from pdip_numba.tracing._elementwise import where
-from pdip_numba.tracing._long import LONG, whole
-from pdip_numba.tracing._record import ACTIVE, Kinks, cells_for, kinks_count_as, refuse
+from pdip_numba.tracing._long import whole
+from pdip_numba.tracing._record import ACTIVE, LONG, Kinks, cells_for, kinks_count_as, refuse
 from pdip_numba.tracing._special import nan_unless
 from pdip_numba.tracing._values import (
     Array,
+    as_objects,
     cells_of,
     from_cells,
     is_traced,
@@ -166,6 +168,19 @@ def call_interpolator(owner: Any, *args: Any, **options: Any) -> Any:
         series = np.polynomial.Chebyshev.interpolate(owner, len(owner.xi) - 1, ends)
         return series(from_cells(cells_of(*args)))
     refuse(f"it calls a {kind}, which cannot be traced")
+
+
+def polynomial_rule(function: Any) -> Any:
+    """NumPy's polynomials need only arithmetic of x, so x can stay whole."""
+    owner, name = getattr(function, "__self__", None), getattr(function, "__name__", "")
+    if isinstance(owner, np.poly1d) and name == "__call__":
+        return partial(np.polyval, owner.coeffs)
+    if type(owner).__module__.startswith("numpy.polynomial") and name == "__call__":
+        made: Any = owner
+        return lambda x: made._val(np.polyval(made.mapparms()[::-1], x), made.coef)
+    if name in ("chebval", "legval", "hermval", "hermeval", "lagval"):
+        return lambda x, c: function(from_cells(cells_of(x)), as_objects(cells_of(c)), False)
+    return None
 
 
 class _LinearInValues:

@@ -11,9 +11,8 @@ import numpy as np
 
 from pdip_numba._native import Floats
 from pdip_numba.arrays._steps import Gather, Map, Operand, Product, Run, Scatter
-from pdip_numba.tracing._record import ACTIVE, has_nodes, holds_node, node_in
+from pdip_numba.tracing._record import ACTIVE, LONG, has_nodes, holds_node, node_in
 
-LONG = 128  # entries; a step costs about as much as this many nodes of a graph
 FEW = 24  # columns
 _LARGE_PRODUCT = 1000  # multiplications
 _SPARSE_SHARE = 0.1

@@ -23,7 +23,7 @@ from pdip_numba.tracing._complex import is_complex
 from pdip_numba.tracing._elementwise import ELEMENTWISE, where
 from pdip_numba.tracing._geometry import cumulative_trapezoid, distances, pairwise_distances
 from pdip_numba.tracing._products import PRODUCTS, matmul, sparse_product
-from pdip_numba.tracing._record import ACTIVE, Untraceable, refuse
+from pdip_numba.tracing._record import ACTIVE, Untraceable, has_nodes, refuse
 from pdip_numba.tracing._values import (
     CELL_TYPES,
     NUMBERS,
@@ -67,9 +67,11 @@ _MOVES: dict[Any, Any] = {
 }
 _WRITES = {np.copyto: (0, 1), np.fill_diagonal: (0, 1), np.put: (0, 2), np.putmask: (0, 2)}
 _IGNORING_VALUES = frozenset(
-    _functions("shape ndim size isscalar iscomplexobj isrealobj result_type zeros_like ones_like")
+    _functions(
+        "shape ndim size isscalar iscomplexobj isrealobj result_type zeros_like ones_like "
+        "diag_indices_from tril_indices_from triu_indices_from"
+    )
 )
-_SCALARS = NUMBERS | {Scalar}
 _COPYING_PADS = ("constant", "edge", "wrap", "reflect", "symmetric")
 _COMBINING = {
     "add": Op.ADD,
@@ -92,6 +94,7 @@ _SCIPY_RULES: dict[str, dict[str, Any]] = {
     "scipy.linalg": {**linalg.SCIPY, "norm": np.linalg.norm},
     "scipy.integrate": {"trapezoid": np.trapezoid, "cumulative_trapezoid": cumulative_trapezoid},
     "scipy.interpolate": {"splev": interpolation.splev},
+    "scipy.stats": {"entropy": special.FUNCTIONS["entropy"]},
     "scipy.spatial": {"cdist": distances, "pdist": pairwise_distances},
 }
 _SCIPY_MOVES = frozenset("block_diag toeplitz circulant hankel squareform".split())
@@ -134,7 +137,7 @@ def call_numpy(function: Any, /, *args: Any, **options: Any) -> Any:
     rule = _RULES.get(function) or _SCIPY_RULES.get(package, {}).get(name)
     if is_complex(args):
         rule = complex_rules.FUNCTIONS.get(function, rule)
-    if rule is None:
+    if rule is None and (rule := interpolation.polynomial_rule(function)) is None:
         return _call_on_objects(function, name, args, options)
     return rule(*args, **_without_defaults(options))
 
@@ -193,13 +196,25 @@ def _call_on_objects(function: Any, name: str, args: Any, options: dict[str, Any
     refuse(f"it calls {name}, which cannot be traced")
 
 
+def _are_plain(args: Any) -> bool:
+    """Whether these are real numbers and arrays, and some are traced. It is the usual case."""
+    is_traced = False
+    for value in args:
+        if (kind := type(value)) is Array and value.cells.dtype.kind == "f":
+            is_traced = is_traced or has_nodes(value.cells)
+        elif kind is Scalar:
+            is_traced = True
+        elif kind not in NUMBERS:
+            return False
+    return is_traced
+
+
 def call_ufunc(ufunc: np.ufunc, method: str, /, *args: Any, **options: Any) -> Any:
     name = ufunc.__name__
     if method == "__call__" and len(args) > ufunc.nin:
         args, options = args[: ufunc.nin], {**options, "out": args[ufunc.nin :]}
-    if method == "__call__" and not options and Scalar in (kinds := set(map(type, args))):
-        if kinds <= _SCALARS and (rule := _UFUNCS.get(name)):
-            return rule(*args)
+    if method == "__call__" and not options and (rule := _UFUNCS.get(name)) and _are_plain(args):
+        return rule(*args)
     found: list[Floats] = []
     plain, plain_options = unwrap(args, found), unwrap(options, found)
     if not found:
@@ -256,6 +271,8 @@ def call_sparse(matrix: Any, method: str, other: Any) -> Any:
 
 def _operator(ufunc: np.ufunc, reflected: bool) -> Callable[[Any, Any], Any]:
     def method(self: Any, other: Any) -> Any:
+        if type(other) is Array or type(other) in NUMBERS:
+            return call_ufunc(ufunc, "__call__", *((other, self) if reflected else (self, other)))
         if hasattr(type(real_object(other)), "tocoo"):
             return NotImplemented  # the sparse matrix's stand-in takes over
         if real_object(other) is not other and not hasattr(real_object(other), "__len__"):

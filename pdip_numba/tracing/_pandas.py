@@ -1,8 +1,7 @@
 """Series and DataFrames in a trace.
 
-A `Labelled` holds a real pandas object, whose floats are cells. pandas itself selects and aligns
-them, so its rules on labels hold. To pandas a node looks like a missing value, so anything that
-computes with them, or tests them, is done here.
+pandas itself selects and aligns the cells of a `Labelled`, so its rules on labels hold. To pandas a
+node looks like a missing value, so anything that computes with them, or tests them, is done here.
 """
 
 from collections.abc import Callable
@@ -13,14 +12,12 @@ import numpy as np
 import pandas as pd
 
 from pdip_numba.tracing import _numpy
-from pdip_numba.tracing._record import Kinks, has_nodes, kinks_count_as, refuse
+from pdip_numba.tracing._labelled import Labelled, labelled_like, stand_in, values_of, zeros_like
+from pdip_numba.tracing._record import Kinks, kinks_count_as, refuse
 from pdip_numba.tracing._reductions import sum_by_group, without_nan
 from pdip_numba.tracing._values import (
-    CELL_TYPES,
     Array,
     Scalar,
-    StandIn,
-    Traced,
     any_cells_of,
     is_pandas,
     is_traced,
@@ -56,122 +53,6 @@ _MARK = 7.0e-307
 _REDUCTIONS = frozenset("sum mean prod var std min max".split())
 
 
-class Labelled(StandIn):
-    """Stands for a Series, a DataFrame, or an indexer or grouping of its `_parent`."""
-
-    __pandas_priority__ = 5000
-    __hash__ = None  # type: ignore[assignment]
-
-    def __init__(self, real: Any, holds_nodes: bool, parent: "Labelled | None" = None) -> None:
-        object.__setattr__(self, "_real", real)
-        vars(self).update(_holds_nodes=holds_nodes, _parent=parent, _is_outside=False)
-
-    def as_outside_data(self) -> "Labelled":
-        """The user's own, which is never written to. Nor may any view of it be handed out."""
-        is_one_array = self._real.ndim == 1 or self._real.dtypes.nunique() == 1
-        object.__setattr__(self, "_real", self._real.copy() if is_one_array else self._real)
-        vars(self)["_is_outside"] = True
-        return self
-
-    def traced_cells(self) -> list[Any]:
-        return _traced_columns(self._real) if self._holds_nodes and self._parent is None else []
-
-    def __getattr__(self, name: str) -> Any:
-        found = getattr(self._real, name)
-        if hasattr(found, "__self__") and callable(found):
-            return partial(_call, self, name)
-        if name in ("plot", "style", "attrs", "array", "_mgr"):
-            refuse(f"it uses a {type(self._real).__name__}'s {name}, which cannot be traced")
-        return self._derived(found)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        self._require_own()
-        if name in getattr(self._real, "columns", ()):
-            self[name] = value
-        else:
-            setattr(self._real, name, unwrap(value, []))
-
-    def _require_own(self) -> None:
-        if self._is_outside:
-            refuse(f"it changes a {type(self._real).__name__} that outlives the call")
-
-    def _derived(self, result: Any, may_hold_nodes: bool = False) -> Any:
-        root = self if self._parent is None else self._parent
-        if type(result) in (tuple, list):
-            return type(result)(self._derived(item, may_hold_nodes) for item in result)
-        if type(result) is dict:
-            return {key: self._derived(item, may_hold_nodes) for key, item in result.items()}
-        if hasattr(type(result), "__next__"):
-            return (self._derived(item, may_hold_nodes) for item in result)
-        if isinstance(result, np.ndarray | pd.Series | pd.DataFrame) and root._is_outside:
-            result = result.copy()
-        if isinstance(result, pd.Series | pd.DataFrame):
-            return stand_in(result, may_hold_nodes or root._holds_nodes)
-        if is_pandas(result):
-            return Labelled(result, False, root)
-        if root._holds_nodes and hasattr(result, "_fields"):
-            return result._make(map(wrap, result))
-        return wrap(result)
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
-        if self._holds_nodes:
-            return _values(self).__array__(dtype)
-        return np.array(self._real, dtype)
-
-    def __array_ufunc__(self, *args: Any, **options: Any) -> Any:
-        return _numpy.call_ufunc(*args, **options)
-
-    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        return _numpy.call_numpy(function, *args, **options)
-
-    def __bool__(self) -> bool:
-        return bool(self._real)
-
-
-def _traced_columns(real: Any) -> list[Any]:
-    columns = [real] if real.ndim == 1 else [column for _, column in real.items()]
-    return [k.to_numpy() for k in columns if k.dtype in CELL_TYPES and has_nodes(k.to_numpy())]
-
-
-def stand_in(real: Any, may_hold_nodes: bool = False) -> Labelled:
-    if not isinstance(real, pd.Series | pd.DataFrame):
-        refuse(f"it uses a {type(real).__name__} that was made outside it")
-    if real.ndim == 1 and real.dtype == object and any(isinstance(k, Traced) for k in real.array):
-        return _like(real, wrap(real.to_numpy()))  # as `apply` leaves them
-    return Labelled(real, may_hold_nodes and bool(_traced_columns(real)))
-
-
-def _values(value: Any) -> Any:
-    """Without the labels."""
-    real = real_object(value)
-    if not isinstance(real, pd.Series | pd.DataFrame):
-        return value
-    if (array := real.to_numpy()).dtype == object:  # columns of several types, or nullable ones
-        array = real.astype(float).to_numpy()
-    return wrap(array)
-
-
-def _like(template: Any, values: Any) -> Any:
-    """These values, with the labels of `template` if it has any."""
-    cells = unwrap(values, found := [])  # type: ignore[var-annotated]
-    if isinstance(template, pd.Series):
-        return Labelled(
-            pd.Series(cells, template.index, name=template.name, copy=False), bool(found)
-        )
-    if isinstance(template, pd.DataFrame):
-        return Labelled(
-            pd.DataFrame(cells, template.index, template.columns, copy=False), bool(found)
-        )
-    return values
-
-
-def _zeros_like(value: Any) -> Any:
-    """A constant with the same labels, on which pandas shows the labels of a result."""
-    real = real_object(value)
-    zeros = np.zeros(np.shape(value))
-    return real_object(_like(real, zeros)) if is_pandas(real) else zeros[()]
-
-
 def _elementwise(function: Any, *operands: Any, axis: Any = "columns") -> Any:
     given = list(operands)
     labelled = [k for k, operand in enumerate(given) if is_pandas(real_object(operand))]
@@ -182,10 +63,10 @@ def _elementwise(function: Any, *operands: Any, axis: Any = "columns") -> Any:
         if ours.ndim > theirs.ndim or not all(map(pd.Index.equals, ours.axes, theirs.axes)):
             pair = ours.align(theirs, axis=axis if ours.ndim > theirs.ndim else None)
             given[first], given[k] = (stand_in(part, True) for part in pair)
-    template, values = real_object(given[first]), list(map(_values, given))
+    template, values = real_object(given[first]), list(map(values_of, given))
     if template.ndim == 2 and axis in (0, "index"):
         values = [np.reshape(k, (-1, 1)) if np.ndim(k) == 1 else k for k in values]
-    result = _like(template, function(*values))
+    result = labelled_like(template, function(*values))
     if template.ndim == 1 and any(real_object(given[k]).name != template.name for k in labelled):
         real_object(result).name = None
     return result
@@ -200,41 +81,43 @@ def _arithmetic(ufunc: Any, a: Any, b: Any, axis: Any = "columns", fill_value: A
 
 
 def _dot(a: Any, b: Any) -> Any:
-    template, ours, theirs = _zeros_like(a) @ _zeros_like(b), real_object(a), real_object(b)
+    template, ours, theirs = zeros_like(a) @ zeros_like(b), real_object(a), real_object(b)
     if is_pandas(ours) and is_pandas(theirs) and not ours.axes[-1].equals(theirs.index):
         b = stand_in(theirs.reindex(ours.axes[-1]), True)
-    return _like(template, wrap(any_cells_of(_values(a))) @ wrap(any_cells_of(_values(b))))
+    return labelled_like(
+        template, wrap(any_cells_of(values_of(a))) @ wrap(any_cells_of(values_of(b)))
+    )
 
 
 def _reduce(name: str, owner: Any, template: Any, axis: Any, skipna: bool, ddof: float) -> Any:
-    values = _values(owner)
+    values = values_of(owner)
     axis = None if not is_pandas(template) else 1 if axis in (1, "columns") else 0
     if not skipna:
         options = {"ddof": ddof} if name in ("var", "std") else {}
-        return _like(template, getattr(np, name)(values, axis, **options))
+        return labelled_like(template, getattr(np, name)(values, axis, **options))
     if name in ("var", "std"):
         squares = (values - np.nanmean(values, axis, keepdims=True)) ** 2
         result = np.nansum(squares, axis) / (np.sum(values == values, axis) - ddof)
-        return _like(template, result if name == "var" else np.sqrt(result))
+        return labelled_like(template, result if name == "var" else np.sqrt(result))
     if name == "mean":
-        return _like(template, np.nanmean(values, axis))
+        return labelled_like(template, np.nanmean(values, axis))
     neutral = {"sum": 0.0, "prod": 1.0, "min": np.inf, "max": -np.inf}[name]
-    return _like(template, getattr(np, name)(without_nan(values, neutral), axis))
+    return labelled_like(template, getattr(np, name)(without_nan(values, neutral), axis))
 
 
 def _reduction(name: str, owner: Any, axis: Any = 0, skipna: bool = True, ddof: float = 1) -> Any:
-    return _reduce(name, owner, getattr(_zeros_like(owner), name)(axis=axis), axis, skipna, ddof)
+    return _reduce(name, owner, getattr(zeros_like(owner), name)(axis=axis), axis, skipna, ddof)
 
 
 def _running(name: str, owner: Any, axis: Any = 0) -> Any:
-    values, axis = _values(owner), 1 if axis in (1, "columns") else 0
+    values, axis = values_of(owner), 1 if axis in (1, "columns") else 0
     running = getattr(np, name)(without_nan(values, float(name == "cumprod")), axis)
-    return _like(real_object(owner), running + 0.0 / (values == values))
+    return labelled_like(real_object(owner), running + 0.0 / (values == values))
 
 
 def _clip(owner: Any, lower: Any = None, upper: Any = None) -> Any:
     if not any(is_pandas(real_object(limit)) for limit in (lower, upper)):
-        return _like(real_object(owner), np.clip(_values(owner), lower, upper))
+        return labelled_like(real_object(owner), np.clip(values_of(owner), lower, upper))
     result = owner if lower is None else _elementwise(np.maximum, owner, lower)
     return result if upper is None else _elementwise(np.minimum, result, upper)
 
@@ -252,7 +135,7 @@ def _by_group(name: str, grouping: Any, spread: bool = False) -> Any:
     if template.ndim == 2:
         columns = {key: _by_group(name, grouping[key], spread) for key in template}
         return make(pd.DataFrame, (columns,), {})
-    group, values = real.ngroup().to_numpy(), _values(stand_in(real.obj, True))
+    group, values = real.ngroup().to_numpy(), values_of(stand_in(real.obj, True))
     if group.dtype.kind != "i" or group.max() + 1 != len(template) or group.min() < 0:
         refuse("it groups by a key that is missing, or has an empty group")
 
@@ -268,7 +151,7 @@ def _by_group(name: str, grouping: Any, spread: bool = False) -> Any:
         table = values[order[(np.cumsum(sizes) - sizes)[:, None] + rank]]
         with kinks_count_as(Kinks.REMOTE):  # it is nearly always a shift against overflow
             result = getattr(np, name)(without_nan(table, np.inf if name == "min" else -np.inf), 1)
-    return _like(real.obj, result[group]) if spread else _like(template, result)
+    return labelled_like(real.obj, result[group]) if spread else labelled_like(template, result)
 
 
 _RULES: dict[str, Callable[..., Any]] = {
@@ -286,8 +169,10 @@ _RULES: dict[str, Callable[..., Any]] = {
     "mask": lambda owner, cond, other=np.nan: _elementwise(
         lambda a, c, b: np.where(c, b, a), owner, cond, other
     ),
-    "astype": lambda owner, dtype: _like(real_object(owner), _values(owner).astype(dtype)),
-    "item": lambda owner: _values(owner).item(),
+    "astype": lambda owner, dtype: labelled_like(
+        real_object(owner), values_of(owner).astype(dtype)
+    ),
+    "item": lambda owner: values_of(owner).item(),
 }
 
 
@@ -322,7 +207,7 @@ def _call(owner: Labelled, name: str, /, *args: Any, **options: Any) -> Any:
     is_move = name in _MOVES and not is_traced(args[:1] if name != "join" else ())
     if is_move or not (found or root._holds_nodes):
         if name == "to_numpy" and root._holds_nodes:
-            return _values(owner).copy()
+            return values_of(owner).copy()
         result = getattr(owner._real, name)(*plain, **plain_options)
         vars(root)["_holds_nodes"] |= bool(found) and name in _WRITES
         return owner._derived(result, bool(found))
@@ -331,7 +216,7 @@ def _call(owner: Labelled, name: str, /, *args: Any, **options: Any) -> Any:
         if how in ("sum", "mean", "min", "max") and not options:
             return _by_group(how, owner, name == "transform")
     elif name in ("map", "apply") and owner._real.ndim == 1 and callable(args[0]) and not options:
-        return _like(owner._real, np.stack([args[0](value) for value in _values(owner)]))
+        return labelled_like(owner._real, np.stack([args[0](value) for value in values_of(owner)]))
     elif owner._parent is None and (rule := _rule_for(name)):
         return rule(owner, *args, **options)
     refuse(f"it calls {kind}.{name}, which cannot be traced")
@@ -359,6 +244,7 @@ def _in_place(name: str) -> Callable[..., Any]:
 
 
 def _add_operators() -> None:
+    Labelled.call_method = _call
     names = [*_UFUNCS, "matmul", *(f"r{name}" for name in (*_UFUNCS, "matmul")), *_COMPARISONS]
     for name in [*names, *"neg pos abs invert getitem setitem delitem len iter contains".split()]:
         setattr(Labelled, f"__{name}__", partialmethod(_call, f"__{name}__"))
@@ -371,7 +257,7 @@ _add_operators()
 
 def call_ufunc(ufunc: np.ufunc, method: str, args: Any, options: dict[str, Any]) -> Any:
     if method != "__call__" or options:
-        return _numpy.call_ufunc(ufunc, method, *map(_values, args), **options)
+        return _numpy.call_ufunc(ufunc, method, *map(values_of, args), **options)
     return (
         _dot(*args)
         if ufunc is np.matmul
@@ -384,13 +270,13 @@ def call_function(function: Any, args: Any, options: dict[str, Any]) -> Any:
     name = getattr(function, "__name__", "").replace("amin", "min").replace("amax", "max")
     if args and is_pandas(real_object(args[0])) and function.__module__ == "numpy":
         if name in _REDUCTIONS:
-            template = function(_zeros_like(args[0]), *args[1:], **options)
+            template = function(zeros_like(args[0]), *args[1:], **options)
             axis = args[1] if len(args) > 1 else options.get("axis")
             return _reduce(name, args[0], template, axis, True, options.get("ddof", 0))
         if name in ("cumsum", "cumprod", "clip"):
             return _RULES[name](*args, **options)
-    options = {key: _values(value) for key, value in options.items()}
-    return _numpy.call_numpy(function, *map(_values, args), **options)
+    options = {key: values_of(value) for key, value in options.items()}
+    return _numpy.call_numpy(function, *map(values_of, args), **options)
 
 
 def make(function: Any, args: Any, options: dict[str, Any]) -> Any:

@@ -12,8 +12,8 @@ from pdip_numba._native import Floats
 from pdip_numba.arrays._steps import Cross
 from pdip_numba.expressions._operations import Op
 from pdip_numba.tracing._elementwise import is_boolean
-from pdip_numba.tracing._long import FEW, LONG, is_worth_a_product, record_product, whole
-from pdip_numba.tracing._record import ACTIVE, cell_for, has_nodes, node_in, refuse
+from pdip_numba.tracing._long import FEW, is_worth_a_product, record_product, whole
+from pdip_numba.tracing._record import ACTIVE, LONG, cell_for, has_nodes, node_in, refuse
 from pdip_numba.tracing._reductions import reduce, store, sum_by_group
 from pdip_numba.tracing._values import (
     Array,

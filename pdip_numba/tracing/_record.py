@@ -14,6 +14,7 @@ from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 from traceback import walk_stack
 from types import FrameType
 from typing import Any, NoReturn
@@ -38,6 +39,8 @@ from pdip_numba.tracing._nodes import NodeList
 from pdip_numba.tracing._reads import Reads
 
 MAX_RECORDED = 20_000_000  # single nodes, or entries of one array
+LONG, _ALWAYS_LONG = 128, 2048  # entries; a step costs about as much as LONG nodes of a graph
+DATA_LENGTH = 16  # an array this many times as long as x runs over data, not over a structure
 _MAX_IN_STEPS = 1_000_000_000
 SANDBOX_MARK = "__traced_copy__"  # a key in the globals of the user's functions as they are traced
 _TAG = 0x7FFC5EED  # the high half of a cell that holds a node
@@ -56,6 +59,15 @@ class Kinks(enum.IntEnum):
     LIKELY = 2  # at the solution, so the model should be a scalar graph, which can be smoothed
 
 
+@dataclass
+class Branches:
+    """The `answers` to give to a function's first branches, and the `conditions` that they had."""
+
+    answers: list[bool] = field(default_factory=list)
+    conditions: list[int] = field(default_factory=list)
+    is_undecided: bool = False  # whether it came to one more
+
+
 class Recording(NodeList):
     """Single nodes, the first of which are the variables and the parameters, and `steps`."""
 
@@ -64,10 +76,13 @@ class Recording(NodeList):
         self.variables, self.reads = variables, reads
         self.limit, self._why_limited = MAX_RECORDED, ""
         self.refusal: str | None = None  # kept here in case the exception is swallowed
-        self.has_conditions = False
+        self.has_conditions, self.branches = False, Branches()
         self.kinks, self.worst_kink = Kinks.NONE, Kinks.LIKELY  # what one counts as, for now
         self.maxima: dict[int, Any] = {}  # likely kinks, by first node: what each is the maximum of
         self._shifted: set[Any] = set()
+        # From this length on an operation is a step. Until the model shows that it has data, arrays
+        # about as long as x stay single nodes, which is what a tape would need them to be.
+        self.long = min(max(LONG, DATA_LENGTH * variables), _ALWAYS_LONG)
         self.steps: list[Step] = []
         self.factors: list[Any] = []  # large Cholesky factors, to be recognised where they are used
         self._firsts: list[int] = []
@@ -98,7 +113,7 @@ class Recording(NodeList):
         if (known := self._repeatable.get(key)) is None:
             self.require_room_for_step(step.size)
             step.first, step.scalars_before = self._next_node, self.size
-            self._next_node += step.size
+            self._next_node, self.long = self._next_node + step.size, LONG
             self.steps.append(known := step)
             self._firsts.append(step.first)
             self._repeatable[key] = step
@@ -121,6 +136,8 @@ class Recording(NodeList):
                 return operand
             operand = Gather(nodes_in(operand, length))
         nodes, least = operand.nodes, 0 if operand.constants is None else -1
+        if not self.steps and nodes.view(np.uint32).max(initial=0) < self.size:
+            return operand
         is_unmade = ((nodes >= self.size) & (nodes < FIRST_ARRAY_NODE)) | (nodes >= self._next_node)
         if (is_unmade | (nodes < least)).any():
             refuse("it reads uninitialised memory")
@@ -128,8 +145,8 @@ class Recording(NodeList):
 
     def nodes_of(self, cells: Floats) -> Indices:
         """The node of each cell. Constants get new ones."""
-        nodes, is_constant = cells.view(np.int64).astype(np.int32), ~holds_node(cells)
-        if is_constant.any():
+        nodes, is_constant = (bits := cells.view(np.int64)).astype(np.int32), bits >> 32 != _TAG
+        if np.count_nonzero(is_constant):
             nodes[is_constant] = self.add_constants(cells[is_constant])
         return nodes
 
@@ -197,12 +214,13 @@ class Recording(NodeList):
     def columns(self) -> Columns:
         op, left, right, value = super().columns()
         nodes = np.arange(self.size)
-        ends = [*self._firsts, self._next_node]  # of the arrays' nodes, before each step
-        made = np.searchsorted([step.scalars_before for step in self.steps], nodes, "right")
+        if self.steps:  # where the arrays' nodes ended when each node was made
+            made = np.searchsorted([step.scalars_before for step in self.steps], nodes, "right")
+            ends = np.take([*self._firsts, self._next_node], made)
         for operand in left.view(np.uint32), right.view(np.uint32):
             is_unmade = (operand >= nodes) & (op > Op.CONSTANT)
             if self.steps:
-                is_unmade &= (operand < FIRST_ARRAY_NODE) | (operand >= np.take(ends, made))
+                is_unmade &= (operand < FIRST_ARRAY_NODE) | (operand >= ends)
             if is_unmade.any():
                 refuse("it reads uninitialised memory")
         return op, left, right, value
@@ -236,7 +254,7 @@ def has_nodes(cells: Any) -> bool:
         return bool(cells.size)
     if cells.size > 1000 and (largest := cells.max()) == largest:  # one pass finds no NaN
         return False
-    return bool(holds_node(cells).any())
+    return bool(np.count_nonzero(holds_node(cells)))
 
 
 @contextmanager

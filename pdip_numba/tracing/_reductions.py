@@ -12,8 +12,8 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from pdip_numba._native import Floats
 from pdip_numba.expressions._operations import Op
 from pdip_numba.tracing._elementwise import is_boolean, is_guard, length_from_square, truth, where
-from pdip_numba.tracing._long import FEW, LONG, long_axis, record_scatter, record_sums
-from pdip_numba.tracing._record import ACTIVE, Kinks, cells_for, kinks_count_as, refuse
+from pdip_numba.tracing._long import FEW, long_axis, record_scatter, record_sums
+from pdip_numba.tracing._record import ACTIVE, LONG, Kinks, cells_for, kinks_count_as, refuse
 from pdip_numba.tracing._values import (
     NUMBERS,
     Array,
@@ -91,7 +91,7 @@ def reduce(op: Op, a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
         across = tuple(k for k in axes if k != along)
         cells = cells_of(reduce(op, Array(cells), across, keepdims=True))
     cells = cells.transpose(*axes, *kept).reshape(-1, math.prod(shape))
-    if cells.size < LONG:
+    if cells.size < recording.long:
         return from_nodes(recording.add_tree(op, recording.nodes_of(cells)).reshape(shape))
     if op == Op.ADD and (len(cells) > FEW or cells.shape[1] < LONG):
         return from_cells(record_sums(cells).reshape(shape))
@@ -121,7 +121,7 @@ def accumulate(op: Op, a: Any, axis: int | None = None) -> Any:
 
 def sum_by_group(cells: Floats, group: Any, groups: int, factors: Any = None) -> Floats:
     """The cells of each group's sum, of a vector times constant `factors`."""
-    if len(cells) >= LONG:
+    if len(cells) >= ACTIVE.get().long:
         result = record_scatter(cells, group, groups, factors)
         result[np.bincount(group, minlength=groups) == 0] = 0.0
         return result
@@ -280,6 +280,7 @@ REDUCTIONS: dict[Any, Callable[..., Any]] = {
     np.bincount: _bincount,
     np.linalg.norm: _norm,
     np.average: _average,
+    np.ptp: lambda a, axis=None: reduce(Op.MAXIMUM, a, axis) - reduce(Op.MINIMUM, a, axis),
     np.nansum: lambda a, *axis, **options: reduce(Op.ADD, without_nan(a), *axis, **options),
     np.nanmean: mean_of_numbers,
     np.clip: _clip,

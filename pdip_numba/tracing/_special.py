@@ -192,6 +192,7 @@ def nan_unless(condition: Any) -> Any:
     return 0.0 if np.all(condition) else np.where(condition, 0.0, np.nan)
 
 
+@kinks_count_as(Kinks.NONE)
 def exprel(z: Any) -> Any:
     """``expm1(z) / z``. Near 0 that loses its derivatives to rounding, so there it is a series."""
     is_near = node(Op.LESS, abs(freeze(z)), 0.05)
@@ -254,6 +255,14 @@ def _log_softmax(x: Any, axis: Any = None) -> Any:
 def _softmax(x: Any, axis: Any = None) -> Any:
     terms = np.exp(x - np.max(freeze(x), axis, keepdims=True))
     return terms / reduce(Op.ADD, terms, axis, keepdims=True)
+
+
+def _entropy(pk: Any, qk: Any = None, base: Any = None, axis: int = 0) -> Any:
+    """That of `scipy.stats`."""
+    given = [wrap(cells_of(k)) for k in ((pk,) if qk is None else (pk, qk))]
+    shares = [k / np.sum(k, axis, keepdims=True) for k in given]
+    terms = _entr(*shares) if qk is None else _rel_entr(*shares)
+    return np.sum(terms, axis) / (1.0 if base is None else np.log(base))
 
 
 def _as_arrays(rule: Callable[..., Any], operands: int = 3) -> Callable[..., Any]:
@@ -322,6 +331,7 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "logsumexp": _logsumexp,
     "softmax": _softmax,
+    "entropy": _entropy,
     "log_softmax": _log_softmax,
     "softplus": lambda x: _logaddexp(0.0, x),
     "polygamma": _polygamma,

@@ -24,6 +24,7 @@ from pdip_numba.expressions._graph import Graph, GraphTooLargeError, add_nodes, 
 from pdip_numba.tracing._check import agrees, program_agrees
 from pdip_numba.tracing._choice import suits_arrays
 from pdip_numba.tracing._expansion import expanded
+from pdip_numba.tracing._guards import run_past_guards
 from pdip_numba.tracing._long import operand_of
 from pdip_numba.tracing._reads import Reads
 from pdip_numba.tracing._record import (
@@ -154,13 +155,24 @@ def _flat_cells(result: Any) -> Floats:
 
 def _record(function: Callable[..., Any], n: int, params: Floats | None, size: int) -> Recorded:
     """Run the function on traced values."""
+    recording, parameters = ACTIVE.get(), 0 if params is None else len(params)
+    nodes = [np.arange(n)] if params is None else [np.arange(n), n + np.arange(parameters)]
+    cells = run_past_guards(partial(_run, function, nodes))
+    if len(cells) != size:
+        refuse("its result changed when it was traced", "")
+    result: Operand
+    if recording.steps and size:
+        result = operand_of(cells)
+    else:
+        result = recording.checked(Gather(recording.nodes_of(cells)), size)
+    return Recorded(n, parameters, recording.columns(), recording.steps, result, size)
+
+
+def _run(function: Callable[..., Any], inputs: list[Any]) -> Floats:
     recording = ACTIVE.get()
     sandbox = Sandbox(recording.reads)
-    arguments = [Array(cells_for(np.arange(n)))]
-    if params is not None:
-        arguments.append(Array(cells_for(n + np.arange(len(params)))))
     try:
-        cells = _flat_cells(sandbox.adapt(function)(*arguments))
+        cells = _flat_cells(sandbox.adapt(function)(*(Array(cells_for(k)) for k in inputs)))
         sandbox.require_no_changes()
     except Exception as error:
         where = user_place(reversed(list(walk_tb(error.__traceback__))))
@@ -172,12 +184,4 @@ def _record(function: Callable[..., Any], n: int, params: Floats | None, size: i
         sandbox.release()
     if recording.refusal is not None:  # something swallowed the exception
         refuse(recording.refusal)
-    if len(cells) != size:
-        refuse("its result changed when it was traced", "")
-    result: Operand
-    if recording.steps and size:
-        result = operand_of(cells)
-    else:
-        result = recording.checked(Gather(recording.nodes_of(cells)), size)
-    parameters = 0 if params is None else len(params)
-    return Recorded(n, parameters, recording.columns(), recording.steps, result, size)
+    return cells

@@ -5,6 +5,7 @@ constant or not, since a traced value may be assigned to it later. Both hand the
 `call_numpy`.
 """
 
+import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NoReturn
@@ -13,9 +14,10 @@ import numpy as np
 
 from pdip_numba._native import Floats
 from pdip_numba.expressions._operations import Op
-from pdip_numba.tracing._long import LONG, record_map
+from pdip_numba.tracing._long import record_map
 from pdip_numba.tracing._record import (
     ACTIVE,
+    SANDBOX_MARK,
     cell_for,
     cells_for,
     has_nodes,
@@ -57,6 +59,13 @@ class Traced:
         return self.cells
 
     def __bool__(self) -> bool:
+        is_for_user = SANDBOX_MARK in sys._getframe(1).f_globals
+        if is_for_user and isinstance(self, Scalar):  # see `_guards`
+            branches = ACTIVE.get().branches
+            if (met := len(branches.conditions)) < len(branches.answers):
+                branches.conditions.append(self.node)
+                return branches.answers[met]
+            branches.is_undecided = True
         return bool(self._numbers("it branches on {inputs}"))
 
     def __float__(self) -> float:
@@ -218,6 +227,8 @@ def wrap(value: Any) -> Any:
 
 def is_pandas(value: Any) -> bool:
     """Whether this is a Series or a DataFrame, or something through which one can be reached."""
+    if type(value) is np.ndarray or type(value) in NUMBERS:
+        return False
     module = str(type(value).__module__)
     return module.startswith("pandas") and (
         hasattr(type(value), "iloc") or any(k in module for k in ("indexing", "groupby", "window"))
@@ -334,7 +345,7 @@ def node(op: Op, a: Any, b: Any = None) -> Any:
     if op == Op.SUBTRACT and recording.maxima:
         recording.note_subtraction(cells_of(b), cells_of(a).size)
     given = [k if type(k) in NUMBERS else cells_of(k) for k in ((a,) if b is None else (a, b))]
-    if (spread := np.broadcast(*given)).size >= LONG:
+    if (spread := np.broadcast(*given)).size >= recording.long:
         return Array(record_map(op, [np.asarray(k, float) for k in given], spread.shape))
     if spread.size <= _TINY:  # where plain Python is quicker than NumPy
         entries = spread if b is not None else ((k,) for k in np.ravel(given[0]).tolist())

@@ -200,6 +200,23 @@ def test_a_jitted_loop_over_data_is_left_to_differences():
     assert "quicker to difference" in pdip.Problem(loss, [0.0]).derivatives["gradient"].reason
 
 
+def test_guards_against_a_likelihoods_domain_are_followed():
+    def loss(p):
+        if p[1] <= 0 or np.any(p > 50):
+            return np.inf
+        total = np.sum(np.log(p[1]) + ((DATA - p[0]) / p[1]) ** 2 / 2)
+        return total if np.isfinite(total) and not p[0] < -1 else 1e10
+
+    problem = pdip.Problem(loss, [0.5, 2.0])
+    assert problem.derivatives["hessian"].kind == "exact"
+    for x in [0, -1], [60, 1], [-2, 1], [0, 1e-200], [1, 3]:
+        with np.errstate(all="ignore"):
+            assert problem.objective(x) == pytest.approx(loss(np.array(x, float)))
+    assert pdip.solve(problem).x == pytest.approx([DATA.mean(), DATA.std()])
+    other = pdip.Problem(lambda p: loss(p) if p[0] < 9 else 1e10 * p[0], [0.5, 2.0])
+    assert "branches on x" in other.derivatives["gradient"].reason
+
+
 def test_a_solver_keeps_the_data_that_it_was_made_with():
     data = DATA.copy()
     problem = pdip.Problem(lambda w: np.sum((data @ w - data[:, 0]) ** 2), np.zeros(20))

@@ -28,7 +28,7 @@ def traces():
 
 @pytest.mark.parametrize("search", ["shgo", "basinhopping", "dual_annealing"])
 def test_a_global_search_traces_once(search, traces):
-    found, box = [], [(-4, 5)] * 2
+    found, box = [], [(-4, 5), (-3.3, 4.1)]
 
     def local(*args, **options):
         found.append(pdip.minimize(*args, **options))
@@ -39,7 +39,8 @@ def test_a_global_search_traces_once(search, traces):
     if search == "basinhopping":
         result = optimize.basinhopping(wavy, [3.0, 3.0], 20, stepsize=2, seed=0, **options)
     elif search == "shgo":
-        result = optimize.shgo(wavy, box, (1.0,), n=64, sampling_method="sobol", **options)
+        result = optimize.shgo(wavy, box, (1.0,), n=32, **options)
+        optimize.shgo(wavy, box, (1.0,), n=48, **options)
     else:
         result = optimize.dual_annealing(wavy, box, (1.0,), maxiter=300, seed=1, **options)
         optimize.dual_annealing(wavy, box, (1.0,), maxiter=5, seed=2, **options)

@@ -129,6 +129,8 @@ np.interp(T, KNOTS[1:5], x**2) + np.interp(T * x[0], *[np.linspace(0, 3, 1400)] 
 si.CubicSpline(KNOTS[:4], x**2)(T) + si.CubicSpline(KNOTS[:4], x, bc_type="natural")(T * x[2], 1)
 si.BSpline([0, 0, 0, 1, 3, 3, 3], x**2, 2)(T) + si.make_interp_spline(KNOTS[:4], x).integrate(0, 1)
 np.polynomial.Chebyshev([1, 2, 3], [0, 2])(x) + np.polynomial.polynomial.polyval(x, x)
+np.polynomial.Legendre([1, 2, 3])(T * x[0]) + np.polynomial.chebyshev.chebval(T * x[1], x)
+stats.entropy(x) + stats.entropy(X, x, 2) + np.ptp(x) * np.outer(x, x)[np.triu_indices_from(Y)]
 np.polynomial.legendre.legval(T, x**2) + np.polyval(x, T) + np.poly1d([1, 2, 3])(T * x[0])
 np.einsum("ij,j,ik->k", A, x, np.sin(A * x)) + np.einsum("i,ij,j", x, Y.real, x)
 np.einsum("...j,...j->...", A * x, A + x) + np.tensordot(A, np.outer(x, x), 1)[:, 0]

@@ -3,7 +3,16 @@
 import enum
 import math
 
-from pdip_numba._native import Floats, Record, address_of, kernel, record_at, smaller
+from pdip_numba._native import (
+    Floats,
+    Record,
+    address_of,
+    data_address,
+    kernel,
+    lanes,
+    record_at,
+    smaller,
+)
 from pdip_numba.arrays.machine._format import floats, times
 from pdip_numba.arrays.machine._outer import plain_sum
 from pdip_numba.expressions._operations import Op, apply
@@ -91,6 +100,24 @@ def _run_arithmetic(op: int, out: Floats, a: Floats, b: Floats, size: int) -> bo
 
 
 @kernel
+def _run_in_lanes(op: int, out: Floats, a: Floats, size: int) -> int:
+    """Return how many entries were done: none if one is out of the range that lanes cover."""
+    groups, step = size // lanes.LANES, lanes.GROUP_BYTES
+    target, source, done = data_address(out), data_address(a), groups * lanes.LANES
+    if op == Op.EXP:
+        return done if lanes.exp(target, source, step, source, 0, groups) else 0
+    if op == Op.LOG1P:
+        for k in range(done):
+            out[k] = 1.0 + a[k]
+        source = target
+    if not lanes.log(target, source, step, source, 0, groups):
+        return 0
+    for k in range(done if op == Op.LOG1P else 0):  # make up for the rounding of 1 + a
+        out[k] += (a[k] - ((1.0 + a[k]) - 1.0)) / (1.0 + a[k])
+    return done
+
+
+@kernel
 def run_rows(rows: Rows, scratch: int) -> None:
     for row in range(0, rows.count, CHUNK):
         size = smaller(CHUNK, rows.count - row)
@@ -103,12 +130,9 @@ def run_rows(rows: Rows, scratch: int) -> None:
                     out[k] = a[0]
             elif op == Move.SUM_TO:
                 out[0] += plain_sum(a, size)
-            elif op == Op.EXP:
-                for k in range(size):
-                    out[k] = math.exp(a[k])
-            elif op == Op.LOG:
-                for k in range(size):
-                    out[k] = math.log(a[k])
+            elif op == Op.EXP or op == Op.LOG or op == Op.LOG1P:
+                for k in range(_run_in_lanes(op, out, a, size), size):
+                    out[k] = apply(op, a[k], a[k])
             elif not _run_arithmetic(op, out, a, b, size):
                 # Counts and categories repeat, and a special function costs more than a test.
                 out[0] = apply(op, a[0], b[0])
