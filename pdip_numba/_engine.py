@@ -1,5 +1,6 @@
 """One compiled workspace, and the Python side of its loop. One thread uses it at a time."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,8 +10,11 @@ from pdip_numba._native.threads import usable_threads
 from pdip_numba._validation import INFINITE_LIMIT
 from pdip_numba.ipm._codes import Event
 from pdip_numba.ipm._loop import advance, resume
-from pdip_numba.ipm._state import Settings, Workspace
+from pdip_numba.ipm._mips import run_mips
+from pdip_numba.ipm._state import PlugIns, Settings, Workspace
 from pdip_numba.ipm._workspace import attach_model, new_workspace
+from pdip_numba.ipm.penalty_barrier.inexact._plug_in import attend_to_approximations
+from pdip_numba.ipm.penalty_barrier.kinks._plug_in import attend_to_kinks
 from pdip_numba.linalg._back_ends import choose_back_end
 from pdip_numba.model._plan import Plan
 from pdip_numba.model._planning import grown_plan
@@ -37,6 +41,19 @@ def make_settings(options: Options) -> Settings:
     )
 
 
+@functools.cache
+def _plug_ins(is_mips: bool, is_inexact: bool, has_kinks: bool) -> PlugIns:
+    plug_ins = PlugIns(loop=advance.address)
+    if is_mips:
+        plug_ins.mips = run_mips.address
+        return plug_ins
+    if is_inexact:
+        plug_ins.inexact = attend_to_approximations.address
+    if has_kinks:
+        plug_ins.kinks = attend_to_kinks.address
+    return plug_ins
+
+
 class Engine:
     """Owns a `Workspace` and all that it points to.
 
@@ -59,9 +76,8 @@ class Engine:
         self._python_allowed = python_allowed
         self._threads = usable_threads(int(threads)) if threads > 1 else 1
         self._arena = OwnedArena()
-        self.ws = new_workspace.compiled(
-            self._arena, plan.evaluator.model, settings, advance.address
-        )
+        plug_ins = _plug_ins(settings.mips, plan.evaluator.is_inexact, plan.evaluator.has_kinks)
+        self.ws = new_workspace.compiled(self._arena, plan.evaluator.model, settings, plug_ins)
         if not python_allowed:
             self.ws.request.without_python = True
         self._analyse(plan, equalities)

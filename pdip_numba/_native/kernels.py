@@ -14,6 +14,7 @@ import functools
 import inspect
 import sys
 from collections.abc import Callable, Iterator
+from types import SimpleNamespace
 from typing import Any, Generic, ParamSpec, TypeVar, overload
 
 from llvmlite.binding import Linkage, parse_assembly
@@ -33,14 +34,23 @@ from pdip_numba._native.records import RecordType, native_type, owned_by_first_a
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_NEEDLESS_PASSES = ("inline_closure_likes", "nopython_rewrites", "inline_overloads")
+
 
 class _Library(JITCodeLibrary):
     plain_loops = False
+    _linking_libraries: list[Any]
 
     def add_ir_module(self, ir_module: Any) -> None:
         if self.plain_loops:
             keep_loops_plain(ir_module)
         super().add_ir_module(ir_module)
+
+    def _optimize_functions(self, module: Any) -> None:
+        # Numba would build a pass manager for each declaration too.
+        defined = [function for function in module.functions if not function.is_declaration]
+        module.data_layout = self._codegen._data_layout
+        super()._optimize_functions(SimpleNamespace(functions=defined))
 
     def _optimize_final_module(self) -> None:
         # Told that nothing else calls the kernels linked in, LLVM drops Numba's status codes and
@@ -49,6 +59,10 @@ class _Library(JITCodeLibrary):
             if function.linkage == Linkage.linkonce_odr:
                 function.linkage = Linkage.internal
         super()._optimize_final_module()
+
+    def finalize(self) -> None:
+        self._linking_libraries = _callers_first(self._linking_libraries)
+        super().finalize()
 
     def _get_module_for_linking(self) -> Any:
         # Nothing links a finished kernel, and its bitcode would be most of the time to load it.
@@ -63,11 +77,41 @@ class _LinkOnlyLibrary(_Library):
 
     _get_module_for_linking = JITCodeLibrary._get_module_for_linking
 
+    def finalize(self) -> None:
+        """Its callees are linked once, into the finished kernel, and not again at every level."""
+        self.callees, self._linking_libraries = self._linking_libraries, []
+        super().finalize()
+
     def _optimize_final_module(self) -> None:
         pass
 
     def _finalize_final_module(self) -> None:
         self._finalized = True
+
+
+def _callers_first(libraries: list[Any]) -> list[Any]:
+    """These and all that they call. LLVM drops a linked function that nothing has named yet."""
+    finished: dict[Any, None] = {}
+
+    def visit(library: Any) -> None:
+        if library not in finished:
+            for callee in getattr(library, "callees", ()):
+                visit(callee)
+            finished[library] = None
+
+    for library in libraries:
+        visit(library)
+    return list(reversed(finished))
+
+
+class _LeanCompiler(compiler.CompilerBase):
+    """Without the passes for array expressions, closures and inlined overloads."""
+
+    def define_pipelines(self) -> list[Any]:
+        pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        pipeline.passes = [p for p in pipeline.passes if p[0].name() not in _NEEDLESS_PASSES]
+        pipeline.finalize()
+        return [pipeline]
 
 
 @functools.cache
@@ -174,9 +218,10 @@ class Kernel(Generic[P, T]):
         library.plain_loops = not self._vectorize
         library.enable_object_caching()
         arguments, result = self._signature.args, self._signature.return_type
+        passes = compiler.Compiler if self._arrays else _LeanCompiler
         with _compiler_enabled():
             return compiler.compile_extra(
-                typing, target, self._function, arguments, result, flags, {}, library
+                typing, target, self._function, arguments, result, flags, {}, library, passes
             )
 
     @functools.cached_property

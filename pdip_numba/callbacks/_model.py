@@ -9,7 +9,7 @@ import numpy as np
 from pdip_numba._native import Callback, Floats, Outcome, take_exception
 from pdip_numba.callbacks._interface import Function, Model, Request, evaluate
 from pdip_numba.callbacks._patterns import Pattern
-from pdip_numba.callbacks._source import CALLBACK_NAMES, Source
+from pdip_numba.callbacks._source import CALLBACK_NAMES, Kinks, Source
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,9 @@ class Evaluator:
     true_hessian: Callback
     updated_hessian: Callback
     is_opaque: bool
-    has_kinks: bool
+    is_inexact: bool  # something is approximated, or comes from Python and may be noisy
+    has_kinks: bool  # a derivative may jump, and hide a way down
+    kinks: Kinks
     has_given_derivatives: bool
     value_noise: float
     derivative_noise: float
@@ -71,7 +73,8 @@ class Evaluator:
             true_hessian=self.true_hessian,
             updated_hessian=self.updated_hessian,
             is_opaque=self.is_opaque,
-            has_kinks=self.has_kinks,
+            kinks=self.kinks.count,
+            kink_arguments=self.kinks.arguments,
             has_given_derivatives=self.has_given_derivatives,
             value_noise=self.value_noise,
             derivative_noise=self.derivative_noise,

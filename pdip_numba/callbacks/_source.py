@@ -10,11 +10,20 @@ CALLBACK_NAMES = ("objective", "constraints", "gradient", "jacobian", "hessian")
 
 
 @dataclass(frozen=True)
+class Kinks:
+    """The kinks that `Request.rounding` can round off."""
+
+    count: int
+    arguments: Callback  # gives a value for each, which is 0 on it
+
+
+@dataclass(frozen=True)
 class Source:
     callback: Callback
     pattern: Pattern | None = None  # of a Jacobian or Hessian
     needs_python: bool = False
     has_kinks: bool = False  # whether its expressions have a kink or a branch in x
+    kinks: Kinks | None = None
     # Gives a source with a larger pattern, if this one just returned PATTERN_GREW on this thread.
     grow: Callable[[], "Source | None"] = lambda: None
 

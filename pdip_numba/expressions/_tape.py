@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,6 +43,7 @@ class Tape:
     arrays: dict[str, np.ndarray]  # the vector fields of a `Program`
     results: dict[str, _Results]  # by the callback's name
     kinks_in_x: bool | None = None  # a tape that release 0.1 pickled does not say
+    stand_in: Any = None  # whose callbacks replace its own: the same with kinks that can be rounded
 
     @property
     def has_kinks(self) -> bool:
@@ -56,6 +57,8 @@ class Tape:
 
     def sources(self, scratch: Scratch) -> dict[str, Source]:
         """The callbacks, which share one stretch of `scratch`."""
+        if self.stand_in is not None:
+            return dict(self.stand_in.sources(scratch))
         start = scratch.claim(1 + self.inputs + len(self.arrays["constants"]) + self.operations)
         program = Program(scratch_start=start, inputs=self.inputs, **self.arrays)
 
@@ -71,16 +74,24 @@ class Tape:
 
 
 def make_tape(
-    graph: Graph, roots: Indices, wanted: Collection[str], *, frugal: bool = False
+    graph: Graph,
+    roots: Indices,
+    wanted: Collection[str],
+    *,
+    frugal: bool = False,
+    watched: Indices | None = None,
 ) -> Tape:
     """A tape for the `wanted` callbacks of the objective `roots[0]` and the rows `roots[1:]`.
 
     The Hessian is left out if it is too large to write down; anything else that is too large
     raises `GraphTooLargeError`. If `frugal`, it is also left out where it is far more work than a
-    sparse model of this size would be, as for a function of ``A @ x`` with a large dense A.
+    sparse model of this size would be, as for a function of ``A @ x`` with a large dense A. The
+    values of the nodes in `watched` get a callback of that name.
     """
     n, size, rows = graph.variables, graph.size, len(roots) - 1
     results = {}
+    if watched is not None:
+        results["watched"] = _Results(VALUES, watched, np.ones(len(watched)))
     if "objective" in wanted:
         results["objective"] = _Results(VALUES, roots[:1], np.ones(1))
     if "constraints" in wanted:

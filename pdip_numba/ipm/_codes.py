@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
 
 
 RUNNING = -1  # in place of a status, while a run goes on
+CARRY_ON = -2  # from a plug-in that has nothing to say
 
 
 class Cause(enum.IntEnum):
@@ -60,16 +61,29 @@ class Stage(enum.IntEnum):
     DONE = 3
 
 
+class Moment(enum.IntEnum):
+    """When a plug-in is called."""
+
+    START = 0  # x is set, and nothing has been evaluated
+    BEFORE_DERIVATIVES = 1
+    AFTER_ERRORS = 2
+    BEFORE_SEARCH = 3
+    AFTER_SEARCH = 4  # before its step is taken
+    AFTER_FAILED_SEARCH = 5
+    BEFORE_VERDICT = 6  # of success or infeasibility, which is in `Run.status`
+
+
 class Approach(enum.IntEnum):
     """How an attempt begins. Fresh starts take the last four in order."""
 
     AS_GIVEN = 0
     FROM_BEST = 1
-    FEASIBILITY_ONLY = 2
-    PENALTY_FIRST = 3
-    NUDGED = 4
-    NEAR_ORIGIN = 5
-    DISTANT = 6
+    KINKS_ROUNDED = 2
+    FEASIBILITY_ONLY = 3
+    PENALTY_FIRST = 4
+    NUDGED = 5
+    NEAR_ORIGIN = 6
+    DISTANT = 7
 
 
 class Summary(enum.IntEnum):

@@ -34,8 +34,7 @@ def _all_finite(ws: Workspace, function: Function, values: Floats) -> bool:
 
 
 @kernel
-def evaluate_values(ws: Workspace, point: Point) -> bool:
-    """Set the point's f and c. False unless all are finite."""
+def _call_functions(ws: Workspace, point: Point) -> bool:
     model, x = ws.model, point.v[: ws.model.variables]
     f, c = point.values[:1], point.values[1:]
     ws.request.x = x
@@ -49,10 +48,27 @@ def evaluate_values(ws: Workspace, point: Point) -> bool:
         for k in range(model.jacobian_start[i], model.jacobian_start[i + 1]):
             total += ws.request.jacobian[k] * x[model.jacobian_column[k]]
         c[i] = total
+    return True
+
+
+@kernel
+def evaluate_values(ws: Workspace, point: Point) -> bool:
+    """Set the point's f, c and values. False unless all are finite."""
+    f, c, rounding = point.values[:1], point.values[1:], ws.request.rounding
+    if not _call_functions(ws, point):
+        return False
     point.f = 0.0 if ws.scaling.ignores_objective else f[0] * ws.scaling.objective
     for i in range(len(c)):
         point.c[i] = c[i] * ws.scaling.rows[i]
-    return _all_finite(ws, Function.OBJECTIVE, f) and _all_finite(ws, Function.CONSTRAINTS, point.c)
+    is_usable = _all_finite(ws, Function.OBJECTIVE, f) and _all_finite(
+        ws, Function.CONSTRAINTS, point.c
+    )
+    if is_usable and len(rounding) > 0:  # f and c are of the rounded functions, the values never
+        ws.request.rounding = rounding[:0]
+        is_usable = _call_functions(ws, point) and _all_finite(ws, Function.CONSTRAINTS, c)
+        is_usable = is_usable and _all_finite(ws, Function.OBJECTIVE, f)
+        ws.request.rounding = rounding
+    return is_usable
 
 
 @kernel

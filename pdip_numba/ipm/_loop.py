@@ -7,9 +7,9 @@ whenever Python must do something, and goes on from `run.stage` when it is enter
 import math
 
 from pdip_numba._native import Floats, Outcome, address_of, call, kernel, now, smaller
-from pdip_numba.ipm import _mips as mips
-from pdip_numba.ipm._codes import RUNNING, Approach, Cause, Event, Stage, Status, Summary
+from pdip_numba.ipm._codes import RUNNING, Approach, Cause, Event, Moment, Stage, Status, Summary
 from pdip_numba.ipm._inputs import load_inputs
+from pdip_numba.ipm._plug_ins import call_plug_in
 from pdip_numba.ipm._report import write_counts, write_point, write_unstarted, write_verdict
 from pdip_numba.ipm._state import Run, Workspace
 from pdip_numba.ipm.penalty_barrier import _stages as penalty_barrier
@@ -17,6 +17,11 @@ from pdip_numba.ipm.penalty_barrier._attempts import end_attempt
 from pdip_numba.ipm.penalty_barrier._best import forget_best
 
 _PAUSE_INTERVAL = 0.1  # seconds; Python notices Ctrl-C only when the loop returns
+
+
+@kernel(inline=True)
+def _ask_mips(ws: Workspace, moment: Moment) -> int:
+    return call_plug_in(ws, ws.plug_ins.mips, moment)
 
 
 @kernel
@@ -39,7 +44,7 @@ def _start(ws: Workspace, run: Run) -> None:
     if not load_inputs(ws):
         write_unstarted(ws, Status.NOT_RUN)
         run.stage = Stage.DONE
-    elif mips.start(ws) if ws.settings.mips else penalty_barrier.start(ws):
+    elif _ask_mips(ws, Moment.START) == RUNNING if ws.settings.mips else penalty_barrier.start(ws):
         run.stage = Stage.EXAMINE
     elif run.interruption == Outcome.OK:
         run.cause = Cause.NOT_FINITE
@@ -49,7 +54,11 @@ def _start(ws: Workspace, run: Run) -> None:
 @kernel
 def _examine(ws: Workspace, run: Run) -> None:
     """Evaluate the derivatives, measure the errors, and set `run.status`."""
-    run.status = mips.examine(ws) if ws.settings.mips else penalty_barrier.examine(ws)
+    run.status = (
+        _ask_mips(ws, Moment.BEFORE_DERIVATIVES)
+        if ws.settings.mips
+        else penalty_barrier.examine(ws)
+    )
     if run.interruption != Outcome.OK:
         return
     run.stage = Stage.STEP
@@ -68,7 +77,7 @@ def _step(ws: Workspace, run: Run) -> None:
     if not ws.settings.mips and status <= Status.ACCEPTABLE:
         status = penalty_barrier.take_step(ws, status)  # which may yet leave a saddle point
     elif status == RUNNING:
-        status = mips.take_step(ws)
+        status = _ask_mips(ws, Moment.BEFORE_SEARCH)
     run.stage = Stage.EXAMINE
     if run.interruption != Outcome.OK:
         return
@@ -108,7 +117,7 @@ def abandon(ws: Workspace) -> None:
 
 @kernel
 def resume(ws: Workspace) -> int:
-    return call(ws.loop, address_of(ws), ws.run)
+    return call(ws.plug_ins.loop, address_of(ws), ws.run)
 
 
 @kernel
@@ -121,6 +130,8 @@ def begin(ws: Workspace, inputs: Floats, output: Floats, is_warm: bool) -> int:
     run.approach, run.fresh_starts = Approach.AS_GIVEN, 0
     run.failure, run.failure_cause = Status.NOT_RUN, Cause.NO_DESCENT
     run.has_sought_feasibility = False
+    ws.request.rounding = ws.kinks.rounding[:0]
+    ws.kinks.is_wanted, ws.kinks.obstructions, ws.kinks.attempts = False, 0, 0
     forget_best(ws)
     run.time = time
     run.deadline, run.pause_at = time + ws.settings.time_limit, time + _PAUSE_INTERVAL

@@ -9,7 +9,7 @@ import math
 from pdip_numba._native import dot, fill, kernel, larger, larger_magnitude, max_norm
 from pdip_numba.ipm._assembly import subtract_hessian_product, sum_barrier_terms
 from pdip_numba.ipm._boundary import set_step_lengths
-from pdip_numba.ipm._codes import RUNNING, Cause, Status
+from pdip_numba.ipm._codes import RUNNING, Cause, Moment, Status
 from pdip_numba.ipm._evaluation import (
     evaluate_first_derivatives,
     evaluate_hessian,
@@ -27,7 +27,7 @@ from pdip_numba.ipm._newton import (
     solve_for_step,
 )
 from pdip_numba.ipm._progress import measure_progress
-from pdip_numba.ipm._state import Point, Workspace
+from pdip_numba.ipm._state import Point, Run, Workspace
 
 XI = 0.99995
 SIGMA = 0.1
@@ -59,7 +59,7 @@ def _room(ws: Workspace, point: Point, k: int) -> float:
 
 
 @kernel
-def start(ws: Workspace) -> bool:
+def _start(ws: Workspace) -> bool:
     point = ws.point
     ws.scaling.objective *= ws.settings.cost_mult
     ws.control.quasi_newton = not ws.model.exact_hessian
@@ -110,7 +110,7 @@ def _zero_idle_multipliers(ws: Workspace) -> None:
 
 
 @kernel
-def examine(ws: Workspace) -> int:
+def _examine(ws: Workspace) -> int:
     errors, settings, step, is_first = ws.errors, ws.settings, ws.step, ws.run.iteration == 0
     if not _measure(ws):
         ws.run.cause = Cause.NOT_FINITE
@@ -208,7 +208,7 @@ def _control_step(ws: Workspace) -> None:
 
 
 @kernel
-def take_step(ws: Workspace) -> int:
+def _take_step(ws: Workspace) -> int:
     point, trial, step, count = ws.point, ws.trial, ws.step, ws.bounds.count
     ws.run.cause = Cause.NOT_FINITE
     if not evaluate_hessian(ws):
@@ -228,3 +228,11 @@ def take_step(ws: Workspace) -> int:
     ws.errors.previous_objective = point.f
     ws.point, ws.trial = trial, point
     return RUNNING
+
+
+@kernel
+def run_mips(ws: Workspace, run: Run) -> int:
+    """The plug-in: one stage of the method. Returns a `Status`, or RUNNING."""
+    if run.moment == Moment.START:
+        return RUNNING if _start(ws) else Status.EVALUATION_ERROR.value
+    return _examine(ws) if run.moment == Moment.BEFORE_DERIVATIVES else _take_step(ws)

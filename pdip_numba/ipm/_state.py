@@ -8,7 +8,7 @@ Everything here is in the scaled problem unless it says otherwise.
 
 from pdip_numba._native import Floats, Indices, Record
 from pdip_numba.callbacks._interface import Model, Request
-from pdip_numba.ipm._codes import Approach, Cause, Stage
+from pdip_numba.ipm._codes import Approach, Cause, Moment, Stage
 from pdip_numba.linalg._interface import Factorization, Matrix
 
 
@@ -106,6 +106,7 @@ class Step(Record):
     primal_length: float
     dual_length: float
     backtracks: int
+    slope: float  # of the merit along it
     refused_length: float  # the last that the search refused
 
 
@@ -151,6 +152,11 @@ class Control(Record):
     adaptive: bool  # mu is chosen by the predictor, not by the monotone rule
     penalty_phase: bool
     quasi_newton: bool  # the Hessian comes from updates
+    keeps_gradient: bool  # these need not be evaluated at this point
+    keeps_jacobian: bool
+    keeps_hessian: bool
+    is_provisional: bool  # the derivatives here are too rough to confirm a solution
+    may_be_saddle: bool  # of a quasi-Newton run
     hessian_age: float  # how far x has moved since it was evaluated; infinite if it is due
     row_rho: Floats  # what each row has in the Newton system, in either phase
     least_rho: Floats
@@ -219,6 +225,20 @@ class Bundle(Record):
     slopes: Floats  # of that mixture along each
 
 
+class Kinks(Record):
+    """The rounding of a traced model's kinks."""
+
+    is_wanted: bool  # in this run; `Request.rounding` is not empty while it is in force
+    obstructions: int
+    attempts: int
+    width: float  # of each kink, as a share of its scale
+    promise: float  # the gain that the last step promised
+    rounding: Floats
+    scale: Floats
+    argument: Floats  # at the point, and at the one before
+    before: Floats
+
+
 class Best(Record):
     """The best point of all attempts: the feasible one of least objective, or the least violated.
 
@@ -242,6 +262,7 @@ class Run(Record):
     is_warm: bool
     output: Floats
     stage: Stage
+    moment: Moment
     status: int  # a `Status`, or RUNNING
     cause: Cause
     function: int
@@ -259,8 +280,17 @@ class Run(Record):
     pause_at: float
 
 
+class PlugIns(Record):
+    """Addresses; 0 for one that is not needed. See `_plug_ins`."""
+
+    loop: int  # `advance` itself, so that calling it does not compile it again
+    mips: int
+    inexact: int
+    kinks: int
+
+
 class Workspace(Record):
-    loop: int  # the address of `advance`, so that calling it does not compile it again
+    plug_ins: PlugIns
     model: Model
     settings: Settings
     request: Request
@@ -280,5 +310,6 @@ class Workspace(Record):
     watch: Watch
     best: Best
     noise: Noise
+    kinks: Kinks
     bundle: Bundle
     exploration: Exploration

@@ -22,7 +22,9 @@ from pdip_numba.ipm._state import (
     Derivatives,
     Errors,
     Exploration,
+    Kinks,
     Noise,
+    PlugIns,
     Point,
     Run,
     Scaling,
@@ -68,6 +70,14 @@ def _new_sizes(arena: Arena, n: int, m: int) -> Sizes:
     sizes.column, sizes.largest_effect = new_floats(arena, n + m), new_floats(arena, n + m)
     sizes.bend = new_floats(arena, n)
     return sizes
+
+
+@kernel
+def _new_kinks(arena: Arena, count: int) -> Kinks:
+    kinks = allocate(arena, Kinks)
+    kinks.rounding, kinks.scale = new_floats(arena, 2 * count), new_floats(arena, count)
+    kinks.argument, kinks.before = new_floats(arena, count), new_floats(arena, count)
+    return kinks
 
 
 @kernel
@@ -184,7 +194,7 @@ def _allocate_for_approximations(arena: Arena, ws: Workspace, model: Model) -> N
     if ws.settings.mips:
         return
     request.units = ws.scaling.units
-    if model.is_opaque:
+    if ws.plug_ins.inexact != 0:
         request.noise = new_floats(arena, functions)
         request.intervals, request.blur = new_floats(arena, n), new_floats(arena, n)
         ws.noise.table = new_floats(arena, TABLE_POINTS * functions)
@@ -200,11 +210,11 @@ def _allocate_for_approximations(arena: Arena, ws: Workspace, model: Model) -> N
 
 
 @kernel
-def new_workspace(arena: Arena, model: Model, settings: Settings, loop: int) -> Workspace:
+def new_workspace(arena: Arena, model: Model, settings: Settings, plug_ins: PlugIns) -> Workspace:
     """A workspace that still needs `attach_model` and a back end."""
     n, m = model.variables, model.rows
     ws = allocate(arena, Workspace)
-    ws.settings, ws.loop = settings, loop
+    ws.settings, ws.plug_ins = settings, plug_ins
     ws.request = request = allocate(arena, Request)
     request.y, request.gradient = new_floats(arena, model.nonlinear_rows), new_floats(arena, n)
     request.calls = new_longs(arena, 5)
@@ -233,5 +243,6 @@ def new_workspace(arena: Arena, model: Model, settings: Settings, loop: int) -> 
     ws.control = allocate(arena, Control)
     ws.control.estimate = new_floats(arena, m)
     ws.control.row_rho, ws.control.least_rho = new_floats(arena, m), new_floats(arena, m)
+    ws.kinks = _new_kinks(arena, model.kinks)
     _allocate_for_approximations(arena, ws, model)
     return ws

@@ -12,11 +12,12 @@ from pdip_numba.approximations._second_differences import second_differences
 from pdip_numba.callbacks._interface import Function
 from pdip_numba.callbacks._model import Evaluator
 from pdip_numba.callbacks._patterns import Pattern
-from pdip_numba.callbacks._source import Scratch, Source
+from pdip_numba.callbacks._source import Kinks, Scratch, Source
 from pdip_numba.model._plan import DERIVATIVE_OF, Origin, Plan
 
 _FEW_VARIABLES = 30  # up to here, differencing exact gradients is worth its evaluations
 _DENSE_BFGS_LIMIT = 200
+_NO_KINKS = Kinks(0, Callback())
 
 
 def _add_differences(plan: Plan, sources: dict[str, Source], scratch: Scratch) -> float:
@@ -96,7 +97,10 @@ def complete(plan: Plan) -> Evaluator:
         true_hessian=true_hessian,
         updated_hessian=updated_hessian,
         is_opaque=is_opaque,
+        is_inexact=bool(true_hessian.function or updated_hessian.function or derivative_noise)
+        or any(sources[name].needs_python for name in DERIVATIVE_OF),
         has_kinks=definition.joined_has_kinks or any(s.has_kinks for s in sources.values()),
+        kinks=sources["objective"].kinks or sources["constraints"].kinks or _NO_KINKS,
         has_given_derivatives=gave_derivatives,
         approximations=_describe_approximations(plan),
         value_noise=plan.noise,

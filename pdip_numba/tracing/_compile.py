@@ -7,6 +7,7 @@ from pdip_numba.arrays._program import ArrayProgram, make_program
 from pdip_numba.callbacks._source import Scratch, Source
 from pdip_numba.callbacks._sum import sum_of_hessians
 from pdip_numba.expressions._graph import GraphTooLargeError
+from pdip_numba.expressions._roundable import RoundableTape, make_roundable_tape
 from pdip_numba.expressions._tape import Tape, make_tape
 from pdip_numba.tracing._record import Kinks
 from pdip_numba.tracing._trace import Trace
@@ -18,7 +19,7 @@ _CALLBACKS_OF = {"objective": {"objective", "gradient"}, "constraints": {"constr
 class Compiled:
     """Stands where a `Tape` does."""
 
-    tape: Tape | None
+    tape: Tape | RoundableTape | None
     programs: list[ArrayProgram]
     names: frozenset[str]  # of the callbacks that it has
     has_kinks: bool
@@ -39,6 +40,8 @@ def compile_trace(found: Trace, wanted: Collection[str]) -> Compiled:
         names.discard("hessian")
     if scalar := [name for name in found.samples if name not in programs]:
         own = names.difference(*(_CALLBACKS_OF[name] for name in programs))
+        if roundable := _roundable(found, scalar, own):
+            return Compiled(roundable, list(programs.values()), frozenset(names), True)
         tape = make_tape(found.graph, found.roots, own, frugal=True)
         if "hessian" in names and "hessian" not in tape.results:
             if others := _programs_with_hessians(found, scalar):
@@ -47,6 +50,14 @@ def compile_trace(found: Trace, wanted: Collection[str]) -> Compiled:
                 names.discard("hessian")
     has_kinks = any(found.kinks[name] for name in programs) or bool(tape and tape.has_kinks)
     return Compiled(tape, list(programs.values()), frozenset(names), has_kinks)
+
+
+def _roundable(found: Trace, names: list[str], wanted: set[str]) -> RoundableTape | None:
+    """Kinks can be rounded only if their functions' values and all derivatives come from here."""
+    needed = {"hessian"}.union(*(_CALLBACKS_OF[name] for name in names if found.kinks[name]))
+    if needed <= wanted and any(found.kinks[name] == Kinks.LIKELY for name in names):
+        return make_roundable_tape(found.graph, found.graph.size, found.roots, wanted)
+    return None
 
 
 def _programs_with_hessians(found: Trace, names: list[str]) -> dict[str, ArrayProgram]:

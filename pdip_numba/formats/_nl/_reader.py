@@ -1,7 +1,7 @@
 """Read AMPL's .nl format."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from pdip_numba._native import Floats, OwnedArena, python_callback, take_exception
 from pdip_numba.callbacks._source import CALLBACK_NAMES
 from pdip_numba.expressions._graph import MAX_NODES, Graph, GraphTooLargeError, new_graph
+from pdip_numba.expressions._roundable import make_roundable_tape
 from pdip_numba.expressions._tape import Tape, make_tape
 from pdip_numba.formats._nl._expressions import (
     OPERATOR_TABLE,
@@ -81,7 +82,9 @@ def read_nl_file(
         _refuse_special_ordered_sets(path, suffixes)
         objective = body.nonlinear[header.rows + objno - 1] if has_objective else graph.zero
         roots = np.append(objective, body.nonlinear[: header.rows]).astype(np.int32)
-        tape = make_tape(graph, roots, CALLBACK_NAMES)
+        size, tape = graph.size, make_tape(graph, roots, CALLBACK_NAMES)
+        if tape.has_kinks:  # the plain tape stays, since checkpoints hold a digest of it
+            tape = replace(tape, stand_in=make_roundable_tape(graph, size, roots, CALLBACK_NAMES))
     except GraphTooLargeError:
         raise NLFormatError(f"{path}: the model has more than {MAX_NODES:,} operations") from None
     duals = body.duals.copy() if body.has_duals else None

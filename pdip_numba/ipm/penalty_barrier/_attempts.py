@@ -19,7 +19,7 @@ from pdip_numba.ipm.penalty_barrier._best import (
 )
 
 _FRESH_STARTS = 4
-_MOST_ATTEMPTS = 8
+_MOST_ATTEMPTS = 9
 _LONG_WITHOUT_GAIN = 100  # iterations, and at least half of the run
 
 
@@ -97,7 +97,9 @@ def _choose_next_attempt(ws: Workspace, status: int) -> bool:
     is_promising = is_all_but_optimal(ws) or (
         best.is_feasible and (ws.scaling.ignores_objective or status <= Status.ACCEPTABLE)
     )
-    if lacks_feasibility and (is_distracted or ws.model.nonlinear_rows == 0 or not is_fresh_due):
+    if ws.model.kinks > 0 and not ws.kinks.is_wanted and status != Status.EVALUATION_ERROR:
+        run.approach, ws.kinks.is_wanted = Approach.KINKS_ROUNDED, True
+    elif lacks_feasibility and (is_distracted or ws.model.nonlinear_rows == 0 or not is_fresh_due):
         run.approach, run.has_sought_feasibility = Approach.FEASIBILITY_ONLY, True
     elif is_new and (is_promising or not is_fresh_due):
         run.approach, best.resumed_at = Approach.FROM_BEST, best.gained_at

@@ -20,15 +20,11 @@ def _signed(ws: Workspace, objective: float) -> float:
 
 @kernel
 def _violation(ws: Workspace, point: Point) -> float:
-    worst, lower, upper = (
-        0.0,
-        ws.bounds.lower[ws.model.variables :],
-        ws.bounds.upper[ws.model.variables :],
-    )
+    worst, bounds, n = 0.0, ws.bounds, ws.model.variables
     for i in range(len(point.c)):
-        worst = larger(
-            worst, larger(lower[i] - point.c[i], point.c[i] - upper[i]) / ws.scaling.rows[i]
-        )
+        c = point.values[1 + i] * ws.scaling.rows[i]
+        beyond = larger(bounds.lower[n + i] - c, c - bounds.upper[n + i])
+        worst = larger(worst, beyond / ws.scaling.rows[i])
     return worst
 
 

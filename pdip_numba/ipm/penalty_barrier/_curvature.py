@@ -5,18 +5,20 @@ import math
 from pdip_numba._native import Outcome, dot, fill, kernel, larger
 from pdip_numba.ipm._assembly import sum_barrier_terms
 from pdip_numba.ipm._boundary import set_step_lengths
+from pdip_numba.ipm._codes import Status, Summary
 from pdip_numba.ipm._evaluation import evaluate_hessian_by, is_fixed
 from pdip_numba.ipm._newton import solve_system
 from pdip_numba.ipm._progress import length_norm
+from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._state import Workspace
-from pdip_numba.ipm.penalty_barrier._errors import least_mu
-from pdip_numba.ipm.penalty_barrier._exploration import may_be_saddle
+from pdip_numba.ipm.penalty_barrier._errors import least_mu, resolution
 from pdip_numba.ipm.penalty_barrier._merit import judge_by_lagrangian, merit, merit_noise
 from pdip_numba.ipm.penalty_barrier._regularization import correct_inertia
 from pdip_numba.ipm.penalty_barrier._trial import accept_trial, place_trial, trial_residual
 
 _POWER_STEPS = 30
 _HALVINGS = 20
+_MOST_ESCAPES = 10
 
 
 @kernel
@@ -64,9 +66,30 @@ def _load_true_curvature(ws: Workspace) -> bool:
         return is_in_doubt and not is_flat
     if is_flat:
         fill(ws.point.y, 0.0)
-    if model.true_hessian.function == 0 or ws.noise.level > 0.0 or not may_be_saddle(ws):
-        return False
-    return evaluate_hessian_by(ws, model.true_hessian)
+    return ws.control.may_be_saddle and evaluate_hessian_by(ws, model.true_hessian)
+
+
+@kernel
+def may_escape(ws: Workspace) -> bool:
+    """Not from a curved valley of solutions, where the last escape came back no lower."""
+    watch = ws.watch
+    gain = (watch.escaped_from - ws.point.values[0]) * ws.scaling.objective
+    is_futile = (
+        watch.escapes > 0 and ws.run.status != Status.INFEASIBLE and gain <= 10.0 * resolution(ws)
+    )
+    return (
+        watch.escapes < _MOST_ESCAPES and not is_futile and uses(ws, Safeguard.NEGATIVE_CURVATURE)
+    )
+
+
+@kernel
+def escape_to_trial(ws: Workspace) -> None:
+    watch, out = ws.watch, ws.run.output
+    watch.escapes, watch.escaped_from = watch.escapes + 1, ws.point.values[0]
+    if out[Summary.STATUS] == Status.ACCEPTABLE:  # that was the point that is being left
+        out[Summary.STATUS], watch.acceptable_iterations = Status.NOT_RUN, 0
+    ws.step.backtracks = 0
+    accept_trial(ws)
 
 
 @kernel
@@ -89,8 +112,7 @@ def escape_saddle(ws: Workspace) -> bool:
             break
         if place_trial(ws, step, length) and merit(ws, ws.trial) <= start - promised:
             if control.penalty_phase or trial_residual(ws) <= 0.1 * length:
-                step.backtracks = 0
-                accept_trial(ws)
+                escape_to_trial(ws)
                 return True
         step.primal_length *= 0.5
     return False

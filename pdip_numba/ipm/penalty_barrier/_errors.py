@@ -170,8 +170,9 @@ def is_feasible(ws: Workspace, point: Point, tolerance: float) -> bool:
     """Whether the rows hold there, whatever the slacks, in their units at the current point."""
     bounds, n = ws.bounds, ws.model.variables
     for i in range(len(point.c)):
-        limit = smaller(larger(point.c[i], bounds.lower[n + i]), bounds.upper[n + i])
-        if point.c[i] != limit and not _row_error(ws, i, point.c[i], limit) <= tolerance:
+        c = point.values[1 + i] * ws.scaling.rows[i]
+        limit = smaller(larger(c, bounds.lower[n + i]), bounds.upper[n + i])
+        if c != limit and not _row_error(ws, i, c, limit) <= tolerance:
             return False
     return True
 

@@ -4,39 +4,30 @@ import math
 
 from pdip_numba._native import Outcome, clear, fill, kernel, larger, max_norm
 from pdip_numba.ipm._assembly import sum_barrier_terms
-from pdip_numba.ipm._codes import RUNNING, Approach, Cause, Stage, Status, Summary
+from pdip_numba.ipm._codes import CARRY_ON, RUNNING, Approach, Cause, Moment, Stage, Status
 from pdip_numba.ipm._evaluation import (
     evaluate_first_derivatives,
     evaluate_hessian,
     evaluate_values,
     form_lagrangian_gradient,
+    update_first_derivatives,
 )
 from pdip_numba.ipm._newton import can_rescue, factorize_with
+from pdip_numba.ipm._plug_ins import consult_plug_ins
 from pdip_numba.ipm._progress import measure_progress
 from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._state import Workspace
 from pdip_numba.ipm.penalty_barrier._barrier import compute_step, may_adapt, update_barrier
 from pdip_numba.ipm.penalty_barrier._best import compare_with_best, save_best, set_record
-from pdip_numba.ipm.penalty_barrier._corners import leave_corner
-from pdip_numba.ipm.penalty_barrier._curvature import escape_saddle
-from pdip_numba.ipm.penalty_barrier._errors import measure_errors, resolution
-from pdip_numba.ipm.penalty_barrier._exploration import note_step
+from pdip_numba.ipm.penalty_barrier._curvature import escape_saddle, may_escape
+from pdip_numba.ipm.penalty_barrier._errors import measure_errors
 from pdip_numba.ipm.penalty_barrier._line_search import armijo_search
-from pdip_numba.ipm.penalty_barrier._linear_parts import update_what_changed
 from pdip_numba.ipm.penalty_barrier._merit import merit_slope
-from pdip_numba.ipm.penalty_barrier._noise import is_random, weigh_noise
 from pdip_numba.ipm.penalty_barrier._penalty import (
     enter_newton_phase,
     enter_penalty_phase,
     newton_phase_is_stuck,
     steer_penalty_phase,
-)
-from pdip_numba.ipm.penalty_barrier._precision import (
-    find_cause_of_trouble,
-    hessian_is_due,
-    judge_promise,
-    review_precision,
-    start_cheaply,
 )
 from pdip_numba.ipm.penalty_barrier._regularization import (
     FIRST_DELTA,
@@ -62,7 +53,6 @@ _COLD_MU = 0.1
 _WARM_MU = 1e-12
 _RESTART_MU = 10.0
 _RESUMED_MU = 1e-6  # at most, so that the barrier does not push x off a good point
-_MOST_ESCAPES = 10
 _USABLE_ERROR = 1e-4  # the relative residual of a step that is worth searching along
 _MOST_RETREATS = 30
 _MOST_SHIFTS = 8
@@ -82,8 +72,8 @@ def start(ws: Workspace) -> bool:
     if ws.settings.mu_init > 0.0 and run.attempt == 0 and not run.is_warm:
         control.mu, control.adaptive = ws.settings.mu_init, False
     reset_regularization(ws)
-    start_cheaply(ws)
     start_variables(ws)
+    consult_plug_ins(ws, Moment.START)
     return evaluate_values(ws, ws.point)
 
 
@@ -136,11 +126,17 @@ def _retreat(ws: Workspace) -> bool:
 
 @kernel
 def _evaluate_derivatives(ws: Workspace) -> bool:
+    control = ws.control
+    if consult_plug_ins(ws, Moment.BEFORE_DERIVATIVES) != CARRY_ON:
+        return False
     while True:
-        fill(ws.request.intervals, math.inf)
-        if update_what_changed(ws) and (not ws.scaling.pending or _finish_start(ws)):
-            if not hessian_is_due(ws) or evaluate_hessian(ws):
+        has_slopes = update_first_derivatives(
+            ws, not control.keeps_gradient, not control.keeps_jacobian
+        )
+        if has_slopes and (not ws.scaling.pending or _finish_start(ws)):
+            if control.keeps_hessian or evaluate_hessian(ws):
                 return True
+        control.keeps_gradient = control.keeps_jacobian = control.keeps_hessian = False
         if not _retreat(ws):
             return False
 
@@ -157,20 +153,13 @@ def examine(ws: Workspace) -> int:
         adapt_scaling(ws)
     form_lagrangian_gradient(ws)
     measure_progress(ws)
-    if ws.model.is_opaque:
-        weigh_noise(ws)
     measure_errors(ws)
     if ws.watch.iteration == 0:
         compare_with_best(ws, ws.point)
         if ws.run.attempt == 0:
             set_record(ws)
-    was_rough = ws.request.is_rough
-    if ws.model.is_opaque:
-        if ws.run.iteration == 0 and was_rough and is_random(ws):
-            ws.run.cause = Cause.RANDOM
-            return Status.STALLED
-        review_precision(ws)
-    return judge(ws, was_rough)
+    status = consult_plug_ins(ws, Moment.AFTER_ERRORS)
+    return judge(ws) if status == CARRY_ON else status
 
 
 @kernel
@@ -187,15 +176,13 @@ def _choose_subproblem(ws: Workspace) -> int:
     """Set the phase, mu and rho. Returns INFEASIBLE or RUNNING."""
     if ws.control.penalty_phase:
         if steer_penalty_phase(ws):
-            if not ws.request.is_rough:
-                return Status.INFEASIBLE
-            ws.request.is_rough = False
+            return Status.INFEASIBLE
     elif newton_phase_is_stuck(ws) or (
         ws.run.approach == Approach.PENALTY_FIRST and ws.watch.iteration == 0
     ):
         _switch_to_penalty_phase(ws)
     choose_rho(ws)
-    if not ws.control.penalty_phase:
+    if not (ws.control.penalty_phase or ws.kinks.is_wanted):
         update_barrier(ws)
     return RUNNING
 
@@ -235,35 +222,25 @@ def _descend(ws: Workspace) -> int:
             control.sigma = sigma
             compute_step(ws, False)
             slope = merit_slope(ws)
-        status = judge_promise(ws, slope) if ws.model.is_opaque else Status.NOT_RUN.value
-        if status != Status.NOT_RUN:
+        ws.step.slope = slope
+        status = consult_plug_ins(ws, Moment.BEFORE_SEARCH)
+        if status != CARRY_ON:
             return status
         is_found = armijo_search(ws, slope)
-        if ws.model.is_opaque:
-            status = find_cause_of_trouble(ws, not is_found)
-        if status != Status.NOT_RUN:
+        status = consult_plug_ins(
+            ws, Moment.AFTER_SEARCH if is_found else Moment.AFTER_FAILED_SEARCH
+        )
+        if status != CARRY_ON:
             return status
         if is_found:
             adapt_regularization(ws)
             accept_trial(ws)
-            note_step(ws)
             return RUNNING
         control.least_delta = larger(100.0 * ws.system.delta, FIRST_DELTA)
         if failures == 2 and not control.penalty_phase:
             _switch_to_penalty_phase(ws)
     ws.run.cause = Cause.NO_DESCENT
     return Status.STALLED
-
-
-@kernel(inline=True)
-def _may_escape(ws: Workspace, status: int) -> bool:
-    """Not from a curved valley of solutions, where the last escape came back no lower."""
-    watch = ws.watch
-    gain = (watch.escaped_from - ws.point.values[0]) * ws.scaling.objective
-    is_futile = watch.escapes > 0 and status != Status.INFEASIBLE and gain <= 10.0 * resolution(ws)
-    return (
-        watch.escapes < _MOST_ESCAPES and not is_futile and uses(ws, Safeguard.NEGATIVE_CURVATURE)
-    )
 
 
 @kernel
@@ -273,10 +250,9 @@ def take_step(ws: Workspace, status: int) -> int:
         status = _choose_subproblem(ws)
     if status == RUNNING:
         return _descend(ws)
-    objective = ws.point.values[0]
-    if _may_escape(ws, status) and (escape_saddle(ws) or leave_corner(ws)):
-        ws.watch.escapes, ws.watch.escaped_from = ws.watch.escapes + 1, objective
-        if ws.run.output[Summary.STATUS] == Status.ACCEPTABLE:  # that was the saddle point
-            ws.run.output[Summary.STATUS], ws.watch.acceptable_iterations = Status.NOT_RUN, 0
+    ws.run.status = status
+    if consult_plug_ins(ws, Moment.BEFORE_VERDICT) != CARRY_ON or (
+        may_escape(ws) and escape_saddle(ws)
+    ):
         return RUNNING
     return status

@@ -14,6 +14,7 @@ from pdip_numba.ipm.penalty_barrier._best import is_all_but_optimal
 from pdip_numba.ipm.penalty_barrier._variable_sizes import doubt_sizes, guess_sizes
 
 _COLD_MARGIN = 0.01
+_SLIGHT_NUDGE = 1e-3
 _WARM_MARGIN = 1e-10
 _LARGEST_PRODUCT = 100.0  # of a bound's distance and multiplier, so that far bounds weigh little
 _LARGEST_ESTIMATE = 1e3
@@ -68,6 +69,9 @@ def start_variables(ws: Workspace) -> None:
         copy(ws.best.output[Summary.SIZE.value : Summary.SIZE + n], point.v)
     if approach == Approach.AS_GIVEN or approach >= Approach.NUDGED:
         copy(ws.scaling.units, ws.scaling.variables)  # what was learnt elsewhere does not hold here
+    if approach == Approach.KINKS_ROUNDED:  # off any symmetry, which would hold x on a kink
+        for j in range(n):
+            point.v[j] += _SLIGHT_NUDGE * _size_of(ws, j) * _irregular(ws, j)
     if approach >= Approach.NUDGED:  # a little at first, to break any symmetry; then a lot
         share, least = (0.1, 0.01) if approach == Approach.NUDGED else (2.0, 1.0)
         for j in range(n):

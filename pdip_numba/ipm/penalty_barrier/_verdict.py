@@ -69,8 +69,8 @@ def _is_hopeless(ws: Workspace) -> bool:
 
 
 @kernel
-def judge(ws: Workspace, was_rough: bool) -> int:
-    """A `Status` for the current point, or RUNNING. Rough derivatives confirm nothing."""
+def judge(ws: Workspace) -> int:
+    """A `Status` for the current point, or RUNNING."""
     errors = ws.errors
     if ws.scaling.ignores_objective and ws.best.is_feasible:
         return Status.STALLED  # its work is done
@@ -79,7 +79,7 @@ def judge(ws: Workspace, was_rough: bool) -> int:
         larger_magnitude(others, errors.dual),
         larger_magnitude(others, errors.dual_but_for_rounding),
     )
-    if lenient <= acceptable_error(ws) and (was_rough or still_falls(ws)):
+    if lenient <= acceptable_error(ws) and (ws.control.is_provisional or still_falls(ws)):
         error = lenient = 1.0
     if errors.is_noisy and lenient <= acceptable_error(ws):
         ws.run.cause = Cause.NOISE

@@ -10,9 +10,10 @@ from pdip_numba._native import Outcome, fill, kernel, larger, smaller
 from pdip_numba.ipm._evaluation import is_fixed
 from pdip_numba.ipm._inputs import start_in
 from pdip_numba.ipm._state import Workspace
+from pdip_numba.ipm.penalty_barrier._curvature import escape_to_trial
 from pdip_numba.ipm.penalty_barrier._errors import least_mu
 from pdip_numba.ipm.penalty_barrier._merit import judge_by_lagrangian, merit, merit_noise
-from pdip_numba.ipm.penalty_barrier._trial import accept_trial, place_trial
+from pdip_numba.ipm.penalty_barrier._trial import place_trial
 
 _PROBE = 1e-4  # of a variable's size
 _LEAST_SLOPE = 1e-4  # in the objective's unit
@@ -41,8 +42,8 @@ def _falls_like_a_corner(ws: Workspace) -> bool:
         # Smooth curvature would give a hundredth of the gain at a tenth of the distance.
         if gain > worthwhile and place_trial(ws, step, 0.1 * length):
             if start - merit(ws, ws.trial) > 0.05 * gain:
-                step.primal_length, step.dual_length, step.backtracks = 0.1 * length, 0.0, 0
-                accept_trial(ws)
+                step.primal_length, step.dual_length = 0.1 * length, 0.0
+                escape_to_trial(ws)
                 return True
     return False
 
@@ -51,8 +52,6 @@ def _falls_like_a_corner(ws: Workspace) -> bool:
 def leave_corner(ws: Workspace) -> bool:
     """Try each variable that has never moved, and then all at once."""
     step, n, start = ws.step, ws.model.variables, start_in(ws, ws.run.inputs)
-    if not ws.model.has_kinks:
-        return False
     judge_by_lagrangian(ws)
     fill(step.y, 0.0)
     fill(step.v, 0.0)

@@ -137,8 +137,9 @@ def weigh_noise(ws: Workspace) -> None:
     noise = ws.request.noise
     ws.noise.level = noise[0]
     for i in range(len(noise) - 1):
-        weight = abs(ws.point.y[i] * ws.scaling.rows[i] / ws.scaling.objective)
-        ws.noise.level += weight * noise[1 + i]
+        if noise[1 + i] > 0.0:
+            weight = abs(ws.point.y[i] * ws.scaling.rows[i] / ws.scaling.objective)
+            ws.noise.level += weight * noise[1 + i]
 
 
 @kernel(inline=True)

@@ -41,7 +41,7 @@ def _add_candidate(ws: Workspace) -> None:
 
 @kernel
 def note_step(ws: Workspace) -> None:
-    """Of the step from `ws.trial` to `ws.point`."""
+    """Of the step from `ws.point` to `ws.trial`."""
     if len(ws.exploration.basis) > 0:
         new, longest = _candidate(ws), 0.0
         for j in range(len(new)):

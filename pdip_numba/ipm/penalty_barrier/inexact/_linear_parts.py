@@ -6,7 +6,6 @@ This holds only while differences are rough: every verdict rests on new central 
 import math
 
 from pdip_numba._native import kernel, larger
-from pdip_numba.ipm._evaluation import update_first_derivatives
 from pdip_numba.ipm._state import Workspace
 
 _ENOUGH_STEPS = 2  # one may hide a product of which only one factor moved
@@ -30,15 +29,16 @@ def _changed_linearly(ws: Workspace, i: int) -> bool:
 
 
 @kernel
-def update_what_changed(ws: Workspace) -> bool:
-    """Evaluate the first derivatives, but for rough ones that the last steps have borne out."""
-    noise = ws.noise
+def keep_linear_parts(ws: Workspace) -> None:
+    """Keep the rough first derivatives that the last steps have borne out."""
+    noise, control = ws.noise, ws.control
+    control.keeps_gradient = control.keeps_jacobian = False
     if not ws.request.is_rough or ws.watch.iteration == 0 or noise.is_kinked:
-        return update_first_derivatives(ws, True, True)
+        return
     noise.linear_steps = noise.linear_steps + 1 if _changed_linearly(ws, 0) else 0
     noise.linear_row_steps += 1
     for i in range(ws.model.nonlinear_rows):
         if noise.linear_row_steps > 0 and not _changed_linearly(ws, 1 + i):
             noise.linear_row_steps = 0
-    is_linear = noise.linear_steps >= (1 if ws.scaling.is_flat else _ENOUGH_STEPS)
-    return update_first_derivatives(ws, not is_linear, noise.linear_row_steps < _ENOUGH_STEPS)
+    control.keeps_gradient = noise.linear_steps >= (1 if ws.scaling.is_flat else _ENOUGH_STEPS)
+    control.keeps_jacobian = noise.linear_row_steps >= _ENOUGH_STEPS

@@ -1,0 +1,1 @@
+"""The plug-in for functions whose derivatives are approximated. Start at `_plug_in`."""

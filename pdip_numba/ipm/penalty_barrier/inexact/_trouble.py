@@ -1,0 +1,81 @@
+"""Find why a search failed over a short step: noise, a kink, or differences that were too rough."""
+
+import math
+
+from pdip_numba._native import kernel, larger, smaller
+from pdip_numba.ipm._codes import CARRY_ON, RUNNING, Cause, Status
+from pdip_numba.ipm._progress import relative_length
+from pdip_numba.ipm._state import Workspace
+from pdip_numba.ipm.penalty_barrier._errors import acceptable_error
+from pdip_numba.ipm.penalty_barrier.inexact._noise import (
+    aim_table,
+    is_on_kink,
+    is_random,
+    measure_noise,
+)
+from pdip_numba.ipm.penalty_barrier.inexact._precision import (
+    restart_approximations,
+)
+from pdip_numba.ipm.penalty_barrier.inexact._sampling import sample_gradients
+
+_TROUBLE_BACKTRACKS = 3
+# Lengths, as shares of the variables' sizes.
+_SHORT_STEP = 1e-4  # any smooth function is a parabola over it
+_ON_KINK = 1e-6
+_SHORTEST_SPACING = 1e-9
+_BETWEEN_MEASUREMENTS = 10  # iterations
+_SMALL_BARRIER = 1e-3  # a complementarity error at which the active limits are known
+
+
+@kernel
+def cross_kink(ws: Workspace) -> int:
+    restart_approximations(ws)
+    ws.noise.is_kinked, ws.request.is_rough = True, ws.model.derivative_noise > 0.0
+    return sample_gradients(ws)
+
+
+@kernel
+def is_at_kink(ws: Workspace) -> bool:
+    is_possible = len(ws.bundle.weights) > 0 and ws.noise.level == 0.0
+    return is_possible and (ws.noise.is_kinked or is_on_kink(ws))
+
+
+@kernel
+def _find_noise(ws: Workspace, spacing: float) -> int:
+    """RUNNING if there is more than was known, STALLED if it is random, and otherwise CARRY_ON."""
+    aim_table(ws, spacing)
+    if not measure_noise(ws, False):
+        return CARRY_ON
+    if is_random(ws):
+        ws.run.cause = Cause.RANDOM
+        return Status.STALLED
+    restart_approximations(ws)
+    if ws.watch.idle_iterations > 0 and ws.model.true_hessian.function != 0:
+        ws.control.quasi_newton = False  # this is near the end, where updates learn nothing more
+    return RUNNING
+
+
+@kernel
+def find_cause_of_trouble(ws: Workspace, has_failed: bool) -> int:
+    """After a search, before its step is taken. CARRY_ON if there is nothing to do about it."""
+    step, length, status = ws.step, relative_length(ws, ws.step.v), CARRY_ON
+    refused = step.refused_length * length
+    is_troubled = has_failed or (step.backtracks >= _TROUBLE_BACKTRACKS and refused < _SHORT_STEP)
+    if not (is_troubled and length > 0.0):
+        return status
+    wait = 1 if has_failed else _BETWEEN_MEASUREMENTS
+    if ws.watch.iteration >= ws.noise.measured_at + wait and not ws.noise.is_kinked:
+        spacing = smaller(larger(0.6 * refused, _SHORTEST_SPACING), _SHORT_STEP)
+        status = _find_noise(ws, spacing / length)
+    if status != CARRY_ON:
+        return status
+    is_nearly_settled = (
+        ws.errors.complementarity < _SMALL_BARRIER and ws.errors.primal < acceptable_error(ws)
+    )
+    if (has_failed or refused < _ON_KINK) and is_nearly_settled and is_at_kink(ws):
+        return cross_kink(ws)
+    if ws.request.is_rough and not ws.noise.is_kinked:
+        ws.request.is_rough = False
+        return RUNNING if has_failed else status
+    ws.control.hessian_age = math.inf
+    return status

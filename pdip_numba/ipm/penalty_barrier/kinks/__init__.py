@@ -1,0 +1,1 @@
+"""The plug-in for traced functions with kinks. Start at `_plug_in`."""

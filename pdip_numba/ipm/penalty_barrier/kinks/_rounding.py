@@ -1,0 +1,173 @@
+"""Round off a traced model's kinks, once they get in the way, and sharpen them again with mu.
+
+A run begins on the model as it is, so kinks that stay off its path cost nothing. See
+`expressions/_corrections.py` for the rounding. A point's `values` stay the true ones throughout.
+"""
+
+import math
+
+from pdip_numba._native import Floats, call, copy, fill, is_finite, kernel, larger, smaller
+from pdip_numba.ipm._codes import Approach
+from pdip_numba.ipm._evaluation import evaluate_values
+from pdip_numba.ipm._state import Workspace
+from pdip_numba.ipm.penalty_barrier._errors import is_feasible, least_mu
+
+_OBSTRUCTIONS = 3  # steps cut short at a kink, after which rounding is the quicker way
+_LONG_RUN = 15  # iterations; from then on a step that only crosses a kink counts too
+_FIRST_WIDTH = 0.1  # of how much a kink's argument changes when the variables do by their sizes
+_NARROWER_START = 0.01  # for each attempt that has failed with rounding
+_SHARPENING = 0.1
+_LEAST_WIDTH = 1e-13
+_TO_BOUNDARY = 0.99
+
+
+@kernel
+def _evaluate_arguments(ws: Workspace, x: Floats, out: Floats) -> None:
+    callback = ws.model.kink_arguments
+    ws.request.x, ws.request.out = x[: ws.model.variables], out
+    call(callback.function, callback.context, ws.request)
+
+
+@kernel
+def kinks_obstruct(ws: Workspace, has_failed: bool) -> bool:
+    """After a search on the model as it is: whether to begin again with its kinks rounded."""
+    kinks, step, is_cut = ws.kinks, ws.step, ws.step.backtracks > 0
+    if not (has_failed or is_cut or ws.watch.iteration >= _LONG_RUN):
+        return False
+    length = step.refused_length if is_cut else step.primal_length
+    for j in range(ws.model.variables):
+        ws.probe.v[j] = ws.point.v[j] + length * step.v[j]
+    _evaluate_arguments(ws, ws.point.v, kinks.before)
+    _evaluate_arguments(ws, ws.probe.v, kinks.argument)
+    for k in range(ws.model.kinks):
+        if kinks.before[k] * kinks.argument[k] <= 0.0 and kinks.before[k] != kinks.argument[k]:
+            kinks.obstructions += 1
+            break
+    return has_failed or kinks.obstructions >= _OBSTRUCTIONS
+
+
+@kernel
+def _measure_scales(ws: Workspace) -> None:
+    """How much each argument changes when the variables move by their sizes, one way or another."""
+    kinks, bounds, x = ws.kinks, ws.bounds, ws.point.v
+    _evaluate_arguments(ws, x, kinks.before)
+    fill(kinks.scale, 0.0)
+    for way in range(3):
+        for j in range(ws.model.variables):
+            move = larger(ws.scaling.units[j], abs(x[j])) * math.sin(
+                way + 1.0 + 2.4 * j * (j + way + 1)
+            )
+            move = smaller(
+                larger(move, 0.5 * (bounds.lower[j] - x[j])), 0.5 * (bounds.upper[j] - x[j])
+            )
+            ws.probe.v[j] = x[j] + 0.1 * move
+        _evaluate_arguments(ws, ws.probe.v, kinks.argument)
+        for k in range(ws.model.kinks):
+            change = 10.0 * abs(kinks.argument[k] - kinks.before[k])
+            kinks.scale[k] = larger(kinks.scale[k], change if is_finite(change) else 0.0)
+
+
+@kernel
+def _set_widths(ws: Workspace, width: float) -> None:
+    ws.kinks.width = width
+    for k in range(ws.model.kinks):
+        ws.request.rounding[k] = width * ws.kinks.scale[k]
+
+
+@kernel
+def start_rounding(ws: Workspace) -> None:
+    """At the start of an attempt, before the first evaluation."""
+    kinks, count = ws.kinks, ws.model.kinks
+    ws.request.rounding = kinks.rounding[:0]
+    _measure_scales(ws)
+    largest = 0.0
+    for k in range(count):
+        largest = larger(largest, kinks.scale[k])
+    for k in range(count):
+        if kinks.scale[k] == 0.0:  # an inner kink holds it still here
+            kinks.scale[k] = largest
+    ws.request.rounding = kinks.rounding
+    width = _FIRST_WIDTH * (_NARROWER_START if kinks.attempts & 1 else 1.0)
+    _set_widths(ws, width * _NARROWER_START if ws.run.approach == Approach.FROM_BEST else width)
+    kinks.attempts += 1
+    _evaluate_arguments(ws, ws.point.v, kinks.argument)
+    for k in range(count):
+        d = kinks.argument[k]
+        cosine = d / math.sqrt(d * d + kinks.rounding[k] ** 2)
+        kinks.rounding[count + k] = _TO_BOUNDARY * cosine if is_finite(cosine) else 0.0
+
+
+@kernel
+def _step_duals(ws: Workspace) -> None:
+    """Newton's step for ``dual r = d``, kept inside (-1, 1)."""
+    kinks, count = ws.kinks, ws.model.kinks
+    copy(kinks.argument, kinks.before)
+    _evaluate_arguments(ws, ws.point.v, kinks.argument)
+    for k in range(count):
+        d, dual = kinks.before[k], kinks.rounding[count + k]
+        r = math.sqrt(d * d + kinks.rounding[k] ** 2)
+        change = (kinks.argument[k] - d) / smaller(1.0, abs(ws.step.primal_length))
+        wanted = d / r + (1.0 - dual * d / r) * change / r
+        lowest, highest = dual - _TO_BOUNDARY * (1.0 + dual), dual + _TO_BOUNDARY * (1.0 - dual)
+        kinks.rounding[count + k] = (
+            smaller(larger(wanted, lowest), highest) if is_finite(wanted) else 0.0
+        )
+
+
+@kernel
+def _rounding_gap(ws: Workspace) -> float:
+    """How much the rounding changes the Lagrangian's terms."""
+    point = ws.point
+    gap = (
+        0.0
+        if ws.scaling.ignores_objective
+        else abs(point.f - point.values[0] * ws.scaling.objective)
+    )
+    for i in range(len(point.c)):
+        gap += abs(point.y[i] * (point.c[i] - point.values[1 + i] * ws.scaling.rows[i]))
+    return gap
+
+
+@kernel
+def rounding_error(ws: Workspace) -> float:
+    """What rounding adds to the errors, in the terms of `tol`."""
+    error = larger(
+        _rounding_gap(ws) / larger(ws.errors.unit, 0.1 * abs(ws.point.f)), 0.01 * ws.kinks.width
+    )
+    if error <= ws.settings.tol and not is_feasible(
+        ws, ws.point, larger(ws.settings.tol, 2.0 * ws.errors.primal)
+    ):
+        return 2.0 * ws.settings.tol
+    return error
+
+
+@kernel
+def sharpen(ws: Workspace) -> bool:
+    """False if the functions are then not finite."""
+    _set_widths(ws, _SHARPENING * ws.kinks.width)
+    is_usable = evaluate_values(ws, ws.point)
+    _evaluate_arguments(ws, ws.point.v, ws.kinks.argument)
+    return is_usable
+
+
+@kernel
+def follow_kinks(ws: Workspace) -> bool:
+    """After a step: move the duals, and sharpen once the rounded problem is roughly solved.
+
+    False if the functions are then not finite.
+    """
+    kinks, control = ws.kinks, ws.control
+    _step_duals(ws)
+    gap = (
+        _rounding_gap(ws)
+        + control.mu * ws.bounds.count
+        + kinks.width * kinks.width * ws.errors.unit
+    )
+    is_solved = ws.step.primal_length > 0.5 and kinks.promise <= gap + 100.0 * ws.errors.noise
+    if not is_solved:
+        return True
+    if not control.penalty_phase:
+        control.mu = larger(_SHARPENING * control.mu, least_mu(ws))
+    if rounding_error(ws) <= 0.5 * ws.settings.tol or kinks.width < _LEAST_WIDTH:
+        return True
+    return sharpen(ws)
