@@ -11,6 +11,7 @@ from pdip_numba.ipm._evaluation import is_fixed
 from pdip_numba.ipm._loop import begin, resume
 from pdip_numba.ipm._state import Workspace
 
+_AGREEMENT = 0.2
 _PAUSE_INTERVAL = 0.1  # seconds; Python notices Ctrl-C only when this returns
 
 
@@ -52,6 +53,25 @@ def _make_last_correction(fit: Fit, x: Floats) -> int:
 
 
 @kernel
+def _confirm_differences(fit: Fit, x: Floats) -> int:
+    """Noise that stops a fit may have spoilt its Jacobian too. Central differences then disagree."""
+    sums, squares = fit.steering.hessian.sums, fit.steering.before
+    outcome = evaluate_at(sums, x, Level.SLOPES)
+    if outcome != Outcome.OK:
+        return outcome
+    for j in range(len(x)):
+        squares[j] = sums.normal[sums.diagonal[j]]
+    sums.wants_central, sums.known = True, Level.COST
+    outcome = evaluate_at(sums, x, Level.SLOPES)
+    for j in range(len(x)):
+        # A variable whose effect is lost in the residuals has no slope to get wrong.
+        square, negligible = sums.normal[sums.diagonal[j]], sums.cost / (x[j] * x[j])
+        if abs(square - squares[j]) > _AGREEMENT * larger(square, negligible):
+            fit.output[Summary.STATUS], fit.output[Summary.CAUSE] = Status.STALLED, Cause.NOISE
+    return outcome
+
+
+@kernel
 def _conclude(fit: Fit) -> int:
     ws, steering, out = fit.ws, fit.steering, fit.output
     sums, outcome = steering.hessian.sums, Outcome.OK.value
@@ -59,15 +79,20 @@ def _conclude(fit: Fit) -> int:
     sums.uses_curvature = False
     if out[Summary.STATUS] == Status.STALLED and is_as_good_as_can_be_told(steering, ws):
         out[Summary.STATUS], out[Summary.CAUSE] = Status.ACCEPTABLE, Cause.NONE
+    if out[Summary.STATUS] == Status.ACCEPTABLE and sums.is_rough:
+        outcome = _confirm_differences(fit, x)
     if out[Summary.STATUS] == Status.OPTIMAL and steering.has_converged:
         outcome = _make_last_correction(fit, x)
     out[Summary.CALLS + 0], out[Summary.CALLS + 2] = sums.evaluations, sums.jacobians
-    if out[Summary.STATUS] > Status.ACCEPTABLE or len(fit.covariance.matrix) == 0:
+    if (
+        outcome != Outcome.OK
+        or out[Summary.STATUS] > Status.ACCEPTABLE
+        or len(fit.covariance.matrix) == 0
+    ):
         return outcome
     if fit.is_robust and not sums.for_covariance:
         sums.for_covariance, sums.known = True, Level.NOTHING
-    if outcome == Outcome.OK:
-        outcome = evaluate_at(sums, x, Level.SLOPES)
+    outcome = evaluate_at(sums, x, Level.SLOPES)
     if outcome == Outcome.OK:
         find_covariance(fit.covariance, sums, ws)
     return outcome

@@ -11,10 +11,12 @@ from pdip_numba.callbacks._results import as_floats, is_sparse
 from pdip_numba.fitting._covariance import find_covariance
 from pdip_numba.fitting._fitter import Fitter, Goal
 from pdip_numba.fitting._forms import called_form, choose_form
+from pdip_numba.fitting._intervals import jacobian_by_trial
 from pdip_numba.fitting._limits import Limits, box_limits
 from pdip_numba.fitting._model import FitModel, Form
 from pdip_numba.fitting._registers import PointwiseEvaluator, PointwiseForm
-from pdip_numba.ipm._codes import Status
+from pdip_numba.fitting._sources import GeneralForm
+from pdip_numba.ipm._codes import Cause, Status, Summary
 from pdip_numba.ipm._state import Workspace
 from pdip_numba.result import Result
 
@@ -48,6 +50,8 @@ class SingleFit:
         if self.form.is_traced and not self._trace_holds():
             why = "its trace gives other values, so it may read changing state"
             self._run(called_form(model, start, why))
+        if self._has_useless_differences():
+            self._run_with_other_intervals(start)
         if refines and self._may_be_refined():
             self._refine()
 
@@ -118,12 +122,34 @@ class SingleFit:
         )  # the values may be what is left of large terms
         return bool(error <= _ROUNDING * np.sqrt(effects @ effects))
 
+    def _has_useless_differences(self) -> bool:
+        model, status = self._model, self.result.status
+        has_failed = status == Status.STALLED or self._has_used_all_iterations()
+        is_usual = model.sparsity is None and model.relative_step is None
+        return has_failed and is_usual and self._fitter.evaluator.derivative_noise > 0.0
+
+    def _has_used_all_iterations(self) -> bool:
+        return self.result.status == Status.ITERATION_LIMIT and not self._goal.most_evaluations
+
+    def _run_with_other_intervals(self, start: Floats) -> None:
+        definition = self._limits.problem.definition
+        sizes = np.where(start == 0.0, 1.0, abs(start))
+        with np.errstate(all="ignore"):
+            jacobian = jacobian_by_trial(
+                self._model.function, definition.point, sizes, definition.bounds
+            )
+        if jacobian is not None:
+            spent, self._model = self.nfev, dataclasses.replace(self._model, jacobian=jacobian)
+            self._run(GeneralForm(self._model, self.form.origin))
+            self.nfev += spent
+
     def _may_be_refined(self) -> bool:
         """Whether J'J may have lost what J still tells, and the variables are free to be mixed."""
         limits, fit, status = self._limits, self._fitter.fit, self.result.status
-        if status > Status.ACCEPTABLE and status != Status.STALLED:
-            if status != Status.ITERATION_LIMIT or self._goal.most_evaluations:
-                return False
+        if not (self.result.success or status == Status.STALLED or self._has_used_all_iterations()):
+            return False
+        if self._fitter.output[Summary.CAUSE] == Cause.NOISE:
+            return False
         if limits.labels.m or not len(fit.covariance.matrix) or self._model.size < limits.labels.n:
             return False
         if status > Status.ACCEPTABLE:

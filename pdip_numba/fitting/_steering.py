@@ -207,7 +207,7 @@ def steer(steering: Steering, ws: Workspace) -> None:
         # J'J cannot show a saddle point. Given a shift, the loop looks for a way down.
         evaluate_at(sums, sums.x, Level.CURVATURE)
         _add_curvature(ws, steering.hessian)
-        ws.system.delta = SAFE_SHIFT
+        ws.system.delta, ws.scaling.is_flat = SAFE_SHIFT, False
     steering.promise, steering.cost_before = promise, sums.cost
     copy(sums.x, steering.before)
     copy(sums.gradient, steering.gradient_before)

@@ -47,6 +47,8 @@ class Sums(Record):
     diagonal: Indices  # where each variable's own entry is
     uses_curvature: bool  # it did at the last point, so it may as well be worked out with the rest
     for_covariance: bool  # a robust loss then has other weights
+    is_rough: bool  # the Jacobian is by forward differences, on their usual intervals
+    wants_central: bool  # in place of those
     evaluations: int
     jacobians: int
 
@@ -80,7 +82,7 @@ def _ask(sums: Sums, level: int) -> int:
 @kernel
 def load_data(sums: Sums) -> int:
     sums.known, sums.uses_curvature, sums.for_covariance = Level.NOTHING, False, False
-    sums.evaluations = sums.jacobians = 0
+    sums.evaluations, sums.jacobians, sums.wants_central = 0, 0, False
     return _ask(sums, Level.NOTHING)
 
 

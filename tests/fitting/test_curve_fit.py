@@ -228,3 +228,30 @@ def test_a_fit_does_not_depend_on_those_before_it():
     assert other[0][1] == 0.5 and first[2]["nfev"] == again[2]["nfev"]
     np.testing.assert_array_equal([first[0], again[0]], [kept, kept])
     np.testing.assert_array_equal(first[1], again[1])
+
+
+@pytest.mark.parametrize("level", [1e-8, 1e-6, 1e-4])
+def test_noise_that_defeats_the_usual_differences(level):
+    def rough(x, a, b, c):
+        return opaque_decay(x, a, b, c) + level * np.sin(1e13 * (a + 2 * b + 3 * c) * (1 + x))
+
+    expected, covariance = exact_fit(X, noisy())
+    errors = np.sqrt(covariance.diagonal())
+    p, found = pdip.curve_fit(rough, X, noisy())
+    assert (abs(p - expected) < 0.2 * errors).all()
+    assert_allclose(np.sqrt(found.diagonal()), errors, rtol=0.1)
+    p, _, batch = pdip.curve_fit_batch(
+        rough, X, np.tile(noisy(), (9, 1)), np.linspace([1, 1, 1], [3, 2, 0], 9)
+    )
+    assert (abs(p - expected)[batch.success] < errors).all()
+
+
+def test_a_time_stamp_as_a_differenced_parameter():
+    def pulse(t, height, centre, width):
+        return height * np.exp(-0.5 * ((t - centre) / width) ** 2)
+
+    t, y = 10 * X, pulse(10 * X, 1.0, 20.0, 7.0) + 0.01 * np.sin(9 * X)
+    expected = scipy.optimize.curve_fit(pulse, t, y, [1, 18, 10], **TIGHT)
+    p, covariance = pdip.curve_fit(pulse, 1.7e9 + t, y, [1, 1.7e9 + 18, 10], trace=False)
+    assert_allclose(p - [0, 1.7e9, 0], expected[0], rtol=1e-5)
+    assert_allclose(covariance.diagonal(), expected[1].diagonal(), rtol=1e-3)

@@ -136,3 +136,7 @@ def test_the_search_steps_back_from_where_the_residuals_are_not_finite():
     for trace in (True, False):
         result = pdip.least_squares(lambda x: np.log(x) + 9.0, [50.0], trace=trace)
         assert_allclose(result.x, np.exp(-9.0), rtol=1e-7)
+
+
+def test_a_start_at_a_saddle_point_is_left():
+    assert pdip.least_squares(lambda x: [x[0] * x[1] - 1], [0.0, 0.0]).cost < 1e-20

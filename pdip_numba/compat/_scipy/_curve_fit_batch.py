@@ -33,6 +33,7 @@ from pdip_numba.fitting._model import FitModel
 from pdip_numba.model._prepared import PreparedProblem
 from pdip_numba.problem import prepared
 
+_MOST_ITERATIONS = 1000  # rows of mere noise often have no minimum, and should not take long
 _SAMPLED_ROWS = 100  # searched for one that is whole, to try the model on
 
 
@@ -148,7 +149,7 @@ def _read_keywords(given: dict[str, Any], n: int, absolute_sigma: bool) -> tuple
         read.check_method(method, False, keywords.loss)
     for name in given.keys() - {"max_iter", "time_limit", "linear_solver", "verbose"}:
         raise TypeError(f"curve_fit_batch got an unexpected keyword argument {name!r}")
-    return keywords, read_options(given)
+    return keywords, read_options({"max_iter": _MOST_ITERATIONS} | given)
 
 
 def _read_starts(p0: Any, bounds: Any, n: int) -> tuple[Any, Any, Floats, Any]:
@@ -185,7 +186,7 @@ def _read_points(f: Callable[..., Any], xdata: Any, y: np.ndarray, start: Floats
     if not (isinstance(xdata, list | tuple | np.ndarray) or np.ndim(xdata) > 1):
         return _Points(xdata, None)
     x, (fits, size) = _rows_of(xdata, "xdata"), y.shape
-    if x.ndim > 1 and len(x) == fits:
+    if x.ndim > 1 and len(x) in (1, fits):
         try:  # the first axis may instead run over several predictors
             with np.errstate(all="ignore"):
                 is_by_row = np.shape(f(_best_row(x), *start)) == (size,)

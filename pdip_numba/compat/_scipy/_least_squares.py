@@ -138,6 +138,11 @@ def _with_arguments(
 def describe(fit: SingleFit) -> tuple[int, str]:
     """SciPy's status, and a message."""
     status = fit.result.status
+    if status == Status.STALLED and fit.form.origin.startswith("differences"):
+        return (
+            -1,
+            "No step lowers the cost. The model may be too noisy to difference; see diff_step.",
+        )
     return _CODES.get(status, -1), _MESSAGES.get(status) or fit.result.message
 
 
