@@ -154,6 +154,9 @@ def _plan_for(fit: Fit, sums: Sums, evaluator: Evaluator, limits: PreparedProble
     }
     plan.origins |= dict.fromkeys(("objective", "gradient", "hessian"), _OURS)
     plan.evaluator = complete(plan)
+    # The steering sees to noise in the residuals, so only the rows need the loop's care.
+    is_inexact = bool(limits.definition.nonlinear_rows) and limits.plan().evaluator.is_inexact
+    plan.evaluator = dataclasses.replace(plan.evaluator, is_inexact=is_inexact)
     return plan
 
 

@@ -54,7 +54,7 @@ def _make_last_correction(fit: Fit, x: Floats) -> int:
 
 @kernel
 def _confirm_differences(fit: Fit, x: Floats) -> int:
-    """Noise that stops a fit may have spoilt its Jacobian too. Central differences then disagree."""
+    """Noise that stops a fit may have spoilt its Jacobian. Central differences then disagree."""
     sums, squares = fit.steering.hessian.sums, fit.steering.before
     outcome = evaluate_at(sums, x, Level.SLOPES)
     if outcome != Outcome.OK:
@@ -79,9 +79,9 @@ def _conclude(fit: Fit) -> int:
     sums.uses_curvature = False
     if out[Summary.STATUS] == Status.STALLED and is_as_good_as_can_be_told(steering, ws):
         out[Summary.STATUS], out[Summary.CAUSE] = Status.ACCEPTABLE, Cause.NONE
-    if out[Summary.STATUS] == Status.ACCEPTABLE and sums.is_rough:
+    if out[Summary.STATUS] <= Status.ACCEPTABLE and sums.is_rough and not steering.is_beyond_doubt:
         outcome = _confirm_differences(fit, x)
-    if out[Summary.STATUS] == Status.OPTIMAL and steering.has_converged:
+    if out[Summary.STATUS] == Status.OPTIMAL and steering.has_converged and outcome == Outcome.OK:
         outcome = _make_last_correction(fit, x)
     out[Summary.CALLS + 0], out[Summary.CALLS + 2] = sums.evaluations, sums.jacobians
     if (

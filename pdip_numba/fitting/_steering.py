@@ -27,6 +27,7 @@ _BEST_RATE = 1e-5  # the most that a last correction is trusted to achieve
 _IDLE_GAIN = 1e3  # times the tolerance
 _IDLE_ITERATIONS = 3
 _FEASIBLE = 1e-6
+_EXPLAINED = 1e-8  # of the first cost
 
 
 class Steering(Record):
@@ -44,6 +45,7 @@ class Steering(Record):
     promise: float  # twice the gain of the last undamped step
     correction: Floats  # that step, once the fit has converged
     has_converged: bool
+    is_beyond_doubt: bool  # it did so in a way that a Jacobian of mere noise cannot feign
     idle_iterations: int
 
 
@@ -148,10 +150,12 @@ def _judge(steering: Steering, ws: Workspace, promise: float) -> int:
         else promise * smaller(1.0, larger(promise / steering.promise, _BEST_RATE))
     )
     is_short = _is_short(steering, ws.spare.v, steering.step_tolerance)
-    if (
-        left <= steering.cost_tolerance * _variance(sums) or is_short
-    ) and ws.system.delta < SAFE_SHIFT:
+    gains_little = left <= steering.cost_tolerance * _variance(sums)
+    if (gains_little or is_short) and ws.system.delta < SAFE_SHIFT:
         steering.has_converged, ws.run.cause = True, Cause.NONE
+        # Noise makes steps short and the secant's curvature huge, but it explains nothing.
+        is_explained = sums.cost <= _EXPLAINED * ws.watch.first_objective
+        steering.is_beyond_doubt = is_explained or (gains_little and not sums.uses_curvature)
         copy(ws.spare.v, steering.correction)
         return Status.OPTIMAL
     if steering.idle_iterations >= _IDLE_ITERATIONS:
@@ -189,7 +193,7 @@ def steer(steering: Steering, ws: Workspace) -> None:
     sums, run = steering.hessian.sums, ws.run
     if run.status == Status.EVALUATION_ERROR or ws.scaling.pending:
         return
-    steering.has_converged = False
+    steering.has_converged = steering.is_beyond_doubt = False
     _review(steering, ws)
     if ws.model.rows == 0:
         ws.system.floor = 1e-16  # a fixed pivot order needs no more for a definite matrix
@@ -207,7 +211,8 @@ def steer(steering: Steering, ws: Workspace) -> None:
         # J'J cannot show a saddle point. Given a shift, the loop looks for a way down.
         evaluate_at(sums, sums.x, Level.CURVATURE)
         _add_curvature(ws, steering.hessian)
-        ws.system.delta, ws.scaling.is_flat = SAFE_SHIFT, False
+        ws.system.delta = ws.control.last_delta = SAFE_SHIFT
+        ws.scaling.is_flat = False
     steering.promise, steering.cost_before = promise, sums.cost
     copy(sums.x, steering.before)
     copy(sums.gradient, steering.gradient_before)

@@ -88,6 +88,7 @@ def test_a_failed_fit_stops_nothing(trace):
         return decay(x, a, b, c)
 
     y, start = noisy(fits=7), np.ones((7, 3))
+    y[3] = decay(X, 2.0, 1.0, 0.5)  # since three noisy points may have no best fit
     y[1], y[2, 3], y[3, 3:], start[4, 0], start[5, 0] = np.nan, np.inf, np.nan, np.nan, 77.0
     p, covariance, batch = pdip.curve_fit_batch(f, X, y, start, trace=trace)
     assert_array_equal(batch.success, [True, False, False, True, False, trace, True])

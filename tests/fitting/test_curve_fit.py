@@ -246,6 +246,15 @@ def test_noise_that_defeats_the_usual_differences(level):
     assert (abs(p - expected)[batch.success] < errors).all()
 
 
+@pytest.mark.parametrize("level", [1e-2, 1.0])
+def test_steps_that_noise_makes_short_are_no_success(level):
+    def rough(x, a, b, c):
+        return opaque_decay(x, a, b, c) + level * np.sin(1e13 * (a + 2 * b + 3 * c) * (1 + x))
+
+    starts = np.linspace([1, 1, 1], [3, 2, 0], 9)
+    assert not pdip.curve_fit_batch(rough, X, np.tile(noisy(), (9, 1)), starts)[2].success.any()
+
+
 def test_a_time_stamp_as_a_differenced_parameter():
     def pulse(t, height, centre, width):
         return height * np.exp(-0.5 * ((t - centre) / width) ** 2)
