@@ -4,15 +4,16 @@ The formula is differentiated once, as a scalar graph. So ``sum(f(X @ w))`` has 
 ``X' D X``, however many operations f has.
 """
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from pdip_numba._native import Floats
 from pdip_numba.arrays._blocks import Block, Part, Stored
-from pdip_numba.arrays._code import EACH, Code, Weights
+from pdip_numba.arrays._code import EACH, Code, Walk, Weights
 from pdip_numba.arrays._formula import Formula, Output
 from pdip_numba.arrays._graphs import degrees, graph_of
+from pdip_numba.arrays._rounding import Rounding
 from pdip_numba.arrays._tangents import Pair, Term
 from pdip_numba.arrays.machine._rows import STAYS, Move
 from pdip_numba.expressions._entries import Entries
@@ -39,10 +40,15 @@ class Chain:
         return len(self._nodes) - 1
 
     def input(self, given: Part | Floats) -> int:
-        key: object = id(given)
+        key: object
         if isinstance(given, Part):
             offset, step, listed = given.walk
             key = (given.source, offset, step, None if listed is None else listed.tobytes())
+        else:  # each use of the data made a copy, which would hide that a choice is continuous
+            key = given[:: 1 + len(given) // 16].tobytes()
+            twin: Any = self.inputs[~self._known[key]] if key in self._known else given
+            if twin is not given and not np.array_equal(twin, given):
+                key = id(given)
         if key not in self._known:
             self.inputs.append(given)
             self._known[key] = -len(self.inputs)
@@ -70,13 +76,27 @@ class FusedBlock(Block):
     has_a_term_for_each_row = True
 
     def __init__(
-        self, code: Code, variables: int, chain: Chain, roots: list[int], rows: int
+        self,
+        code: Code,
+        variables: int,
+        chain: Chain,
+        roots: list[int],
+        rows: int,
+        rounding: Rounding | None,
     ) -> None:
         super().__init__(code, variables)
         graph, self._roots = chain.finish(roots)
+        self._inputs, self._arguments = chain.inputs, {}
+        if rounding:
+            graph, self._roots, kinks, first = rounding.correct(
+                graph, self._roots, rows, len(roots)
+            )
+            self._inputs += rounding.inputs(first, len(kinks), rows)
+            for k, node in enumerate(kinks.tolist()):
+                self._arguments[Part(rounding.arguments, Walk(first + k * rows), rows)] = node
+        self.has_kinks = bool(self._arguments)
         self._graph, self._rows, self._size = graph, rows, graph.size
-        self._parts = {k: part for k, part in enumerate(chain.inputs) if isinstance(part, Part)}
-        self._places = {k: self._place_of(given) for k, given in enumerate(chain.inputs)}
+        self._parts = {k: part for k, part in enumerate(self._inputs) if isinstance(part, Part)}
         self._slopes = _listed(gradients(graph, self._size, self._roots))
         self._formula: Formula | None = None
         # Outputs that tangents and pairs have asked for, each still to be scaled by a factor.
@@ -85,13 +105,17 @@ class FusedBlock(Block):
         self._stored_slopes: dict[int, list[tuple[Part, Weights | None]]] = {}
         self._kept: dict[int, int] = {}  # costly values, which the derivatives need not repeat
 
-        known = [self._parts[k].source.degree if k in self._parts else 0 for k in self._places]
+        known = [part.source.degree if isinstance(part, Part) else 0 for part in self._inputs]
         lists = (column[: self._size].tolist() for column in (graph.op, graph.left, graph.right))
         degree, moving = degrees(known, *lists), {slope[0] for slope in self._slopes}
         for k, root in enumerate(self._roots.tolist()):
             Stored(self, rows, degree[root], partial(self._terms, k) if k in moving else None)
         first_weight = graph.variables + graph.parameters + 1
         self._adjoints = {first_weight + k: out.adjoints for k, out in enumerate(self.outputs)}
+
+    @cached_property
+    def _places(self) -> dict[int, int]:
+        return dict(enumerate(map(self._place_of, self._inputs)))
 
     def _place_of(self, given: Part | Floats) -> int:
         if not isinstance(given, Part):
@@ -127,6 +151,7 @@ class FusedBlock(Block):
         self._write_gathers(for_values=True)
         outputs = [Output(Move.COPY, out.values, root) for out, root in zip(self.outputs, roots)]
         kept = [Output(Move.COPY, place, node) for node, place in self._kept.items()]
+        outputs += [Output(Move.COPY, out.values, node) for out, node in self._arguments.items()]
         formula.write(self.code, self._rows, self._places, outputs + kept)
 
     def _write_derivatives(self, outputs: list[Output]) -> None:

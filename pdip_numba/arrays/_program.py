@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pdip_numba._native import Longs, compiled_callback
+from pdip_numba._native import Callback, Longs, compiled_callback
 from pdip_numba.arrays._blocks import NOT_QUADRATIC, Block
 from pdip_numba.arrays._code import EACH, Code
 from pdip_numba.arrays._schedule import Schedule
@@ -21,7 +21,7 @@ from pdip_numba.arrays.machine._run import (
     run_arrays,
 )
 from pdip_numba.callbacks._patterns import Pattern
-from pdip_numba.callbacks._source import Scratch, Source
+from pdip_numba.callbacks._source import Kinks, Scratch, Source
 from pdip_numba.expressions._graph import GraphTooLargeError
 
 # A quasi-Newton method takes some ten to fifty times the iterations of Newton's. So the Hessian is
@@ -39,14 +39,16 @@ class ArrayProgram:
     results: dict[str, tuple[int, int, int, Pattern | None]]  # a stage, place, size and pattern
     weights: int
     is_quadratic: bool
+    rounding: int  # the place of the kinks' widths, which their duals and arguments follow
+    kinks: int
 
     def sources(
         self, scratch: Scratch, names: Collection[str], has_kinks: bool = False
     ) -> dict[str, Source]:
         """Those that it has of these callbacks, which share one stretch of `scratch`."""
-        start, sources = scratch.claim(HEADER + self.memory), {}
-        for name in self.results.keys() & names:
-            stage, place, size, pattern = self.results[name]
+        start, kinks = scratch.claim(HEADER + self.memory), None
+
+        def callback(stage: int, place: int, size: int) -> Callback:
             result = Result(
                 words=self.words,
                 stage_start=self.stage_start,
@@ -56,29 +58,42 @@ class ArrayProgram:
                 size=size,
                 weights=self.weights,
                 is_quadratic=self.is_quadratic,
+                rounding=self.rounding,
+                kinks=self.kinks,
             )
             result.kept_alive["held"] = self.held
-            callback = compiled_callback(run_arrays, result)
-            sources[name] = Source(callback, pattern, has_kinks=has_kinks)
-        return sources
+            return compiled_callback(run_arrays, result)
+
+        # Kinks can be rounded only if the values and all the derivatives come from here.
+        if self.kinks and self.results.keys() <= set(names):
+            kinks = Kinks(self.kinks, callback(VALUES, self.rounding + 16 * self.kinks, self.kinks))
+        return {
+            name: Source(callback(stage, place, size), pattern, has_kinks=has_kinks, kinks=kinks)
+            for name, (stage, place, size, pattern) in self.results.items()
+            if name in names
+        }
 
 
-def make_program(recorded: Recorded, is_objective: bool, with_hessian: bool) -> ArrayProgram:
-    """The Hessian is left out if it would cost more than it saves."""
+def make_program(
+    recorded: Recorded, is_objective: bool, with_hessian: bool, rounds_kinks: bool
+) -> ArrayProgram:
+    """The Hessian is left out if it would cost more than it saves, and with it the rounding."""
     if with_hessian:
         try:
-            return _Writer(recorded, is_objective, True).program
+            return _Writer(recorded, is_objective, True, rounds_kinks).program
         except GraphTooLargeError:
             pass
-    return _Writer(recorded, is_objective, False).program
+    return _Writer(recorded, is_objective, False, False).program
 
 
 class _Writer:
     """The objective's gradient comes from adjoints, and the rows' Jacobian from tangents."""
 
-    def __init__(self, recorded: Recorded, is_objective: bool, with_hessian: bool) -> None:
+    def __init__(
+        self, recorded: Recorded, is_objective: bool, with_hessian: bool, rounds_kinks: bool
+    ) -> None:
         self._code = code = Code()
-        self._schedule = schedule = Schedule(code, recorded)
+        self._schedule = schedule = Schedule(code, recorded, rounds_kinks)
         self._blocks, self._result, n = schedule.blocks, schedule.result, recorded.variables
         name = "objective" if is_objective else "constraints"
         results: dict[str, Any] = {name: (VALUES, self._result.values, recorded.size, None)}
@@ -113,6 +128,8 @@ class _Writer:
             results=results,
             weights=weights,
             is_quadratic=is_quadratic,
+            rounding=schedule.rounding.widths.values,
+            kinks=schedule.rounding.count,
         )
 
     def _take(self) -> list[int]:
@@ -146,7 +163,7 @@ class _Writer:
 
     def _values(self) -> tuple[list[int], list[int]]:
         """The instructions for the function's value, and for those that only derivatives need."""
-        needed: set[Block] = {self._result.block}
+        needed: set[Block] = {self._result.block, *(k for k in self._blocks if k.has_kinks)}
         for block in reversed(self._blocks):
             if block in needed:
                 needed.update(source.block for source in block.sources_of_values())

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pdip_numba.arrays._blocks import NOT_QUADRATIC, Block, Operand, ScatterBlock, Stored
-from pdip_numba.arrays._code import Code, Matrix, Walk, Weights
+from pdip_numba.arrays._blocks import NOT_QUADRATIC, Block, Operand, Part, ScatterBlock, Stored
+from pdip_numba.arrays._code import EACH, Code, Matrix, Walk, Weights
 from pdip_numba.arrays._graphs import degrees
 from pdip_numba.arrays._tangents import (
     ALWAYS_DENSE,
@@ -47,9 +47,16 @@ class RecurrenceBlock(Block):
     """Its one output holds all the nodes of a graph, whose inputs are the entries of `given`."""
 
     def __init__(
-        self, code: Code, variables: int, graph: Graph, given: Operand, known_degrees: list[int]
+        self,
+        code: Code,
+        variables: int,
+        graph: Graph,
+        given: Operand,
+        known_degrees: list[int],
+        kinks: tuple[Part, Walk] | None = None,  # where their arguments go, and their nodes
     ) -> None:
         super().__init__(code, variables)
+        self._kinks, self.has_kinks = kinks, kinks is not None
         size, self._first = graph.size, graph.inputs
         columns = graph.op, graph.left, graph.right, graph.varies
         self._op, self._left, self._right, varies = (column[:size].copy() for column in columns)
@@ -81,6 +88,10 @@ class RecurrenceBlock(Block):
     def write_values(self) -> None:
         self._gather.write_values()
         self.code.emit(Kind.SEQUENCE, *self._words)
+        if self._kinks:
+            target, nodes = self._kinks
+            self.code.clear(target.values, target.size)
+            self.code.add_numbers((target.values, EACH), (self.result.values, nodes), target.size)
 
     def write_slopes(self) -> None:
         if self._has_tangent:

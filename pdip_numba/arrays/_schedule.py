@@ -12,17 +12,19 @@ from pdip_numba.arrays._graphs import graph_of
 from pdip_numba.arrays._matrices import CrossBlock, FrozenBlock, ProductBlock
 from pdip_numba.arrays._pieces import Piece, Pieces, Read, Reading
 from pdip_numba.arrays._recurrence import RecurrenceBlock
+from pdip_numba.arrays._rounding import Rounding
 from pdip_numba.expressions._operations import Op
 
 
 class Schedule:
     """The `blocks`, the first of which holds the `inputs`, and the function's `result`."""
 
-    def __init__(self, code: Code, recorded: steps.Recorded) -> None:
+    def __init__(self, code: Code, recorded: steps.Recorded, rounds_kinks: bool) -> None:
         self._shared = code, recorded.variables
         self._code, self._columns, self._pieces = code, recorded.columns, Pieces(recorded)
         self.inputs = Inputs(code, recorded.variables, recorded.parameters)
         self.blocks: list[Block] = [self.inputs]
+        self.rounding, self._rounds_kinks = Rounding(*self._shared), rounds_kinks
         self._stored = {self._pieces.x: self.inputs.x, self._pieces.params: self.inputs.params}
         self._renamed: dict[Piece, Any] = {}  # for scalars: each one's node in its block
         groups: dict[Any, list[Piece]] = {}
@@ -34,6 +36,7 @@ class Schedule:
             else:
                 self._stored[piece] = self._add_step(piece) if piece.step else self._add_run(piece)
         self.result = self._contiguous(self._pieces.result, is_whole=True).source
+        self.rounding.close()
 
     def _add(self, block: Any) -> Stored:
         self.blocks.append(block)
@@ -90,7 +93,10 @@ class Schedule:
             operands = [self._in_chain(chain, nodes, reading) for reading in piece.operands]
             nodes[piece] = chain.node(piece.step.op, operands[0], operands[-1])
         stored = [piece for piece in members if piece.is_stored]
-        block = FusedBlock(*self._shared, chain, [nodes[k] for k in stored], members[0].size)
+        has_kinks = any(piece.step and piece.step.has_likely_kink for piece in members)
+        rounding = self.rounding if has_kinks and self._rounds_kinks else None
+        roots = [nodes[piece] for piece in stored]
+        block = FusedBlock(*self._shared, chain, roots, members[0].size, rounding)
         self.blocks.append(block)
         self._stored.update(zip(stored, block.outputs))
 
@@ -149,11 +155,20 @@ class Schedule:
             [r.walk.positions(1 if r.walk.stays else r.size) for r in piece.read_at]
         )
         graph, roots = graph_of(columns, exported + given.size, varying, fixed, weights=0)
-        self._renamed[piece] = np.zeros(piece.size, np.int32)
-        self._renamed[piece][exported] = roots
         parts = [
             p._replace(entries=new[:-1] if p.entries is None else new[p.entries])
             for p in given.parts
         ]
         known = degree[order][: varying + fixed].tolist()
-        return self._add(RecurrenceBlock(*self._shared, graph, Operand(len(known), parts), known))
+        kinks = None
+        if self._rounds_kinks:
+            graph, roots, arguments, first = self.rounding.correct(graph, roots, 1, weights=0)
+            if count := len(arguments):
+                kinks = Part(self.rounding.arguments, Walk(first), count), Walk.through(arguments)
+                for part in self.rounding.inputs(first, 1, count):
+                    parts.append(part._replace(entries=len(known) + np.arange(count)))
+                    known += [0] * count
+        self._renamed[piece] = np.zeros(piece.size, np.int32)
+        self._renamed[piece][exported] = roots
+        inputs = Operand(len(known), parts)
+        return self._add(RecurrenceBlock(*self._shared, graph, inputs, known, kinks))

@@ -39,6 +39,7 @@ class Step:
     operands: list[tuple[Operand, int]]  # each with its length
     first: int = field(init=False)  # node
     scalars_before: int = field(init=False)
+    has_likely_kink: bool = field(init=False, default=False)
 
 
 @dataclass(eq=False)

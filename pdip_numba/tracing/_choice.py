@@ -8,20 +8,17 @@ import math
 
 from pdip_numba.arrays._steps import Product, Recorded, Step
 from pdip_numba.tracing._expansion import nodes_for
-from pdip_numba.tracing._record import DATA_LENGTH, MAX_RECORDED, Kinks
+from pdip_numba.tracing._record import DATA_LENGTH, MAX_RECORDED
 
 _SMALL = 10_000  # nodes
-_AFFORDABLE = 300_000  # nodes, for the sake of kinks, which are smoothed in a scalar graph
 _LONG_RECURRENCE, _FEW_VARIABLES = 20_000, 32
 
 
-def suits_arrays(recorded: Recorded, kinks: Kinks) -> bool:
+def suits_arrays(recorded: Recorded) -> bool:
     scalars, n = len(recorded.columns[0]), recorded.variables
     nodes = scalars + sum(map(nodes_for, recorded.steps))
     if nodes > MAX_RECORDED:
         return True
-    if kinks == Kinks.LIKELY and nodes <= _AFFORDABLE:
-        return False
     if scalars > _LONG_RECURRENCE and n <= _FEW_VARIABLES:
         return True
     work = nodes + sum(map(_hessian_nodes, recorded.steps))

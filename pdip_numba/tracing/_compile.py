@@ -9,6 +9,7 @@ from pdip_numba.callbacks._sum import sum_of_hessians
 from pdip_numba.expressions._graph import GraphTooLargeError
 from pdip_numba.expressions._roundable import RoundableTape, make_roundable_tape
 from pdip_numba.expressions._tape import Tape, make_tape
+from pdip_numba.tracing._joined_kinks import with_joined_kinks
 from pdip_numba.tracing._record import Kinks
 from pdip_numba.tracing._trace import Trace
 
@@ -27,6 +28,7 @@ class Compiled:
     def sources(self, scratch: Scratch) -> dict[str, Source]:
         parts = [program.sources(scratch, self.names, self.has_kinks) for program in self.programs]
         parts += [self.tape.sources(scratch)] if self.tape else []
+        parts = with_joined_kinks(parts, scratch)
         found = {name: part[name] for part in parts for name in part.keys() & self.names}
         if "hessian" in found:
             found["hessian"] = sum_of_hessians([part["hessian"] for part in parts], scratch)
@@ -62,10 +64,13 @@ def _roundable(found: Trace, names: list[str], wanted: set[str]) -> RoundableTap
 
 def _programs_with_hessians(found: Trace, names: list[str]) -> dict[str, ArrayProgram]:
     """A Hessian that is too large to write down may still be cheap to compute."""
-    if any(found.kinks[name] == Kinks.LIKELY for name in names):
-        return {}
     try:
-        made = {k: make_program(found.recorded[k], k == "objective", True) for k in names}
+        made = {
+            k: make_program(
+                found.recorded[k], k == "objective", True, found.kinks[k] == Kinks.LIKELY
+            )
+            for k in names
+        }
     except GraphTooLargeError:
         return {}
     return made if all("hessian" in program.results for program in made.values()) else {}

@@ -65,11 +65,17 @@ def truth(a: Any) -> Any:
 def _add(a: Any, b: Any) -> Any:
     if is_boolean(a) and is_boolean(b):
         refuse("it adds two conditions, which NumPy and Numba do differently")
-    return _plus(a, b)
+    return _arithmetic(Op.ADD, a, b)
 
 
 def _multiply(a: Any, b: Any) -> Any:
-    return _both(a, b) if is_boolean(a) and is_boolean(b) else _times(a, b)
+    return _both(a, b) if is_boolean(a) and is_boolean(b) else _arithmetic(Op.MULTIPLY, a, b)
+
+
+def _arithmetic(op: Op, a: Any, b: Any) -> Any:
+    """A comparison that is used as a number, as in ``r * (0.9 - (r < 0))``, makes a kink."""
+    is_kink = ACTIVE.get().has_conditions and any(is_traced(k) and is_boolean(k) for k in (a, b))
+    return node(op, a, b, is_kink=is_kink)
 
 
 def _not(a: Any) -> Any:
@@ -127,7 +133,7 @@ def _ignoring_nan(op: Op, a: Any, b: Any) -> Any:
 
 
 _PRIMITIVES = (
-    "subtract divide power arctan2 less less_equal equal sign floor negative "
+    "divide power arctan2 less less_equal equal sign floor negative "
     "square absolute sqrt exp sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh arccosh "
     "arctanh expm1 log1p erf"
 )
@@ -136,6 +142,7 @@ _PRIMITIVES = (
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{name: partial(node, Op[name.upper()]) for name in _PRIMITIVES.split()},
     "add": _add,
+    "subtract": partial(_arithmetic, Op.SUBTRACT),
     "multiply": _multiply,
     "positive": lambda a: _times(a, 1.0),
     "conjugate": lambda a: _times(a, 1.0),

@@ -294,11 +294,12 @@ def _scalar_operator(op: int, general: Any, reflected: bool) -> Callable[[Any, A
 
     def method(self: Scalar, other: Any) -> Any:
         recording, kind = ACTIVE.get(), type(other)
-        if kind is Scalar and not (
-            recording.has_conditions
-            and recording.is_condition(self.node)
-            and recording.is_condition(other.node)
+        if recording.has_conditions and (
+            recording.is_condition(self.node)
+            or (kind is Scalar and recording.is_condition(other.node))
         ):
+            return general(self, other)
+        if kind is Scalar:
             operand = other.node
         elif kind in NUMBERS:
             operand = recording.constant(float(other))

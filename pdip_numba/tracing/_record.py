@@ -56,7 +56,7 @@ class Kinks(enum.IntEnum):
 
     NONE = 0
     REMOTE = 1  # such as a guard against overflow, or the corner of a norm
-    LIKELY = 2  # at the solution, so the model should be a scalar graph, which can be smoothed
+    LIKELY = 2  # at the solution, so the solver should be able to round it off
 
 
 @dataclass
@@ -156,6 +156,10 @@ class Recording(NodeList):
 
     def note_kink(self) -> None:
         self.kinks = max(self.kinks, self.worst_kink)
+
+    def note_kinked_steps(self, since: int) -> None:
+        for step in self.steps[since:]:
+            step.has_likely_kink = self.worst_kink == Kinks.LIKELY
 
     def note_maximum(self, of: Floats, result: Floats) -> None:
         if result.size and (node := node_in(result.item(0))) >= 0:

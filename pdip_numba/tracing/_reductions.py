@@ -70,8 +70,10 @@ def length_of(square: Any) -> Any:
 def reduce(op: Op, a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
     recording, cells = ACTIVE.get(), cells_of(a)
     if op == Op.MAXIMUM and recording.worst_kink == Kinks.LIKELY:
+        steps = len(recording.steps)
         with kinks_count_as(Kinks.REMOTE):
             result = reduce(op, a, axis, keepdims=keepdims)
+        recording.note_kinked_steps(steps)
         recording.note_maximum(cells, cells_of(result))
         return result
     if axis is None and not keepdims and op == Op.ADD and 1 < cells.size <= 4:  # in plain Python

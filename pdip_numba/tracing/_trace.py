@@ -79,10 +79,9 @@ def trace(
         programs, tests = {}, {}
         for name, own in recorded.items():
             try:
-                if suits_arrays(own, kinks[name]):
-                    programs[name] = make_program(
-                        own, name == "objective", with_hessian and not failures
-                    )
+                if suits_arrays(own):
+                    is_exact, has_kinks = with_hessian and not failures, kinks[name] == Kinks.LIKELY
+                    programs[name] = make_program(own, name == "objective", is_exact, has_kinks)
                     tests[name] = _test_of(programs[name], name, own)
                 else:
                     scalar[name] = expanded(own)

@@ -126,7 +126,7 @@ class Traced:
     def astype(self, dtype: Any, *args: Any, **options: Any) -> Any:
         dtype = np.dtype(real_object(dtype))
         if dtype.kind in "fi" and ACTIVE.get().are_conditions(self.cells):
-            return node(Op.MULTIPLY, self, 1.0)
+            return node(Op.MULTIPLY, self, 1.0, is_kink=True)
         if dtype not in CELL_TYPES:
             self._numbers(f"it converts a value that depends on {{inputs}} to {dtype}")
         return wrap(self.cells.astype(dtype, *args, **options))
@@ -329,12 +329,12 @@ def as_objects(cells: Floats) -> Any:
     return objects
 
 
-def node(op: Op, a: Any, b: Any = None) -> Any:
+def node(op: Op, a: Any, b: Any = None, *, is_kink: bool = False) -> Any:
     """Record one operation, entry by entry. A unary one has no `b`."""
     recording = ACTIVE.get()
     if Op.LESS <= op <= Op.EQUAL:
         recording.has_conditions = True
-    elif op in _KINKS:
+    elif is_kink := is_kink or op in _KINKS:
         recording.note_kink()
     if type(a) is Scalar and (b is None or type(b) is Scalar):
         return Scalar(recording.add(op, a.node, a.node if b is None else b.node))
@@ -346,7 +346,11 @@ def node(op: Op, a: Any, b: Any = None) -> Any:
         recording.note_subtraction(cells_of(b), cells_of(a).size)
     given = [k if type(k) in NUMBERS else cells_of(k) for k in ((a,) if b is None else (a, b))]
     if (spread := np.broadcast(*given)).size >= recording.long:
-        return Array(record_map(op, [np.asarray(k, float) for k in given], spread.shape))
+        steps = len(recording.steps)
+        result = record_map(op, [np.asarray(k, float) for k in given], spread.shape)
+        if is_kink:
+            recording.note_kinked_steps(steps)
+        return Array(result)
     if spread.size <= _TINY:  # where plain Python is quicker than NumPy
         entries = spread if b is not None else ((k,) for k in np.ravel(given[0]).tolist())
         nodes = [[recording.node_of(cell) for cell in operands] for operands in entries]

@@ -97,17 +97,16 @@ def is_for_arrays(function, n, name="objective"):
     return name in found.programs
 
 
-def test_data_go_to_arrays_and_sparse_or_kinked_models_to_tapes():
+def test_data_go_to_arrays_and_sparse_or_small_models_to_tapes():
     assert is_for_arrays(logit, 20)
     assert is_for_arrays(lambda x: x[0] * np.exp(x[1] * np.arange(1e4) / 1e4), 2, "constraints")
     assert is_for_arrays(
         lambda w: np.log(np.clip(special.expit(DATA @ w), 1e-9, 1 - 1e-9)).sum(), 20
     )
     assert is_for_arrays(lambda w: np.log(np.exp((z := DATA @ w) - z.max()).sum()) + z.max(), 20)
-    assert not is_for_arrays(lambda w: (DATA @ w).max(), 20)
+    assert is_for_arrays(lambda w: np.abs(DATA @ w - OUTCOME).sum(), 20)
     assert not is_for_arrays(lambda x: np.sum(np.diff(x) ** 2 + np.exp(x[1:])), 20_000)
     assert not is_for_arrays(lambda x: np.sum(np.exp(x[0] * DATA[:40, 0])), 1)
-    assert not is_for_arrays(lambda w: np.abs(DATA[:, :5] @ w - OUTCOME).sum(), 5)
 
 
 def test_logit_has_the_textbook_derivatives():

@@ -15,7 +15,7 @@ ENGINES = ["tape", "arrays"]
 def using(engine):
     """Overrule the choice between a tape and an array program, where there is one."""
 
-    def suits_arrays(recorded, kinks):
+    def suits_arrays(recorded):
         return engine == "arrays" or sum(map(_expansion.nodes_for, recorded.steps)) == np.inf
 
     with (

@@ -91,6 +91,10 @@ def _run_arithmetic(op: int, out: Floats, a: Floats, b: Floats, size: int) -> bo
     elif op == Op.ABSOLUTE:
         for k in range(size):
             out[k] = abs(a[k])
+    elif op == Op.SIGN:
+        for k in range(size):
+            first = a[k]
+            out[k] = 1.0 if first > 0.0 else -1.0 if first < 0.0 else first
     elif op == Op.SQRT:
         for k in range(size):
             out[k] = math.sqrt(a[k])

@@ -29,7 +29,9 @@ from pdip_numba.callbacks._interface import Request
 from pdip_numba.expressions._operations import Op
 
 VALUES, FIRST_ORDER, SECOND_ORDER = range(3)
-HEADER = 10  # floats: how many stages are up to date, whether the Hessian is, and room to align
+# Floats: how many stages are up to date, whether the Hessian is, whether kinks are rounded, and
+# room to align.
+HEADER = 10
 _CALL = Call.byte_size
 
 
@@ -44,6 +46,8 @@ class Result(Record):
     size: int
     weights: int  # where the rows' weights go; 0 for an objective
     is_quadratic: bool  # so that only other parameters change the Hessian
+    rounding: int  # where the kinks' widths and duals go
+    kinks: int
 
 
 @kernel
@@ -116,12 +120,19 @@ def _load(source: Floats, target: Floats) -> bool:
 @kernel
 def run_arrays(result: Result, request: Request) -> int:
     state = request.scratch[result.scratch_start :]
-    memory = state[2 + (-(data_address(state) + 16) & 63) // 8 :]  # on a cache line's boundary
+    memory = state[3 + (-(data_address(state) + 24) & 63) // 8 :]  # on a cache line's boundary
     scratch = data_address(memory)
     if _load(request.params, memory[len(request.x) :]):
         state[0] = state[1] = 0.0
     if _load(request.x, memory):
         state[0] = 0.0
+    rounding = floats(result.rounding, scratch)[: 2 * result.kinks]
+    if result.kinks > 0 and len(request.rounding) > 0:
+        if _load(request.rounding, rounding):
+            state[0], state[2] = 0.0, 1.0
+    elif state[2] != 0.0:
+        fill(rounding, 0.0)
+        state[0] = state[2] = 0.0
     if result.stage == SECOND_ORDER and result.weights:
         copy(request.y, floats(result.weights, scratch))
     if result.stage != SECOND_ORDER or state[1] == 0.0:
