@@ -5,6 +5,7 @@ The formula is differentiated once, as a scalar graph. So ``sum(f(X @ w))`` has 
 """
 
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
