@@ -76,8 +76,10 @@ class Engine:
         self._python_allowed = python_allowed
         self._threads = usable_threads(int(threads)) if threads > 1 else 1
         self._arena = OwnedArena()
-        plug_ins = _plug_ins(settings.mips, plan.evaluator.is_inexact, plan.evaluator.has_kinks)
-        self.ws = new_workspace.compiled(self._arena, plan.evaluator.model, settings, plug_ins)
+        evaluator = plan.evaluator
+        # Held here, since the cache keeps only one of those that two threads make at once.
+        self._plug_ins = _plug_ins(settings.mips, evaluator.is_inexact, evaluator.has_kinks)
+        self.ws = new_workspace.compiled(self._arena, evaluator.model, settings, self._plug_ins)
         if not python_allowed:
             self.ws.request.without_python = True
         self._analyse(plan, equalities)

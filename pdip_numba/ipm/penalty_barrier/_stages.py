@@ -249,7 +249,9 @@ def take_step(ws: Workspace, status: int) -> int:
     if status == RUNNING:
         status = _choose_subproblem(ws)
     if status == RUNNING:
-        return _descend(ws)
+        status = _descend(ws)
+        if status != Status.ACCEPTABLE:  # a plug-in's, which may be a saddle like any other
+            return status
     ws.run.status = status
     if consult_plug_ins(ws, Moment.BEFORE_VERDICT) != CARRY_ON or (
         may_escape(ws) and escape_saddle(ws)
