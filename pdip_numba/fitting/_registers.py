@@ -80,7 +80,11 @@ def _listed(entries: Entries) -> list[_Entry]:
 
 
 def _differentiate(formula: Formula, n: int) -> tuple[Graph, int, list[_Entry], list[_Entry]]:
-    """The graph, its residual, and the entries of that one's gradient and Hessian."""
+    """The graph, its residual, and the entries of that one's gradient and Hessian.
+
+    In a derivative, 0 times anything is 0, so that a point such as x = 0 in ``(x / a) ** b`` does
+    no harm.
+    """
     inputs = n + 2 + len(formula.columns)  # they were met along the way, but a graph has them first
     table = np.array(((Op.INPUT.value, 0, 0, 0.0),) * inputs + formula.nodes).T
     op, left, right = wholes = table[:3].astype(np.int32, order="C")
@@ -90,7 +94,10 @@ def _differentiate(formula: Formula, n: int) -> tuple[Graph, int, list[_Entry], 
     add_nodes(graph, op, left, right, table[3].copy(), roots[1:])
     size = graph.size
     first = _listed(gradients(graph, size, roots[1:]))
-    return graph, int(roots[1]), first, _listed(lagrangian_hessian(graph, size, roots, _ENOUGH))
+    second = _listed(lagrangian_hessian(graph, size, roots, _ENOUGH))
+    added = graph.op[size : graph.size]
+    added[added == _MULTIPLY] = Op.GUARDED_MULTIPLY
+    return graph, int(roots[1]), first, second
 
 
 def _lay_out(formula: Formula, n: int) -> Program:

@@ -255,6 +255,25 @@ def test_steps_that_noise_makes_short_are_no_success(level):
     assert not pdip.curve_fit_batch(rough, X, np.tile(noisy(), (9, 1)), starts)[2].success.any()
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x, a, b, c: a * np.exp(-((x / b) ** (c / 2))),
+        lambda x, a, b, c: a / (1 + (b / x) ** c),
+        lambda x, a, b, c: a / (1 + np.exp(c * (np.log(x) - b))),
+        lambda x, a, b, c: a / (1 + np.exp(c * (np.where(x > 3, 1e4, x) - b))),
+    ],
+)
+def test_a_point_at_which_a_part_of_the_derivative_is_infinite(f):
+    x = np.linspace(0, 4, 20)
+    y = f(x, 2.0, 0.8, 1.5) + 0.01 * np.sin(9 * x)
+    expected = scipy.optimize.curve_fit(f, x, y, [1.5, 1, 1], **TIGHT)
+    p, covariance = pdip.curve_fit(f, x, y, [1.5, 1, 1])
+    assert_allclose(p, expected[0], rtol=1e-6)
+    assert_allclose(covariance, expected[1], rtol=1e-4)
+
+
 def test_a_time_stamp_as_a_differenced_parameter():
     def pulse(t, height, centre, width):
         return height * np.exp(-0.5 * ((t - centre) / width) ** 2)
