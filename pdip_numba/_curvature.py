@@ -25,6 +25,7 @@ from pdip_numba.sensitivity import DegenerateSolutionWarning
 _CLEAR = 100.0  # a limit is clearly active, or not, if it is this much stiffer or softer than f
 _FLAT_IF_EXACT = 1e-12  # the least eigenvalue that the Hessian can tell from 0
 _INVOLVED = 1e-3  # a variable's share in a flat direction, above which it is not identified
+_ACROSS_KINK = 1e-4  # in standard errors: far beyond the solution's error, and short of much curving
 _NAMED = 5
 
 
@@ -54,6 +55,12 @@ def inverse_reduced_hessian(
         weak := np.flatnonzero((lower < upper) & (stiffness > 1 / _CLEAR) & (stiffness < _CLEAR))
     ):
         faults.append(f"the limit of {_names(weak, labels)} is only weakly active")
+
+    if plan.evaluator.has_kinks:
+        move = np.where(is_active[:n], 0.0, _ACROSS_KINK * size * np.cos(2.4 * np.arange(n) ** 2))
+        jump = _change_of_slopes(plan, inputs, layout, result, move) - 2.0 * hessian @ move
+        if len(kinked := np.flatnonzero(~is_active[:n] & (abs(jump) * size > _ACROSS_KINK))):
+            faults.append(f"the solution lies on a kink in {_names(kinked, labels)}")
 
     free, covariance = np.flatnonzero(~is_active[:n]), np.zeros((n, n))
     scale = np.outer(size[free], size[free])
@@ -133,6 +140,22 @@ def _evaluate(
     triangle = second.matrix(probe(evaluator.sources["hessian"].callback, len(second))).toarray()
     parts = first.matrix(request.jacobian), linear.pattern.matrix(linear.values)
     return triangle + np.tril(triangle, -1).T, np.vstack([part.toarray() for part in parts])
+
+
+def _change_of_slopes(
+    plan: Plan, inputs: Floats, layout: InputLayout, result: Result, move: Floats
+) -> Floats:
+    """Of the Lagrangian, from ``x - move`` to ``x + move``."""
+    evaluator, bounds = plan.evaluator, (inputs[layout.lower], inputs[layout.upper])
+    pattern, slopes = evaluator.pattern("jacobian"), []
+    for x in result.x + move, result.x - move:
+        probe = Probe(evaluator.scratch_size, np.clip(x, *bounds), inputs[layout.params], bounds)
+        slope = probe(evaluator.sources["gradient"].callback, len(x))
+        slopes.append(-slope if evaluator.maximize else slope)
+        if pattern.rows:
+            jacobian = pattern.matrix(probe(evaluator.sources["jacobian"].callback, len(pattern)))
+            slopes[-1] += jacobian.T @ result.y[: pattern.rows]
+    return slopes[0] - slopes[1]
 
 
 def _names(indices: Any, labels: Labels) -> str:

@@ -107,3 +107,12 @@ def test_hess_inv_is_worked_out_when_it_is_read():
     assert_allclose(result.hess_inv, np.linalg.inv(H), atol=1e-4)
     assert len(calls) > before and result["hess_inv"] is result.get("hess_inv")
     assert_allclose(pdip.minimize(bowl, np.zeros(3)).hess_inv, np.linalg.inv(H))
+
+
+def test_a_kink_at_the_solution_is_named_and_one_elsewhere_is_not():
+    with pytest.warns(pdip.DegenerateSolutionWarning, match=r"on a kink in variable 1\.$"):
+        covariance(lambda x: bowl(x) + 9 * abs(x[1]))
+    with pytest.warns(pdip.DegenerateSolutionWarning, match="on a kink"):
+        ball = {"type": "ineq", "fun": lambda x: 0.1 - abs(x).sum()}
+        pdip.minimize(bowl, np.zeros(3), constraints=ball).hess_inv  # noqa: B018
+    assert_allclose(covariance(lambda x: bowl(x) + 0.1 * abs(x[1])), np.linalg.inv(H))
