@@ -218,3 +218,17 @@ def test_the_users_exception_comes_through(beside):
 
     with pytest.raises(ZeroDivisionError, match="mine"):
         minimize(bowl, [3, 0], constraints=[{"type": "ineq", "fun": row}, *beside])
+
+
+def test_a_row_that_is_differenced_alone_suits_a_tiny_variable():
+    sizes, log = np.array([1e-11, 1e3]), []
+
+    def logged(x):
+        log.append(x)
+        return 1 - np.log(x[0] / sizes[0])
+
+    given = {"type": "ineq", "fun": lambda x: 2e3 - x[1], "jac": lambda x: [0, -1]}
+    rows = [{"type": "ineq", "fun": logged}, given]
+    result = minimize(lambda x: bowl(x / sizes, 5.0), sizes, constraints=rows)
+    assert result.success
+    assert_allclose(result.x / sizes, [np.e, 2], rtol=1e-6)

@@ -14,9 +14,14 @@ from pdip_numba.compat._scipy._matrices import Entries
 
 
 class Differences:
-    """The solver's own differences, on the function's declared sparsity if it has one."""
+    """The solver's own differences, on the function's declared sparsity if it has one.
 
-    def __init__(self, function: UserFunction, bounds: tuple[Floats, Floats]) -> None:
+    The intervals follow the variables' `units`, which the caller keeps up to date.
+    """
+
+    def __init__(
+        self, function: UserFunction, bounds: tuple[Floats, Floats], units: Floats
+    ) -> None:
         self.noise = float(np.finfo(function.precision).eps)
         self._is_dense = not function.sparsity
         self._pattern = function.sparsity or Pattern.full(function.size, function.variables)
@@ -26,6 +31,7 @@ class Differences:
             self._values, Function.CONSTRAINTS, self._pattern, self.noise, scratch
         )
         self._probe = Probe(scratch.size, self._x, np.zeros(0), bounds)
+        self._probe.request.units = units
 
     def __call__(self, x: Floats) -> Floats | Entries:
         self._x[:], pattern = x, self._pattern

@@ -66,8 +66,10 @@ class UserFunction:
         return values if key == x.tobytes() else self.fresh_values(x)
 
     def fresh_values(self, x: Floats) -> Floats:
-        # A copy, since two functions may fill and return the same buffer.
-        values = as_floats(self._call(x), f"what {self.name} returns").flatten()
+        if isinstance(result := self._call(x), float):  # the usual case, and much the quicker
+            values = np.array((result,))
+        else:  # a copy, since two functions may fill and return the same buffer
+            values = as_floats(result, f"what {self.name} returns").flatten()
         if len(values) != self.size:
             raise ValueError(f"{self.name} returned {len(values)} values, but {self.size} at first")
         self._last_values = (x.tobytes(), values)
@@ -128,7 +130,8 @@ class Objective(UserFunction):
         return (_first_result, (fun, *args)) if self._returns_gradient else (fun, args)
 
     def _call(self, x: Floats) -> Any:
-        result = super()._call(x)
+        self.nfev += 1
+        result = self.fun(x.copy(), *self.args)
         if not self._returns_gradient:
             return result
         if not isinstance(result, tuple | list | np.ndarray) or len(result) < 2:
@@ -159,7 +162,8 @@ class Objective(UserFunction):
 
     def value(self, x: Floats) -> Any:
         """In the function's own precision, from which the solver learns how noisy it is."""
-        return self.precision(self.values(x)[0])
+        value = self.values(x)[0]
+        return value if self.precision is np.float64 else self.precision(value)
 
     def hessian(self, x: Floats, weights: Floats) -> Any:
         return weights[0] * super().hessian(x, weights)

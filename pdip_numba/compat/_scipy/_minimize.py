@@ -136,7 +136,11 @@ class _Run:
         self._reporter = Reporter(
             translation, solver, self._has_bounds, self._settings.sparse_jacobian
         )
-        result = solver.solve()
+        translation.solvers_units = solver._engine.ws.request.units
+        try:
+            result = solver.solve()
+        finally:  # the translation may outlive that memory
+            translation.solvers_units = None
         self._iterations = self._earlier_iterations + result.nit
         if (traced := translation.traced) is not None and not self.must_go_on:
             self.must_go_on = traced.has_changed() or not traced.holds_at(result.x)

@@ -37,7 +37,8 @@ class Translation:
         is_allowed: Callable[[Floats], bool] | None,
     ) -> None:
         self.objective, self.constraints = objective, constraints
-        self._is_allowed = is_allowed
+        self._is_allowed, self._units = is_allowed, np.ones(len(x0))
+        self.solvers_units: Floats | None = None  # of the variables, while a solver is at work
         self._rows = {c.function: c.rows for c in constraints if c.function and c.function.size}
         self._functions: list[UserFunction] = [objective, *self._rows]
         self.problem = self._without_derivatives(x0, bounds)
@@ -72,7 +73,8 @@ class Translation:
             for c in in_row_order(self.constraints)
             for k in range(len(c.lower))
         ]
-        return Problem(self._value, x0, bounds=bounds, trace=False, **parts)
+        value = self.objective.value if self._is_allowed is None else self._value_if_allowed
+        return Problem(value, x0, bounds=bounds, trace=False, **parts)
 
     def _add_derivatives(self, bounds: tuple[Floats, Floats]) -> None:
         definition, n = prepared(self.problem).definition, self.problem.n
@@ -91,29 +93,36 @@ class Translation:
             definition.functions["hessian"] = self._hessian
         self._jacobians = Assembler(definition.nonlinear_rows, n)
         self._hessians = Assembler(n, n)
-        self._differences = {f: Differences(f, bounds) for f in opaque if f not in left_to_solver}
+        self._differences = {
+            f: Differences(f, bounds, self._units) for f in opaque if f not in left_to_solver
+        }
         self._taped_rows = [f for f in self._rows if f.jac is None and f not in self._failures]
         definition.differenced_noise = max((d.noise for d in self._differences.values()), default=0)
 
-    def _value(self, x: Floats) -> Any:
-        if self._is_allowed is None or self._is_allowed(x):
+    def _value_if_allowed(self, x: Floats) -> Any:
+        if self._is_allowed is not None and self._is_allowed(x):
             return self.objective.value(x)
         return np.nan  # the line search steps back
 
     def _values(self, x: Floats) -> Floats:
         return np.concatenate([function.values(x) for function in self._rows])
 
+    def _difference(self, function: UserFunction, x: Floats) -> Any:
+        if self.solvers_units is not None and len(self.solvers_units):
+            self._units[:] = self.solvers_units
+        return self._differences[function](x)
+
     def _gradient(self, x: Floats) -> Any:
         if self.objective.jac is not None:
             return as_floats(self.objective.jacobian(x), "what jac returns")
         if self.objective in self._differences:
-            return self._differences[self.objective](x)
+            return self._difference(self.objective, x)
         assert self.traced is not None
         return self.traced.gradient(x)
 
     def _jacobian(self, x: Floats) -> Any:
         parts = {f: f.jacobian(x) for f in self._rows if f.jac is not None}
-        parts |= {f: self._differences[f](x) for f in self._rows if f in self._differences}
+        parts |= {f: self._difference(f, x) for f in self._rows if f in self._differences}
         if self.traced is not None and self._taped_rows:
             parts |= zip(self._taped_rows, self.traced.jacobians(self._taped_rows, x))
         return self._jacobians.stack(list(parts.values()), [self._rows[f].start for f in parts])
