@@ -21,7 +21,8 @@ def run_past_guards(run: Callable[[], Floats]) -> Floats:
     try:
         return run()
     except Untraceable as refusal:
-        if not recording.branches.is_undecided:
+        # A branch within compiled work on data is seldom a guard, and differences are cheap there.
+        if not recording.branches.is_undecided or (recording.limits_loops and recording.steps):
             raise
         reason = str(refusal)
     answers: list[bool] = []

@@ -12,7 +12,7 @@ import numpy as np
 from pdip_numba._native import Floats
 from pdip_numba.expressions._operations import Op
 from pdip_numba.tracing import _large_matrices as large
-from pdip_numba.tracing._record import Kinks, has_nodes, kinks_count_as, refuse
+from pdip_numba.tracing._record import ACTIVE, Kinks, has_nodes, kinks_count_as, refuse
 from pdip_numba.tracing._special import nan_unless
 from pdip_numba.tracing._values import Array, any_cells_of, cells_of, freeze, from_cells, node, wrap
 
@@ -168,6 +168,7 @@ def _cholesky_small(a: Floats) -> Any:
 def _cholesky(a: Any, upper: bool = False) -> Any:
     cells = _square(a).mT if upper else _square(a)
     factor = _cholesky_small(cells) if cells.shape[-1] <= _SMALL else _each(large.cholesky, cells)
+    ACTIVE.get().last_pivots.append(factor.cells[..., -1, -1].flatten())
     return factor.mT if upper else factor
 
 

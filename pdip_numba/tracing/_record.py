@@ -85,6 +85,8 @@ class Recording(NodeList):
         self.long = min(max(LONG, DATA_LENGTH * variables), _ALWAYS_LONG)
         self.steps: list[Step] = []
         self.factors: list[Any] = []  # large Cholesky factors, to be recognised where they are used
+        self.catches_failed_factors = False
+        self.last_pivots: list[Floats] = []  # of all Cholesky factors; NaN where one fails
         self._firsts: list[int] = []
         self._next_node = FIRST_ARRAY_NODE
         self._repeatable: dict[Any, Step] = {}
@@ -96,6 +98,10 @@ class Recording(NodeList):
         if count == 1 and self.size >= self.limit:
             refuse(self._why_limited)
         self.limit = min(self.limit + count, MAX_RECORDED)  # many at once are no loop
+
+    @property
+    def limits_loops(self) -> bool:
+        return bool(self._why_limited)
 
     def limit_loops(self, nodes: int, why: str) -> None:
         """Give up after this many more nodes that are made one at a time."""

@@ -23,7 +23,7 @@ import numpy as np
 from numba.extending import is_jitted
 
 from pdip_numba.tracing import _libraries as libraries
-from pdip_numba.tracing._bytecode import handler_place
+from pdip_numba.tracing._bytecode import catches_failed_factors, handler_place
 from pdip_numba.tracing._objects import (
     WRITING_METHODS,
     Class,
@@ -99,6 +99,7 @@ class Sandbox:
         changed = [name for name, copy, first in self._watched if not _holds(copy, first)]
         for space in self._globals.values():
             names = space.keys() | space.given.keys()
+            names -= {"__warningregistry__"}  # Python's own note of the warnings that it has given
             changed += [n for n in names if space.get(n, _EMPTY) is not space.given.get(n, _EMPTY)]
         if changed:
             refuse(f"it changes {changed[0]}, which outlives the call", "")
@@ -221,6 +222,8 @@ class Sandbox:
         code, space = reads.attribute(real, "__code__"), (id(real.__globals__), jitted is None)
         if where := handler_place(code):
             return lambda *args, **options: refuse("it catches exceptions", where)
+        if catches_failed_factors(code):
+            ACTIVE.get().catches_failed_factors = True
         if space not in self._globals:
             self._globals[space] = _Globals(real.__globals__, self, reads)
         cells = real.__closure__ or ()

@@ -37,6 +37,7 @@ from pdip_numba.tracing._record import (
     user_place,
 )
 from pdip_numba.tracing._sandbox import Sandbox
+from pdip_numba.tracing._special import nan_unless
 from pdip_numba.tracing._values import Array, cells_of
 
 _Test = Callable[[Floats, Floats], bool]  # whether a recording has these values at these inputs
@@ -169,10 +170,14 @@ def _record(function: Callable[..., Any], n: int, params: Floats | None, size: i
 
 def _run(function: Callable[..., Any], inputs: list[Any]) -> Floats:
     recording = ACTIVE.get()
-    sandbox = Sandbox(recording.reads)
+    sandbox, recording.last_pivots = Sandbox(recording.reads), []
     try:
         cells = _flat_cells(sandbox.adapt(function)(*(Array(cells_for(k)) for k in inputs)))
         sandbox.require_no_changes()
+        if recording.catches_failed_factors and recording.last_pivots:
+            # Even a factor that is not used may have been made to test its matrix.
+            pivots = Array(np.concatenate(recording.last_pivots))
+            cells = cells_of(Array(cells) + np.sum(nan_unless(pivots > 0.0)))
     except Exception as error:
         where = user_place(reversed(list(walk_tb(error.__traceback__))))
         if "read-only" in str(error):

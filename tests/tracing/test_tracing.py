@@ -413,6 +413,29 @@ def test_exceptions_cannot_hide_a_branch():
     assert "branches on x" in reason_for(suppressed)
 
 
+@pytest.mark.parametrize("order", [2, 30])
+def test_a_caught_failure_of_cholesky_is_nan_even_if_the_factor_is_not_used(order):
+    def deviance(x):
+        matrix = np.eye(order) + x[0] * (1 - np.eye(order))
+        try:
+            np.linalg.cholesky(matrix)
+        except np.linalg.LinAlgError:
+            return np.inf
+        return np.linalg.slogdet(matrix)[1]
+
+    problem = pdip.Problem(deviance, [0.5])
+    assert problem.derivatives["hessian"].kind == "exact"
+    slope = (order - 1) * (1 / (1 + (order - 1) * 0.5) - 2)
+    np.testing.assert_allclose(problem.gradient([0.5]), slope)
+    assert pdip.solve(problem, bounds=(1.5, 1.5)).status == pdip.Status.EVALUATION_ERROR
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+def test_a_librarys_warning_is_no_change_of_state():
+    problem = pdip.Problem(lambda x: np.matrix([[3.0]]).item() * x[0] ** 2, [1.0])
+    assert problem.derivatives["gradient"].kind == "exact"
+
+
 def test_global_that_numba_froze_is_not_read_afresh():
     space = {"scale": 2.0}
     function = njit(eval("lambda x: scale * x[0]", space))
