@@ -25,7 +25,7 @@ from pdip_numba.sensitivity import DegenerateSolutionWarning
 _CLEAR = 100.0  # a limit is clearly active, or not, if it is this much stiffer or softer than f
 _FLAT_IF_EXACT = 1e-12  # the least eigenvalue that the Hessian can tell from 0
 _INVOLVED = 1e-3  # a variable's share in a flat direction, above which it is not identified
-_ACROSS_KINK = 1e-4  # in standard errors: far beyond the solution's error, and short of much curving
+_ACROSS_KINK = 1e-4  # in standard errors: beyond the solution's error, but too short to curve
 _NAMED = 5
 
 

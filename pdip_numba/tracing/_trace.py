@@ -177,7 +177,7 @@ def _run(function: Callable[..., Any], inputs: list[Any]) -> Floats:
         if recording.catches_failed_factors and recording.last_pivots:
             # Even a factor that is not used may have been made to test its matrix.
             pivots = Array(np.concatenate(recording.last_pivots))
-            cells = cells_of(Array(cells) + np.sum(nan_unless(pivots > 0.0)))
+            cells = cells_of(Array(cells) + np.sum(nan_unless(np.greater(pivots, 0.0))))
     except Exception as error:
         where = user_place(reversed(list(walk_tb(error.__traceback__))))
         if "read-only" in str(error):
