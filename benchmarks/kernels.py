@@ -16,12 +16,12 @@ from .problems import PROBLEMS
 
 @kernel
 def factor(ws: Workspace) -> int:
-    return call(ws.system.primary.factor, ws.system.primary.context, ws.system.matrix)
+    return call(ws.system.primary.factor, ws.system.primary.context, ws.system.in_use.matrix)
 
 
 @kernel
 def solve(ws: Workspace) -> int:
-    return call(ws.system.primary.solve, ws.system.primary.solve_context, ws.system.matrix)
+    return call(ws.system.primary.solve, ws.system.primary.solve_context, ws.system.in_use.matrix)
 
 
 @kernel
@@ -69,7 +69,7 @@ class Factorization:
     def setup(self, case):
         back_end, name = case.split(": ")
         self.solver, self.ws = _solver_under_way(name, back_end)
-        self.matrix = self.ws.system.matrix
+        self.matrix = self.ws.system.in_use.matrix
         self.rhs = np.cos(np.arange(self.matrix.order))
         self.time_factor(case)
         self.time_solve(case)

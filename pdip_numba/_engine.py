@@ -12,6 +12,7 @@ from pdip_numba.ipm._codes import Event
 from pdip_numba.ipm._loop import advance, resume
 from pdip_numba.ipm._mips import run_mips
 from pdip_numba.ipm._state import PlugIns, Settings, Workspace
+from pdip_numba.ipm._uncondensed import uncondensed_rescue
 from pdip_numba.ipm._workspace import attach_model, new_workspace
 from pdip_numba.ipm.penalty_barrier.inexact._plug_in import attend_to_approximations
 from pdip_numba.ipm.penalty_barrier.kinks._plug_in import attend_to_kinks
@@ -88,10 +89,16 @@ class Engine:
         arena = OwnedArena()
         self.is_usable = False  # until the workspace points at nothing half-built
         matrix = attach_model.compiled(arena, self.ws, plan.evaluator.model, equalities)
-        primary, rescue = choose_back_end(
-            arena, matrix, self._linear_solver, self._python_allowed, self._threads
-        )
         system = self.ws.system
+        is_condensed = matrix.order < system.primal + len(equalities)
+        primary, rescue = choose_back_end(
+            arena,
+            matrix,
+            self._linear_solver,
+            self._python_allowed,
+            self._threads,
+            functools.partial(uncondensed_rescue, self.ws) if is_condensed else None,
+        )
         system.primary, system.rescue = primary, rescue or primary
         self.plan, self._equalities = plan, equalities
         self._analysis: tuple[Any, ...] = (arena, primary, rescue)

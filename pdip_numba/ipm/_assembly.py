@@ -12,8 +12,8 @@ condensed into the first block as ``J' W J`` with ``W = 1 / C``, which tends to 
 
 from pdip_numba._native import Floats, fill, kernel, larger
 from pdip_numba.ipm._evaluation import is_fixed
+from pdip_numba.ipm._layout import CONDENSED
 from pdip_numba.ipm._state import Workspace
-from pdip_numba.ipm._workspace import CONDENSED
 
 FREE_SLACK_CURVATURE = 1e-40  # stands in for 0 on a row with no limits
 
@@ -39,7 +39,7 @@ def set_diagonal(ws: Workspace, delta: float) -> None:
         rho = ws.control.row_rho[i]
         if is_fixed(ws, n + i):
             system.slack_inverse[i] = 0.0
-            if system.row_position[i] == CONDENSED:  # it was an inequality when it was analysed
+            if system.condensed.row_position[i] == CONDENSED:  # it was analysed as an inequality
                 rho = larger(rho, 1e-9)
         else:
             system.slack_inverse[i] = 1.0 / (system.barrier[n + i] + delta)
@@ -50,23 +50,24 @@ def set_diagonal(ws: Workspace, delta: float) -> None:
 def assemble_reduced_system(ws: Workspace) -> None:
     """Write ``H + J' Z S^-1 J``, and the rows that are not condensed, into the matrix."""
     model, system, jacobian = ws.model, ws.system, ws.derivatives.jacobian
-    start, value = system.matrix.start, system.matrix.value
+    layout = system.in_use
+    start, value = layout.matrix.start, layout.matrix.value
     fill(value[: start[system.primal]], 0.0)
-    for k in range(len(system.hessian_position)):
-        value[system.hessian_position[k]] = ws.derivatives.hessian[k]
+    for k in range(len(layout.hessian_position)):
+        value[layout.hessian_position[k]] = ws.derivatives.hessian[k]
     for j in range(system.primal):
         value[start[j]] += system.diagonal[j] + system.perturbation
     product = 0
     for i in range(model.rows):
         row = jacobian[model.jacobian_start[i] : model.jacobian_start[i + 1]]
-        if system.row_position[i] == CONDENSED:
+        if layout.row_position[i] == CONDENSED:
             weight = 1.0 / system.diagonal[system.primal + i]
             for a in range(len(row)):
                 for b in range(a + 1):
-                    value[system.product_position[product]] += weight * row[a] * row[b]
+                    value[layout.product_position[product]] += weight * row[a] * row[b]
                     product += 1
         else:
-            first = start[system.row_position[i]]
+            first = start[layout.row_position[i]]
             value[first] = -system.diagonal[system.primal + i] - system.perturbation
             for a in range(len(row)):
                 value[first + 1 + a] = row[a]
@@ -74,31 +75,33 @@ def assemble_reduced_system(ws: Workspace) -> None:
 
 @kernel
 def condense_rhs(ws: Workspace, rhs: Floats) -> None:
-    model, system, vector = ws.model, ws.system, ws.system.matrix.vector
+    model, system, layout = ws.model, ws.system, ws.system.in_use
+    vector = layout.matrix.vector
     for j in range(system.primal):
         vector[j] = rhs[j]
     for i in range(model.rows):
-        if system.row_position[i] == CONDENSED:
+        if layout.row_position[i] == CONDENSED:
             weighted = rhs[system.primal + i] / system.diagonal[system.primal + i]
             for k in range(model.jacobian_start[i], model.jacobian_start[i + 1]):
                 vector[model.jacobian_column[k]] += weighted * ws.derivatives.jacobian[k]
         else:
-            vector[system.row_position[i]] = rhs[system.primal + i]
+            vector[layout.row_position[i]] = rhs[system.primal + i]
 
 
 @kernel
 def add_expanded_solution(ws: Workspace, rhs: Floats, solution: Floats) -> None:
-    model, system, vector = ws.model, ws.system, ws.system.matrix.vector
+    model, system, layout = ws.model, ws.system, ws.system.in_use
+    vector = layout.matrix.vector
     for j in range(system.primal):
         solution[j] += vector[j]
     for i in range(model.rows):
-        if system.row_position[i] == CONDENSED:
+        if layout.row_position[i] == CONDENSED:
             total = -rhs[system.primal + i]
             for k in range(model.jacobian_start[i], model.jacobian_start[i + 1]):
                 total += ws.derivatives.jacobian[k] * vector[model.jacobian_column[k]]
             solution[system.primal + i] += total / system.diagonal[system.primal + i]
         else:
-            solution[system.primal + i] += vector[system.row_position[i]]
+            solution[system.primal + i] += vector[layout.row_position[i]]
 
 
 @kernel

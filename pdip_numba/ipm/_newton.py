@@ -29,7 +29,7 @@ _STATIC_PERTURBATION = 1e-9
 def _call_back_end(ws: Workspace, function: int, context: int) -> bool:
     if ws.run.interruption != Outcome.OK:
         return False
-    outcome = call(function, context, ws.system.matrix)
+    outcome = call(function, context, ws.system.in_use.matrix)
     if outcome == Outcome.RAISED:
         ws.run.interruption = outcome
     return outcome == Outcome.OK
@@ -49,6 +49,7 @@ def perturb_fixed_order(ws: Workspace) -> None:
 
 @kernel
 def factorize(ws: Workspace, delta: float) -> bool:
+    ws.system.in_use = ws.system.condensed
     set_diagonal(ws, delta)
     assemble_reduced_system(ws)
     return factorize_with(ws, ws.system.primary)
@@ -57,7 +58,7 @@ def factorize(ws: Workspace, delta: float) -> bool:
 @kernel(inline=True)
 def has_right_inertia(ws: Workspace) -> bool:
     """Whether the factorised matrix has one negative eigenvalue for each row that it holds."""
-    matrix = ws.system.matrix
+    matrix = ws.system.in_use.matrix
     return matrix.negative == matrix.order - ws.system.primal + ws.model.border_negative
 
 

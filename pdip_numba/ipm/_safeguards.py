@@ -14,7 +14,7 @@ class Safeguard(enum.IntEnum):
     STARTING_MULTIPLIERS = 1 << 1
     SIGNED_CURVATURE = 1 << 2
     PREDICTOR = 1 << 3
-    STABILIZATION = 1 << 4
+    CENTRALITY = 1 << 4
     MONOTONE_FALLBACK = 1 << 5
     VANISHING_REGULARIZATION = 1 << 6
     RELAXATION = 1 << 7
@@ -29,6 +29,7 @@ class Safeguard(enum.IntEnum):
     RESTART = 1 << 16
     UNBLOCKING = 1 << 17
     EQUILIBRATION = 1 << 18
+    PROGRAM = 1 << 19
 
 
 @kernel(inline=True)

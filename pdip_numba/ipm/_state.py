@@ -71,17 +71,24 @@ class Derivatives(Record):
     lagrangian: Floats  # the gradient of f + y'(c - s) with respect to v
 
 
-class System(Record):
-    """The reduced Newton system, and the maps that fill it."""
+class Layout(Record):
+    """The Newton system's matrix, and the maps that fill it."""
 
     matrix: Matrix
+    row_position: Indices  # the unknown of each row, or CONDENSED
+    hessian_position: Indices
+    product_position: Indices  # for each condensed row, each pair of its entries
+
+
+class System(Record):
+    """The reduced Newton system."""
+
+    condensed: Layout  # the primary back end's
+    in_use: Layout  # the active one's
     primary: Factorization
     rescue: Factorization  # the primary again, where there is no other
     active: Factorization
     primal: int  # the number of unknowns before the rows'
-    row_position: Indices  # the unknown of each row, or CONDENSED
-    hessian_position: Indices
-    product_position: Indices  # for each condensed row, each pair of its entries
     inverse_distance: Floats
     slack_inverse: Floats  # 1 / (Ss + delta) for each row, and 0 for an equality
     barrier: Floats  # the sum of z / d for each entry of v
@@ -169,6 +176,7 @@ class Watch(Record):
     """What one attempt remembers of its own progress."""
 
     iteration: int
+    is_program: bool  # the problem has behaved as a convex linear or quadratic program
     reference_error: float  # for the adaptive barrier rule
     slow_iterations: int
     best_residual: float  # for entering the penalty phase
@@ -272,6 +280,7 @@ class Run(Record):
     attempt: int
     approach: Approach
     fresh_starts: int
+    rows_conflict: bool  # they are linear, and an attempt's multipliers all but proved it
     has_sought_feasibility: bool
     failure: int  # the `Status` and `Cause` to give if no attempt reaches a verdict
     failure_cause: Cause

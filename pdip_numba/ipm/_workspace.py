@@ -3,7 +3,6 @@
 from pdip_numba._native import (
     Arena,
     Bytes,
-    Indices,
     allocate,
     copy,
     kernel,
@@ -14,6 +13,7 @@ from pdip_numba._native import (
 )
 from pdip_numba.callbacks._interface import Model, Request
 from pdip_numba.ipm._codes import Summary
+from pdip_numba.ipm._layout import new_layout
 from pdip_numba.ipm._state import (
     Best,
     Bounds,
@@ -37,10 +37,8 @@ from pdip_numba.ipm._state import (
 )
 from pdip_numba.linalg._interface import Matrix
 
-CONDENSED = -1
 _LARGEST_BUNDLE = 60
 TABLE_POINTS = 7  # along a line, to measure noise
-_LONGEST_CONDENSED_ROW = 12  # a longer one would put a large dense block in the matrix
 
 
 @kernel
@@ -81,86 +79,6 @@ def _new_kinks(arena: Arena, count: int) -> Kinks:
 
 
 @kernel
-def _choose_condensed_rows(model: Model, system: System, is_equality: Bytes) -> int:
-    """Short inequality rows are condensed; the others get an unknown. Returns the order."""
-    order = system.primal
-    for i in range(model.rows):
-        length = model.jacobian_start[i + 1] - model.jacobian_start[i]
-        if is_equality[i] or length > _LONGEST_CONDENSED_ROW:
-            system.row_position[i] = order
-            order += 1
-        else:
-            system.row_position[i] = CONDENSED
-    return order
-
-
-@kernel
-def _list_products(arena: Arena, model: Model, system: System, first: Indices) -> Indices:
-    """Link the products J[i, a] J[i, b] of condensed rows, b <= a, into a list for each column a.
-
-    `product_position` is left holding each product's column b.
-    """
-    start, column = model.jacobian_start, model.jacobian_column
-    count = 0
-    for i in range(model.rows):
-        if system.row_position[i] == CONDENSED:
-            count += (start[i + 1] - start[i]) * (start[i + 1] - start[i] + 1) // 2
-    if count + len(column) + len(model.hessian_column) + len(first) + model.rows >= 2**31:
-        raise MemoryError("the Newton system has too many entries")
-    system.product_position, following = new_indices(arena, count), new_indices(arena, count)
-    count = 0
-    for i in range(model.rows):
-        if system.row_position[i] == CONDENSED:
-            for a in range(start[i], start[i + 1]):
-                for b in range(start[i], a + 1):
-                    system.product_position[count] = column[b]
-                    following[count] = first[column[a]]
-                    count += 1
-                    first[column[a]] = count  # 0 ends a list
-    return following
-
-
-@kernel(inline=True)
-def _entry(matrix: Matrix, row: int, column: int, latest: Indices) -> int:
-    """The position of an entry in the row being written, which gains it if need be."""
-    if latest[column] < matrix.start[row]:
-        latest[column] = matrix.start[row + 1]
-        matrix.column[latest[column]] = column
-        matrix.start[row + 1] += 1
-    return latest[column]
-
-
-@kernel
-def _lay_out_matrix(arena: Arena, model: Model, system: System, order: int) -> None:
-    first, latest = new_indices(arena, system.primal), new_indices(arena, order)
-    following = _list_products(arena, model, system, first)
-    system.matrix = matrix = allocate(arena, Matrix)
-    most = order + len(model.hessian_column) + len(following) + len(model.jacobian_column)
-    matrix.order = order
-    matrix.start, matrix.column = new_indices(arena, order + 1), new_indices(arena, most)
-    system.hessian_position = new_indices(arena, len(model.hessian_column))
-    i = 0
-    for row in range(order):
-        matrix.start[row + 1], latest[row] = matrix.start[row], -1
-        _entry(matrix, row, row, latest)
-        if row < system.primal:
-            for k in range(model.hessian_start[row], model.hessian_start[row + 1]):
-                system.hessian_position[k] = _entry(matrix, row, model.hessian_column[k], latest)
-            link = first[row]
-            while link != 0:
-                column = system.product_position[link - 1]
-                system.product_position[link - 1] = _entry(matrix, row, column, latest)
-                link = following[link - 1]
-        else:
-            while system.row_position[i] != row:
-                i += 1
-            for k in range(model.jacobian_start[i], model.jacobian_start[i + 1]):
-                _entry(matrix, row, model.jacobian_column[k], latest)
-    matrix.column = matrix.column[: matrix.start[order]]
-    matrix.value, matrix.vector = new_floats(arena, len(matrix.column)), new_floats(arena, order)
-
-
-@kernel
 def attach_model(arena: Arena, ws: Workspace, model: Model, is_equality: Bytes) -> Matrix:
     """Build all that depends on the patterns, and return the matrix to choose a back end for.
 
@@ -176,14 +94,13 @@ def attach_model(arena: Arena, ws: Workspace, model: Model, is_equality: Bytes) 
     ws.derivatives.hessian = new_floats(arena, len(model.hessian_column))
     system = ws.system
     system.primal = n + model.border
-    system.row_position = new_indices(arena, m)
     system.barrier, system.slack_inverse = new_floats(arena, n + m), new_floats(arena, m)
     system.inverse_distance = new_floats(arena, 2 * (n + m))
     unknowns = system.primal + m
     system.diagonal, system.rhs = new_floats(arena, unknowns), new_floats(arena, unknowns)
     system.solution, system.residual = new_floats(arena, unknowns), new_floats(arena, unknowns)
-    _lay_out_matrix(arena, model, system, _choose_condensed_rows(model, system, is_equality))
-    return system.matrix
+    system.in_use = system.condensed = new_layout(arena, model, is_equality)
+    return system.in_use.matrix
 
 
 @kernel

@@ -1,5 +1,7 @@
 """Choose and set up a back end for a pattern."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pdip_numba._native import Arena, Indices, OwnedArena, address_of, allocate, kernel
@@ -11,7 +13,7 @@ from pdip_numba.linalg._large_dense import large_dense_factorization
 from pdip_numba.linalg._large_ldl import large_factorization
 from pdip_numba.linalg._ldl import SHORT, WIDEST, factor_sparse, new_sparse, solve_sparse
 from pdip_numba.linalg._ordering import minimum_degree_order
-from pdip_numba.linalg._pivoting import pivoting_factorization
+from pdip_numba.linalg._pivoting import Pivoting, pivoting_factorization
 from pdip_numba.linalg._scipy import scipy_factorization
 from pdip_numba.linalg._symbolic import Structure, analyse
 
@@ -55,11 +57,23 @@ def elimination_order(matrix: Matrix, threads: int = 1) -> tuple[float, Indices]
     return best
 
 
+def pivoting_back_end(matrix: Matrix) -> Pivoting:
+    """For a pattern that no fixed order has been found for."""
+    unknowns = elimination_order(matrix)[1]
+    return Pivoting(matrix, analyse(OwnedArena(), OwnedArena(), matrix, unknowns, 0, BLOCK))
+
+
 def choose_back_end(
-    arena: Arena, matrix: Matrix, name: str, python_allowed: bool = True, threads: int = 1
+    arena: Arena,
+    matrix: Matrix,
+    name: str,
+    python_allowed: bool = True,
+    threads: int = 1,
+    sparse_rescue: Callable[[], Factorization] | None = None,
 ) -> tuple[Factorization, Factorization | None]:
     """The back end called `name`, and one to turn to when its fixed order proves unstable.
 
+    `sparse_rescue` makes the second, in place of sparse pivoting on this same matrix.
     The choice does not depend on `threads`, so neither do the results.
     """
     order = matrix.order
@@ -90,5 +104,6 @@ def choose_back_end(
     if name == "auto" and order <= _DENSE_RESCUE:
         return sparse, dense()
     if name == "auto" and python_allowed:
-        return sparse, pivoting_factorization(matrix, structure)
+        rescue = sparse_rescue() if sparse_rescue else pivoting_factorization(matrix, structure)
+        return sparse, rescue
     return sparse, None

@@ -37,6 +37,7 @@ def _tree(matrix: Matrix, s: Structure) -> tuple[Tree, Indices]:
     nodes, widths = np.arange(len(parent)), np.diff(first)
     below_start, below_stop = s.row_start[nodes] + widths, s.row_start[nodes + 1]
     adds_no_row = (below_stop - below_start)[:-1] == (below_stop - s.row_start[nodes])[1:]
+    adds_no_row &= widths[:-1] >= _SMALL_FRONT  # so that the two kinds of link never chain up
     is_thin = first[:-2] // _SMALL_FRONT == (first[2:] - 1) // _SMALL_FRONT
     is_last = np.append((parent[:-1] != nodes[1:]) | ~(adds_no_row | is_thin), True)
     last, front = np.flatnonzero(is_last), np.cumsum(is_last) - is_last
@@ -81,7 +82,7 @@ def _make_room(pile: Pile, order: int) -> None:
             setattr(pile, name, new)
 
 
-class _Pivoting:
+class Pivoting:
     def __init__(self, matrix: Matrix, structure: Structure) -> None:
         self._matrix, self._structure = matrix, structure
         self._last_resort, self._has_resorted = SuperLU(matrix, None), False
@@ -130,5 +131,5 @@ class _Pivoting:
 
 
 def pivoting_factorization(matrix: Matrix, structure: Structure) -> Factorization:
-    pivoting = _Pivoting(matrix, structure)
+    pivoting = Pivoting(matrix, structure)
     return driven_from_python(pivoting.factor, python_callback(pivoting.solve), pivots=True)

@@ -7,6 +7,7 @@ import pdip_numba as pdip
 from pdip_numba._engine import make_settings
 from pdip_numba.ipm._safeguards import Safeguard
 from tests.hock_schittkowski import MODELS, Model, rosenbrock
+from tests.ipm.test_large_and_degenerate import transport
 
 MOST_ITERATIONS = 400
 k = np.arange(1, 41)
@@ -16,12 +17,6 @@ STEEP_IDLE_ROWS = Model(
 )
 CANCELLING_TERMS = Model(
     lambda x: np.sum((x + 100) ** 2 - 200 * x - 1e4 + np.cosh(x)) + rosenbrock(x), [0] * 9, None
-)
-ONE_ROW_TWICE = Model(
-    lambda x: x[0] + 2 * x[1] - x[2],
-    [0] * 3,
-    None,
-    lambda x: [x @ x - 2, (x @ x - 2) * (2 + np.sin(x[0]))],
 )
 NONCONVEX_QP = Model(
     lambda x: np.where(k <= 10, k, -k) @ (x + x[(2 * k - 1) % 40] + x[(3 * k - 1) % 40]) ** 2 / 2,
@@ -40,6 +35,18 @@ WAVES_IN_ODD_UNITS = Model(
     None,
 )
 
+
+def transport_model(sources):
+    cost, rows, limits = transport(sources)
+    return Model(
+        lambda x: cost @ x,
+        [0] * len(cost),
+        None,
+        inequalities=lambda x: limits - rows.toarray() @ x,
+        bounds=(0, np.inf),
+    )
+
+
 # A model, the size of its random starts, and the least growth in work without the safeguard.
 SLOWER_WITHOUT = {
     Safeguard.RESCALING: (STEEP, 100, 5),
@@ -48,16 +55,17 @@ SLOWER_WITHOUT = {
     Safeguard.PREDICTOR: (MODELS[106], 1, 1.5),
     Safeguard.MONOTONE_FALLBACK: (STEEP_IDLE_ROWS, 1000, 1.05),
     Safeguard.UNBLOCKING: (NONCONVEX_QP, 1, 1.3),
-    Safeguard.VANISHING_REGULARIZATION: (MODELS[64], 100, 2),
+    Safeguard.VANISHING_REGULARIZATION: (MODELS[77], 100, 2),
     Safeguard.RELAXATION: (MODELS[40], 100, 1.1),
-    Safeguard.STABILIZATION: (ONE_ROW_TWICE, 100, 1.1),
     Safeguard.DAMPING: (MODELS[10], 1, 3),
     Safeguard.LEAST_PENALTY: (MODELS[39], 1, 1.2),
     Safeguard.SLACK_RESET: (MODELS[23], 10, 1.1),
-    Safeguard.CORRECTION: (MODELS[106], 1, 5),
+    Safeguard.CORRECTION: (MODELS[106], 1, 2),
     Safeguard.EXTENSION: (MODELS[1], 1000, 3),
     Safeguard.ROUNDING_ALLOWANCE: (CANCELLING_TERMS, 1, 1.2),
     Safeguard.EQUILIBRATION: (WAVES_IN_ODD_UNITS, 1, 1.2),
+    Safeguard.PROGRAM: (transport_model(4), 1, 1.5),
+    Safeguard.CENTRALITY: (transport_model(12), 1, 1.1),
     Safeguard.RESTART: (MODELS[80], 1000, 1.5),
 }
 

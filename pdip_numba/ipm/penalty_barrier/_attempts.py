@@ -73,7 +73,8 @@ def _is_worth_a_fresh_start(ws: Workspace, status: int) -> bool:
         is_near = Approach.PENALTY_FIRST + ws.run.fresh_starts <= Approach.NUDGED
         return is_exact and (is_near or not is_all_but_optimal(ws))
     # Where the rows are linear, a locally least violation is the least there is.
-    return status != Status.INFEASIBLE or ws.model.nonlinear_rows > 0 or ws.run.attempt == 0
+    may_be_local = not ws.watch.is_program and (ws.model.nonlinear_rows > 0 or ws.run.attempt == 0)
+    return status != Status.INFEASIBLE or may_be_local
 
 
 @kernel
@@ -89,6 +90,7 @@ def _choose_next_attempt(ws: Workspace, status: int) -> bool:
     is_fresh_due = _is_worth_a_fresh_start(ws, status)
     # An objective that falls for ever outside the rows keeps a run from ever judging them.
     is_distracted = status == Status.STALLED and run.cause == Cause.DIVERGED
+    is_linear = ws.model.nonlinear_rows == 0 or run.rows_conflict
     lacks_feasibility = (
         is_open
         and not (best.is_feasible or run.has_sought_feasibility)
@@ -99,7 +101,7 @@ def _choose_next_attempt(ws: Workspace, status: int) -> bool:
     )
     if ws.model.kinks > 0 and not ws.kinks.is_wanted and status != Status.EVALUATION_ERROR:
         run.approach, ws.kinks.is_wanted = Approach.KINKS_ROUNDED, True
-    elif lacks_feasibility and (is_distracted or ws.model.nonlinear_rows == 0 or not is_fresh_due):
+    elif lacks_feasibility and (is_distracted or is_linear or not is_fresh_due):
         run.approach, run.has_sought_feasibility = Approach.FEASIBILITY_ONLY, True
     elif is_new and (is_promising or not is_fresh_due):
         run.approach, best.resumed_at = Approach.FROM_BEST, best.gained_at

@@ -6,7 +6,7 @@ monotone rule holds mu until its barrier problem is solved, and then hands back.
 
 import math
 
-from pdip_numba._native import kernel, larger, larger_magnitude, smaller
+from pdip_numba._native import copy, kernel, larger, larger_magnitude, smaller
 from pdip_numba.ipm._boundary import set_step_lengths
 from pdip_numba.ipm._newton import aim_at, solve_for_step
 from pdip_numba.ipm._safeguards import Safeguard, uses
@@ -15,7 +15,12 @@ from pdip_numba.ipm.penalty_barrier._errors import least_mu
 from pdip_numba.ipm.penalty_barrier._trial import trial_residual
 
 _SLOW_ITERATIONS = 6
+_SLOW_PROGRAM_ITERATIONS = 30
 _STEP_ACCURACY = 1e-8
+_MANY_BOUNDS = 100  # with fewer, an iteration saved does not repay the correctors' solves
+_MOST_CORRECTORS = 2
+_LONG_ENOUGH = 0.9
+_CENTRAL = 10.0  # a product within this factor of mu needs no correction
 
 
 @kernel
@@ -47,7 +52,7 @@ def _mu_for_blocked_step(ws: Workspace) -> float:
     """If bounds cut the last step short, a mu in keeping with the gain that it promised."""
     step = ws.step
     was_blocked = ws.watch.iteration > 0 and step.primal_length < 0.5 and step.backtracks == 0
-    if not (was_blocked and uses(ws, Safeguard.UNBLOCKING)):
+    if ws.watch.is_program or not (was_blocked and uses(ws, Safeguard.UNBLOCKING)):
         return 0.0
     # `ws.trial` is the point before. A gain that was bought with feasibility promises nothing.
     if ws.errors.residual > larger(2.0 * trial_residual(ws), 1e-6):
@@ -67,15 +72,15 @@ def update_barrier(ws: Workspace) -> None:
         watch.slow_iterations += 1
         if error < 0.99 * watch.reference_error:
             watch.reference_error, watch.slow_iterations = error, 0
-        if watch.slow_iterations >= _SLOW_ITERATIONS and uses(ws, Safeguard.MONOTONE_FALLBACK):
-            control.mu, control.adaptive = (
-                larger(0.5 * errors.average_product, least_mu(ws)),
-                False,
-            )
+        patience = _SLOW_PROGRAM_ITERATIONS if watch.is_program else _SLOW_ITERATIONS
+        if watch.slow_iterations >= patience and uses(ws, Safeguard.MONOTONE_FALLBACK):
+            control.mu = larger(0.5 * errors.average_product, least_mu(ws))
+            control.adaptive = watch.is_program = False
     else:
         control.mu = larger(control.mu, _mu_for_blocked_step(ws))
         while control.mu > least_mu(ws) and _barrier_problem_error(ws) <= 10.0 * control.mu:
             control.mu = larger(control.mu * smaller(0.2, math.sqrt(control.mu)), least_mu(ws))
+            watch.best_residual = math.inf  # the next subproblem's is not to be held to this one's
             if may_adapt(ws):
                 control.adaptive, watch.slow_iterations, watch.reference_error = True, 0, error
                 break
@@ -112,8 +117,40 @@ def compute_step(ws: Workspace, predict: bool) -> None:
         ws.control.mu = _predict_mu(ws, probe)
     aim_at(ws, step, ws.control.mu)
     if predict:  # allow for the second-order term, as far as the predictor really went
-        weight = probe.primal_length * probe.dual_length
+        weight = 1.0 if ws.watch.is_program else probe.primal_length * probe.dual_length
         for k in range(ws.bounds.count):
             step.target[k] -= weight * probe.d[k] * probe.z[k]
     ws.system.error = solve_for_step(ws, step, _STEP_ACCURACY)
     set_step_lengths(ws, step, boundary_fraction(ws))
+
+
+@kernel
+def _correct_centrality(ws: Workspace) -> bool:
+    """Aim the products that a longer step would leave astray back near mu. True if that helped."""
+    point, step, other, mu = ws.point, ws.step, ws.spare, ws.control.mu
+    primal = smaller(1.0, 1.5 * step.primal_length + 0.3)
+    dual = smaller(1.0, 1.5 * step.dual_length + 0.3)
+    for k in range(ws.bounds.count):
+        product = (point.d[k] + primal * step.d[k]) * (point.z[k] + dual * step.z[k])
+        change = smaller(larger(product, mu / _CENTRAL), _CENTRAL * mu) - product
+        other.target[k] = step.target[k] + larger(change, -_CENTRAL * mu)
+    copy(step.row_rhs, other.row_rhs)
+    error = solve_for_step(ws, other, _STEP_ACCURACY)
+    set_step_lengths(ws, other, boundary_fraction(ws))
+    gain = other.primal_length * other.dual_length / (step.primal_length * step.dual_length)
+    if not (gain > 1.02 and error <= larger(10.0 * ws.system.error, _STEP_ACCURACY)):
+        return False
+    ws.step, ws.spare = other, step
+    return True
+
+
+@kernel
+def lengthen_step(ws: Workspace) -> bool:
+    """Gondzio's correctors, for a step that a few of many bounds cut short. True if it changed."""
+    if ws.bounds.count < _MANY_BOUNDS or not uses(ws, Safeguard.CENTRALITY):
+        return False
+    for corrections in range(_MOST_CORRECTORS):
+        is_long = smaller(ws.step.primal_length, ws.step.dual_length) > _LONG_ENOUGH
+        if is_long or not _correct_centrality(ws):
+            return corrections > 0
+    return True

@@ -16,6 +16,7 @@ from pdip_numba.ipm.penalty_barrier._regularization import reset_rho
 
 _FIRST_RHO = 0.01
 _CREDIBLE_MULTIPLIER = 1e3
+_LARGEST_FORCE = 1e14
 _UNIMPROVED_ITERATIONS = 30
 _SHORT_STEPS = 5
 _SHORT_LENGTH = 0.01
@@ -90,6 +91,12 @@ def _violation_slope(ws: Workspace) -> float:
 
 
 @kernel
+def is_least_violated(ws: Workspace) -> bool:
+    is_violated = not is_feasible(ws, ws.point, acceptable_error(ws))
+    return is_violated and _violation_slope(ws) <= _STATIONARY_COSINE
+
+
+@kernel
 def _is_roughly_solved(ws: Workspace) -> bool:
     point, control, errors, n = ws.point, ws.control, ws.errors, ws.model.variables
     mismatch = 0.0
@@ -110,14 +117,16 @@ def steer_penalty_phase(ws: Workspace) -> bool:
     if not _is_roughly_solved(ws):
         return False
     force = residual / control.rho
-    if residual > 0.99 * watch.last_residual and force > _CREDIBLE_MULTIPLIER:
-        is_violated = not is_feasible(ws, ws.point, acceptable_error(ws))
-        if is_violated and _violation_slope(ws) <= _STATIONARY_COSINE:
-            return True
-    if residual <= 0.5 * watch.last_residual:
+    is_held = residual > 0.99 * watch.last_residual and force > _CREDIBLE_MULTIPLIER
+    if is_held and is_least_violated(ws):
+        return True
+    is_halved = residual <= 0.5 * watch.last_residual
+    if is_halved:
         copy(ws.point.y, control.estimate)
-    elif force < 1e14:
+    # Either a smaller rho or a smaller mu presses x against its bounds. Both at once jam it there.
+    if is_halved or force >= _LARGEST_FORCE:
+        control.mu = larger(0.2 * control.mu, least_mu(ws))
+    else:
         control.rho *= 0.1
-    control.mu = larger(0.2 * control.mu, least_mu(ws))
     watch.last_residual = residual
     return False

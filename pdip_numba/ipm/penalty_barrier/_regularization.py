@@ -1,7 +1,8 @@
 """The shifts on the diagonal of the Newton system: delta on the Hessian, rho on the rows."""
 
 from pdip_numba._native import Outcome, fill, kernel, larger, max_norm, smaller
-from pdip_numba.ipm._newton import factorize, has_right_inertia
+from pdip_numba.ipm._evaluation import is_fixed
+from pdip_numba.ipm._newton import can_rescue, factorize, factorize_with, has_right_inertia
 from pdip_numba.ipm._progress import length_norm
 from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._state import Workspace
@@ -9,9 +10,8 @@ from pdip_numba.ipm.penalty_barrier._errors import least_mu
 
 FIRST_DELTA = 1e-4
 _LARGEST_DELTA = 1e30
+_LEAST_RHO = 1e-20
 _MANY_BACKTRACKS = 6
-_LONG_RUN = 120
-_NEARLY_FEASIBLE = 1e-2
 _RELAXATION = 1e-3  # times |r| / |y|, so that y may grow a thousandfold in one step
 
 
@@ -57,25 +57,29 @@ def correct_inertia(ws: Workspace, delta: float) -> bool:
             if delta > 0.0:
                 ws.control.last_delta = delta
             return True
+        # In what has been convex so far, the fault is more likely a fixed order's rounding.
+        if delta == 0.0 and ws.watch.is_program and can_rescue(ws):
+            if factorize_with(ws, ws.system.rescue) and has_right_inertia(ws):
+                return True
         delta = next_delta(ws, delta)
     return False
 
 
 @kernel
 def choose_rho(ws: Workspace) -> None:
-    """In the Newton phase, the added parts vanish with the errors, and so cost no speed."""
-    control, common = ws.control, 0.0
+    """In the Newton phase, the relaxation vanishes with the residual, and so costs no speed."""
+    control = ws.control
     if control.penalty_phase:
         fill(control.row_rho, control.rho)
         return
-    if control.relaxation > 0.0:
-        common = control.relaxation * ws.errors.residual / larger(1.0, max_norm(ws.point.y))
-    is_crawling = ws.watch.iteration >= _LONG_RUN and ws.errors.residual < _NEARLY_FEASIBLE
-    if is_crawling and ws.model.nonlinear_rows > 0 and uses(ws, Safeguard.STABILIZATION):
-        # Nearly dependent rows let y drift, and its curvature then swamps the true one.
-        common = larger(common, _RELAXATION * smaller(1.0, ws.errors.dual))
+    common = control.relaxation * ws.errors.residual
+    if common > 0.0:
+        common = smaller(common / larger(1.0, max_norm(ws.point.y)), 1e-2)
     for i in range(len(control.row_rho)):
-        control.row_rho[i] = larger(control.least_rho[i], smaller(common, 1e-2))
+        # An inequality's slack already keeps the matrix regular. A rho would soften the row, and
+        # let through negative curvature that it holds back; only a program has none.
+        needs_rho = ws.watch.is_program or is_fixed(ws, ws.model.variables + i)
+        control.row_rho[i] = larger(control.least_rho[i] if needs_rho else _LEAST_RHO, common)
 
 
 @kernel
@@ -100,14 +104,16 @@ def _relax_after_short_step(ws: Workspace) -> None:
 def _keep_shifts_negligible(ws: Workspace) -> None:
     """Shrink the fixed shifts while the error that they leave is what limits progress."""
     system, control, errors, step, n = ws.system, ws.control, ws.errors, ws.step, ws.model.variables
-    wanted = 1e-3 * larger(errors.stationarity, least_mu(ws)) / length_norm(ws, step.v)
+    # Where a program's solutions are unbounded, only the floor stops the barrier driving x off.
+    harmless = larger(least_mu(ws), 1e-3 * control.mu if ws.watch.is_program else 0.0)
+    wanted = 1e-3 * larger(errors.stationarity, harmless) / length_norm(ws, step.v)
     most = smaller(_usual_floor(ws), 100.0 * system.floor)
     system.floor = larger(smaller(most, wanted), larger(0.01 * system.floor, 1e-40))
     if control.penalty_phase or step.primal_length <= 0.1:
         return
     # Row by row, since small shifts on all of them would upset a fixed pivot order.
     negligible = larger(3e-3 * errors.primal, 0.1 * ws.settings.tol)
-    least, usual = 1e-20 if system.primary.pivots else 1e-14, _usual_rho(ws)
+    least, usual = _LEAST_RHO if system.primary.pivots else 1e-14, _usual_rho(ws)
     for i in range(len(step.y)):
         rho, residual = control.least_rho[i], abs(ws.point.c[i] - ws.point.v[n + i])
         wanted = (
@@ -123,7 +129,7 @@ def adapt_regularization(ws: Workspace) -> None:
     ws.control.least_delta = 0.0
     if uses(ws, Safeguard.DAMPING):
         _damp_after_backtracking(ws)
-    if uses(ws, Safeguard.RELAXATION):
+    if uses(ws, Safeguard.RELAXATION) and not ws.watch.is_program:
         _relax_after_short_step(ws)
     is_trusted = ws.step.backtracks == 0 and ws.system.error < 1e-6
     if is_trusted and uses(ws, Safeguard.VANISHING_REGULARIZATION):

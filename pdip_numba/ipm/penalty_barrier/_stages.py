@@ -17,17 +17,32 @@ from pdip_numba.ipm._plug_ins import consult_plug_ins
 from pdip_numba.ipm._progress import measure_progress
 from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._state import Workspace
-from pdip_numba.ipm.penalty_barrier._barrier import compute_step, may_adapt, update_barrier
+from pdip_numba.ipm.penalty_barrier._barrier import (
+    compute_step,
+    lengthen_step,
+    may_adapt,
+    update_barrier,
+)
 from pdip_numba.ipm.penalty_barrier._best import compare_with_best, save_best, set_record
 from pdip_numba.ipm.penalty_barrier._curvature import escape_saddle, may_escape
 from pdip_numba.ipm.penalty_barrier._errors import measure_errors
 from pdip_numba.ipm.penalty_barrier._line_search import armijo_search
+from pdip_numba.ipm.penalty_barrier._linear_conflict import (
+    judge_rows_of_program,
+    start_least_squares,
+)
 from pdip_numba.ipm.penalty_barrier._merit import merit_slope
 from pdip_numba.ipm.penalty_barrier._penalty import (
     enter_newton_phase,
     enter_penalty_phase,
     newton_phase_is_stuck,
     steer_penalty_phase,
+)
+from pdip_numba.ipm.penalty_barrier._program import (
+    is_hemmed_in,
+    move_to_centre,
+    recognize_program,
+    take_whole_step,
 )
 from pdip_numba.ipm.penalty_barrier._regularization import (
     FIRST_DELTA,
@@ -173,8 +188,12 @@ def _switch_to_penalty_phase(ws: Workspace) -> None:
 
 @kernel
 def _choose_subproblem(ws: Workspace) -> int:
-    """Set the phase, mu and rho. Returns INFEASIBLE or RUNNING."""
-    if ws.control.penalty_phase:
+    """Set the phase, mu and rho. Returns a `Status`, or RUNNING."""
+    if ws.watch.is_program:
+        status = judge_rows_of_program(ws)
+        if status != RUNNING:
+            return status
+    elif ws.control.penalty_phase:
         if steer_penalty_phase(ws):
             return Status.INFEASIBLE
     elif newton_phase_is_stuck(ws) or (
@@ -217,8 +236,12 @@ def _descend(ws: Workspace) -> int:
         if not _find_step(ws, predict):
             ws.run.cause = Cause.SINGULAR
             return Status.STALLED
+        is_corrected = lengthen_step(ws) or predict
+        if ws.watch.is_program and take_whole_step(ws):
+            adapt_regularization(ws)
+            return RUNNING
         slope = merit_slope(ws)
-        if predict and slope >= 0.0:  # the corrector has spoilt the descent
+        if is_corrected and slope >= 0.0:  # the correctors have spoilt the descent
             control.sigma = sigma
             compute_step(ws, False)
             slope = merit_slope(ws)
@@ -233,6 +256,8 @@ def _descend(ws: Workspace) -> int:
         if status != CARRY_ON:
             return status
         if is_found:
+            if ws.watch.iteration == 0:
+                recognize_program(ws)
             adapt_regularization(ws)
             accept_trial(ws)
             return RUNNING
@@ -243,10 +268,20 @@ def _descend(ws: Workspace) -> int:
     return Status.STALLED
 
 
+@kernel(inline=True)
+def _recentre(ws: Workspace) -> bool:
+    """Early in a program's attempt, a move to a central start takes the place of a step."""
+    if ws.watch.iteration == 0 and ws.run.rows_conflict and ws.scaling.ignores_objective:
+        return start_least_squares(ws)
+    return is_hemmed_in(ws) and move_to_centre(ws, 1.0)
+
+
 @kernel
 def take_step(ws: Workspace, status: int) -> int:
     """Move to the next point, even from a stationary one if it is a saddle. Returns the status."""
     if status == RUNNING:
+        if _recentre(ws):
+            return RUNNING
         status = _choose_subproblem(ws)
     if status == RUNNING:
         status = _descend(ws)

@@ -17,6 +17,7 @@ _COLD_MARGIN = 0.01
 _SLIGHT_NUDGE = 1e-3
 _WARM_MARGIN = 1e-10
 _LARGEST_PRODUCT = 100.0  # of a bound's distance and multiplier, so that far bounds weigh little
+_BARRIER_WEIGHT = 10.0  # of all the bounds together, at most, beside the objective
 _LARGEST_ESTIMATE = 1e3
 _FAR = (
     1.0  # a change of a function, relative to its value, that no push inside the bounds should make
@@ -116,6 +117,18 @@ def review_sizes(ws: Workspace) -> bool:
 
 
 @kernel
+def _first_pull(ws: Workspace) -> float:
+    """The bounds' first multiplier: 1, or less where so many would drown the objective.
+
+    On a fine grid the barrier grows with the number of points, and the objective does not.
+    """
+    stake = 0.0
+    for j in range(ws.model.variables):
+        stake += abs(ws.derivatives.gradient[j]) * ws.scaling.variables[j]
+    return smaller(1.0, _BARRIER_WEIGHT * larger(stake, 1.0) / larger(ws.bounds.count, 1))
+
+
+@kernel
 def start_slacks_and_bounds(ws: Workspace) -> None:
     point, bounds, n = ws.point, ws.bounds, ws.model.variables
     for j in range(n, len(point.v)):
@@ -126,10 +139,11 @@ def start_slacks_and_bounds(ws: Workspace) -> None:
             point.v[j] = lower + inside if c < lower else upper - inside
     push_inside(ws, n, len(point.v))
     list_bounds(ws)
+    pull = _first_pull(ws)
     for k in range(bounds.count):
         j = bounds.index[k]
         point.d[k] = larger(point.d[k], 1e-100)  # a range can be too narrow to have an inside
-        point.z[k] = smaller(1.0 / _size_of(ws, j), _LARGEST_PRODUCT / point.d[k])
+        point.z[k] = pull * smaller(1.0 / _size_of(ws, j), _LARGEST_PRODUCT / point.d[k])
         if ws.run.is_warm:
             given = (
                 point.y[j - n] if j >= n else _given_multipliers(ws)[j] * abs(ws.scaling.objective)

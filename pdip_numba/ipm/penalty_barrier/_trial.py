@@ -11,25 +11,31 @@ from pdip_numba.ipm.penalty_barrier._best import compare_with_best
 _RESOLUTION = 2.3e-16
 
 
+@kernel(inline=True)
+def _best_distance(pull: float, room: float, sigma: float, mu: float) -> float:
+    """The d that minimises ``pull d - mu ln d + sigma (d - room)^2 / 2``."""
+    slope = pull - sigma * room
+    root = math.sqrt(slope * slope + 4.0 * sigma * mu)
+    return 2.0 * mu / (slope + root) if slope > 0.0 else (root - slope) / (2.0 * sigma)
+
+
 @kernel
 def _reset_slacks(ws: Workspace) -> None:
-    """Where a row is further inside its one limit than its slack, the slack follows it.
+    """Where a row is well inside its one limit, the slack follows it as far as the merit falls.
 
-    It stops where the multiplier's pull balances the barrier, so the merit never rises.
+    Otherwise the bending of rows that hold with room to spare would count as infeasibility.
     """
     trial, bounds, control, n = ws.trial, ws.bounds, ws.control, ws.model.variables
     for k in range(bounds.count - 1, -1, -1):  # the slacks' bounds come last
-        j, sign = bounds.index[k], bounds.sign[k]
+        j, sign, d = bounds.index[k], bounds.sign[k], trial.d[k]
         if j < n:
             break
         room = sign * (trial.c[j - n] - bounds.limit[k])
-        if room > trial.d[k] and bounds.upper[j] - bounds.lower[j] == math.inf:
-            pull = -sign * control.estimate[j - n]
-            if pull * room <= control.mu:
-                trial.v[j], trial.d[k] = trial.c[j - n], room
-            elif pull * trial.d[k] < control.mu:
-                trial.v[j] += sign * (control.mu / pull - trial.d[k])
-                trial.d[k] = control.mu / pull
+        if room > 0.5 * d and bounds.upper[j] - bounds.lower[j] == math.inf:
+            best = _best_distance(-sign * control.estimate[j - n], room, control.sigma, control.mu)
+            if best > 0.0:
+                trial.d[k] = smaller(larger(best, smaller(room, d)), larger(room, d))
+                trial.v[j] += sign * (trial.d[k] - d)
 
 
 @kernel
@@ -40,8 +46,9 @@ def place_trial(ws: Workspace, step: Step, length: float) -> bool:
     for j in range(len(point.v)):
         trial.v[j] = point.v[j] + length * step.v[j]
         size = larger_magnitude(size, trial.v[j])
+    y_length = step.dual_length if ws.watch.is_program else smaller(length, 1.0)
     for i in range(len(point.y)):
-        trial.y[i] = point.y[i] + smaller(length, 1.0) * step.y[i]
+        trial.y[i] = point.y[i] + y_length * step.y[i]
     for k in range(bounds.count):
         j, limit, sign = bounds.index[k], bounds.limit[k], bounds.sign[k]
         trial.d[k] = sign * (trial.v[j] - limit)
@@ -53,7 +60,7 @@ def place_trial(ws: Workspace, step: Step, length: float) -> bool:
             trial.v[j] = smaller(larger(inside, bounds.lower[j]), bounds.upper[j])
     if not (size < math.inf and evaluate_values(ws, trial)):
         return False
-    if not ws.control.penalty_phase and uses(ws, Safeguard.SLACK_RESET):
+    if not (ws.control.penalty_phase or ws.watch.is_program) and uses(ws, Safeguard.SLACK_RESET):
         _reset_slacks(ws)
     return True
 
