@@ -25,10 +25,9 @@ from pdip_numba.fitting._fitter import Fitter, Goal
 from pdip_numba.fitting._forms import called_form, choose_form
 from pdip_numba.fitting._model import FitModel, Form
 from pdip_numba.fitting._registers import PointwiseForm
-from pdip_numba.fitting._run import Entry, Fit, run_fit
+from pdip_numba.fitting._run import Entry, Fit, abandon_fit, run_fit
 from pdip_numba.fitting._sums import Level, evaluate_at, load_data
 from pdip_numba.ipm._codes import Cause, Event
-from pdip_numba.ipm._loop import abandon
 from pdip_numba.ipm._state import Workspace
 from pdip_numba.model._definition import Definition
 from pdip_numba.problem import Problem, prepared
@@ -186,8 +185,7 @@ class FitJob:
             try:
                 fitter.finish(event, self._stop_if_asked)
             except Exception as error:
-                abandon(fitter.fit.ws)
-                fitter.fit.covariance.matrix[:] = np.nan
+                abandon_fit(fitter.fit)
                 note_error(describe(error))
             except BaseException as error:
                 return None if isinstance(error, Stopped) else error

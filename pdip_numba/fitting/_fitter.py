@@ -58,6 +58,8 @@ class Fitter:
         self.sums = sums = Sums(
             x=x,
             gradient=gradient,
+            units=np.ones(n),
+            inverse_units=np.ones(n),
             lower=inputs[limits.layout.lower],
             upper=inputs[limits.layout.upper],
             y=self.y,
@@ -86,6 +88,7 @@ class Fitter:
             steering=steering,
             covariance=covariance,
             inputs=inputs[:own],
+            inputs_in_units=np.empty(own),
             output=self.output,
             is_robust=not model.loss.is_linear,
         )

@@ -16,8 +16,8 @@ from pdip_numba.ipm._state import Workspace
 _FIRST_RADIUS = 0.25  # of the start's own length
 _LEEWAY = 1.2  # a step this many times the radius will do
 _MOST_SHIFTS = 10
-_TINY = 0.01  # a start under this, whose effect is negligible too, only stands for 0
-_NEGLIGIBLE = 1e-6
+TINY = 0.01  # a start under this, whose effect is negligible too, only stands for 0
+NEGLIGIBLE = 1e-6
 _LEAST_EFFECT = 0.01
 
 
@@ -38,7 +38,7 @@ def _length(region: Region, step: Floats) -> float:
 
 
 @kernel(inline=True)
-def _effect(sums: Sums, j: int) -> float:
+def effect_of(sums: Sums, j: int) -> float:
     """The squared change of the residuals that doubling this variable would make."""
     return sums.normal[sums.diagonal[j]] * sums.x[j] * sums.x[j]
 
@@ -48,7 +48,7 @@ def _largest_effect(sums: Sums) -> float:
     """At least a share of the cost, so that it does not vanish with an amplitude."""
     effect = _LEAST_EFFECT * sums.cost
     for j in range(len(sums.x)):
-        effect = larger(effect, _effect(sums, j))
+        effect = larger(effect, effect_of(sums, j))
     return effect
 
 
@@ -62,18 +62,18 @@ def _update_stiffness(region: Region, sums: Sums) -> None:
     for j in range(len(stiffness)):
         stiffness[j] = larger(stiffness[j], sums.normal[sums.diagonal[j]])
         if len(region.given_sizes) > 0:
-            stiffness[j] = 1.0 / (region.given_sizes[j] * region.given_sizes[j])
+            stiffness[j] = (sums.units[j] / region.given_sizes[j]) ** 2
         elif region.start_sizes[j] > 0.0:
             size = larger(abs(sums.x[j]), region.start_sizes[j])
             stiffness[j] = larger(stiffness[j], effect / (size * size))
 
 
 @kernel
-def open_region(region: Region, sums: Sums) -> None:
-    negligible = _NEGLIGIBLE * _largest_effect(sums)
+def open_region(region: Region, sums: Sums, given_start: Floats) -> None:
+    negligible = NEGLIGIBLE * _largest_effect(sums)
     for j in range(len(sums.x)):
-        size = abs(sums.x[j])
-        region.start_sizes[j] = 0.0 if size < _TINY and _effect(sums, j) < negligible else size
+        size = abs(sums.x[j]) if given_start[j] != 0.0 else 0.0  # or a bound has pushed it
+        region.start_sizes[j] = 0.0 if size < TINY and effect_of(sums, j) < negligible else size
     fill(region.stiffness, 0.0)
     _update_stiffness(region, sums)
     region.radius = _FIRST_RADIUS * _length(region, region.start_sizes) or math.inf

@@ -5,13 +5,15 @@ import math
 from pdip_numba._native import Floats, Outcome, Record, copy, fill, kernel, larger, smaller
 from pdip_numba.fitting._covariance import Covariance, find_covariance
 from pdip_numba.fitting._steering import Steering, is_as_good_as_can_be_told, steer
-from pdip_numba.fitting._sums import Level, evaluate_at, load_data
+from pdip_numba.fitting._sums import Level, convert, evaluate_at, load_data
+from pdip_numba.fitting._units import choose_units
 from pdip_numba.ipm._codes import Cause, Event, Status, Summary
 from pdip_numba.ipm._evaluation import is_fixed
-from pdip_numba.ipm._loop import begin, resume
+from pdip_numba.ipm._loop import abandon, begin, resume
 from pdip_numba.ipm._state import Workspace
 
 _AGREEMENT = 0.2
+_ULPS = 1e-15  # as near as the loop can bring a variable to its bound
 _PAUSE_INTERVAL = 0.1  # seconds; Python notices Ctrl-C only when this returns
 
 
@@ -24,6 +26,8 @@ class Fit(Record):
     steering: Steering
     covariance: Covariance
     inputs: Floats
+    inputs_in_units: Floats
+    has_begun: bool  # the loop has
     output: Floats
     is_robust: bool
     is_observed: bool
@@ -37,8 +41,10 @@ def _make_last_correction(fit: Fit, x: Floats) -> int:
     for j in range(len(x)):
         step, lower, upper = fit.steering.correction[j], sums.lower[j], sums.upper[j]
         moved[j] = smaller(larger(x[j] + step, lower), upper)
-        if moved[j] - lower < -0.01 * step or upper - moved[j] < 0.01 * step:
-            moved[j] = lower if step < 0.0 else upper
+        if smaller(moved[j] - lower, upper - moved[j]) < 0.01 * abs(step) + _ULPS * abs(x[j]):
+            is_lower = moved[j] - lower < upper - moved[j]
+            is_approached = step <= 0.0 if is_lower else step >= 0.0
+            moved[j] = (lower if is_lower else upper) if is_approached else moved[j]
     outcome = evaluate_at(sums, moved, Level.COST)
     is_better = outcome == Outcome.OK and sums.cost <= (1.0 + 1e-9) * fit.output[Summary.OBJECTIVE]
     if is_better:
@@ -72,13 +78,49 @@ def _confirm_differences(fit: Fit, x: Floats) -> int:
 
 
 @kernel
+def _return_to_point(fit: Fit) -> int:
+    """The loop may have tried other points since it examined its own."""
+    sums = fit.steering.hessian.sums
+    return evaluate_at(sums, fit.ws.point.v[: len(sums.x)], Level.SLOPES)
+
+
+@kernel
+def _leave_units(fit: Fit) -> None:
+    sums, x = fit.steering.hessian.sums, fit.output[Summary.SIZE.value :]
+    if sums.is_in_units:
+        convert(sums, sums.units, sums.inverse_units)
+        sums.is_in_units = False
+        for j in range(len(sums.x)):
+            x[j] *= sums.units[j]
+            x[len(sums.x) + j] *= sums.inverse_units[j]  # its multiplier
+            fit.steering.correction[j] *= sums.units[j]
+
+
+@kernel
+def abandon_fit(fit: Fit) -> None:
+    """End one whose callback raised."""
+    fit.ws.run.inputs, fit.ws.run.output = fit.inputs, fit.output
+    if not fit.has_begun:  # the counts are still those of the fit before
+        fit.ws.run.iteration = 0
+        for k in range(len(fit.ws.request.calls)):
+            fit.ws.request.calls[k] = 0
+    abandon(fit.ws)
+    fill(fit.covariance.matrix, math.nan)
+
+
+@kernel
 def _conclude(fit: Fit) -> int:
     ws, steering, out = fit.ws, fit.steering, fit.output
     sums, outcome = steering.hessian.sums, Outcome.OK.value
     x = out[Summary.SIZE.value :][: len(sums.x)]
     sums.uses_curvature = False
-    if out[Summary.STATUS] == Status.STALLED and is_as_good_as_can_be_told(steering, ws):
-        out[Summary.STATUS], out[Summary.CAUSE] = Status.ACCEPTABLE, Cause.NONE
+    if out[Summary.STATUS] == Status.STALLED and not ws.scaling.pending:
+        outcome = _return_to_point(fit)
+        if outcome != Outcome.OK:
+            return outcome
+        if is_as_good_as_can_be_told(steering, ws):
+            out[Summary.STATUS], out[Summary.CAUSE] = Status.ACCEPTABLE, Cause.NONE
+    _leave_units(fit)
     if out[Summary.STATUS] <= Status.ACCEPTABLE and sums.is_rough and not steering.is_beyond_doubt:
         outcome = _confirm_differences(fit, x)
     if out[Summary.STATUS] == Status.OPTIMAL and steering.has_converged and outcome == Outcome.OK:
@@ -102,7 +144,11 @@ def _conclude(fit: Fit) -> int:
 def _drive(fit: Fit, event: int) -> int:
     ws = fit.ws
     while event == Event.PAUSED:
-        steer(fit.steering, ws)
+        if ws.run.status != Status.EVALUATION_ERROR and not ws.scaling.pending:
+            outcome = _return_to_point(fit)
+            if outcome != Outcome.OK:
+                return outcome
+            steer(fit.steering, ws)
         if fit.is_observed or ws.run.time > fit.pause_at:
             fit.pause_at = ws.run.time + _PAUSE_INTERVAL
             return event
@@ -114,8 +160,9 @@ def _drive(fit: Fit, event: int) -> int:
 def run_fit(fit: Fit, entry: Entry) -> int:
     """Start or go on, until the next `Event`."""
     ws, sums = fit.ws, fit.steering.hessian.sums
-    if not entry.is_new:
+    if fit.has_begun and not entry.is_new:
         return _drive(fit, resume(ws))
+    fit.has_begun = False
     fill(fit.covariance.matrix, math.nan)
     fit.covariance.inflation, fit.steering.has_converged = math.nan, False
     load_data(sums)
@@ -125,6 +172,13 @@ def run_fit(fit: Fit, entry: Entry) -> int:
         fit.output[Summary.STATUS], fit.output[Summary.CAUSE] = Status.NOT_RUN, Cause.BAD_PARAMS
         fit.output[Summary.OBJECTIVE] = fit.output[Summary.OPTIMALITY] = math.nan
         return Event.FINISHED
-    event = begin(ws, fit.inputs, fit.output, False)
+    inputs = fit.inputs
+    if ws.model.rows == 0:
+        inputs = fit.inputs_in_units
+        outcome = choose_units(sums, fit.inputs, inputs, fit.steering.before)
+        if outcome != Outcome.OK:
+            return outcome
+    fit.has_begun = True
+    event = begin(ws, inputs, fit.output, False)
     fit.pause_at = ws.run.time + _PAUSE_INTERVAL
     return _drive(fit, event)

@@ -7,7 +7,7 @@ import math
 
 from pdip_numba._native import Floats, Record, copy, is_finite, kernel, larger, smaller
 from pdip_numba.fitting._region import Region, damp, open_region, review_step
-from pdip_numba.fitting._sums import Hessian, Level, Sums, evaluate_at
+from pdip_numba.fitting._sums import Hessian, Level, Sums, evaluate_at, is_missing
 from pdip_numba.fitting._trial_steps import (
     SAFE_SHIFT,
     measure_by_columns,
@@ -27,7 +27,7 @@ _BEST_RATE = 1e-5  # the most that a last correction is trusted to achieve
 _IDLE_GAIN = 1e3  # times the tolerance
 _IDLE_ITERATIONS = 3
 _FEASIBLE = 1e-6
-_EXPLAINED = 1e-8  # of the first cost
+_EXPLAINED = 1e-8  # a cost this small, beside the first one or the data, leaves nothing to fit
 
 
 class Steering(Record):
@@ -50,14 +50,29 @@ class Steering(Record):
 
 
 @kernel
+def _misses_the_data(sums: Sums) -> bool:
+    """Whether the residuals are large beside the data, if there are any."""
+    square = 0.0
+    for i in range(len(sums.y)):
+        square += 0.0 if is_missing(sums, i) else (sums.y[i] / sums.sigma[i]) ** 2
+    return 0.0 < _EXPLAINED * square < sums.cost
+
+
+@kernel
 def _is_short(steering: Steering, step: Floats, tolerance: float) -> bool:
-    """Near 0 a variable is measured by its start, as far as the derivatives resolve it."""
-    x, least = steering.hessian.sums.x, 1.0 if steering.least_shift > 0.0 else tolerance
-    for j in range(len(x)):
-        size = abs(x[j]) + least * (smaller(1.0, steering.region.start_sizes[j]) or 1.0)
+    """Near 0 a variable is measured by its start, as far as the derivatives resolve it.
+
+    Not so while the data are missed, since they may be tiny and the start far too large.
+    """
+    sums, least = steering.hessian.sums, 1.0 if steering.least_shift > 0.0 else tolerance
+    needs_start = False
+    for j in range(len(sums.x)):
+        start = smaller(sums.inverse_units[j], steering.region.start_sizes[j] or 1.0)
+        size = abs(sums.x[j]) + least * start
         if not abs(step[j]) <= tolerance * size:
             return False
-    return True
+        needs_start |= abs(step[j]) > tolerance * abs(sums.x[j])
+    return not (needs_start and _misses_the_data(sums))
 
 
 @kernel
@@ -65,7 +80,7 @@ def _review(steering: Steering, ws: Workspace) -> None:
     sums, step, slope = steering.hessian.sums, steering.before, 0.0
     if ws.watch.iteration == 0:
         steering.promise, steering.idle_iterations = math.inf, 0
-        open_region(steering.region, sums)
+        open_region(steering.region, sums, ws.run.inputs)
         return
     for j in range(len(step)):
         step[j] = sums.x[j] - step[j]
@@ -191,8 +206,6 @@ def _is_degenerate(steering: Steering, ws: Workspace) -> bool:
 @kernel
 def steer(steering: Steering, ws: Workspace) -> None:
     sums, run = steering.hessian.sums, ws.run
-    if run.status == Status.EVALUATION_ERROR or ws.scaling.pending:
-        return
     steering.has_converged = steering.is_beyond_doubt = False
     _review(steering, ws)
     if ws.model.rows == 0:

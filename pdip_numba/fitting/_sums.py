@@ -32,6 +32,9 @@ class Sums(Record):
     wanted: int
     known: int
     x: Floats
+    units: Floats  # of the variables; see `_units`
+    inverse_units: Floats
+    is_in_units: bool  # x and the derivatives are, while the loop runs
     lower: Floats
     upper: Floats
     y: Floats  # NaN here, in `sigma` or in `params` marks a missing point
@@ -73,16 +76,39 @@ def is_missing(sums: Sums, i: int) -> bool:
     return missing
 
 
-@kernel(inline=True)
+@kernel
+def convert(sums: Sums, factors: Floats, inverses: Floats) -> None:
+    """Multiply the variables by `factors`, and change what is known to match."""
+    k = 0
+    for i in range(len(factors)):
+        sums.x[i] *= factors[i]
+        if sums.known >= Level.SLOPES:
+            sums.gradient[i] *= inverses[i]
+            while k <= sums.diagonal[i]:
+                both = inverses[i] * inverses[sums.column[k]]
+                sums.normal[k] *= both
+                if sums.known == Level.CURVATURE:
+                    sums.curvature[k] *= both
+                k += 1
+
+
+@kernel
 def _ask(sums: Sums, level: int) -> int:
+    """An evaluator sees the true variables."""
     sums.wanted = level
-    return call(sums.evaluator.function, sums.evaluator.context, sums)
+    if sums.is_in_units:
+        convert(sums, sums.units, sums.inverse_units)
+    outcome = call(sums.evaluator.function, sums.evaluator.context, sums)
+    if sums.is_in_units:
+        convert(sums, sums.inverse_units, sums.units)
+    return outcome
 
 
 @kernel
 def load_data(sums: Sums) -> int:
     sums.known, sums.uses_curvature, sums.for_covariance = Level.NOTHING, False, False
     sums.evaluations, sums.jacobians, sums.wants_central = 0, 0, False
+    sums.is_in_units = False
     return _ask(sums, Level.NOTHING)
 
 

@@ -274,6 +274,31 @@ def test_a_point_at_which_a_part_of_the_derivative_is_infinite(f):
     assert_allclose(covariance, expected[1], rtol=1e-4)
 
 
+@pytest.mark.parametrize("unit", [1e-60, 1e-22, 1e8, 1e30])
+@pytest.mark.parametrize("bounds", [(-np.inf, np.inf), (0, np.inf)])
+@pytest.mark.parametrize("base", [0.0, 1.0])
+def test_the_units_of_the_data_do_not_matter(unit, bounds, base):
+    expected, covariance = exact_fit(X, noisy())
+    units = np.array([unit, 1, unit])
+    p, found = pdip.curve_fit(decay, X, unit * noisy(), units * [1, 1, base], bounds=bounds)
+    assert_allclose(p / units, expected, rtol=1e-6)
+    assert_allclose(found / np.outer(units, units), covariance, rtol=1e-5)
+
+
+@pytest.mark.parametrize("start", [1e-4, 1e-5, 3e-4])
+def test_a_curved_valley_is_followed_to_its_end(start):
+    """The loop probes far along such a valley, and the cost there must not loosen the tolerance."""
+
+    def ageing(x, level, factor, rate):
+        return level - factor * x[0] * np.exp(-rate * x[1])
+
+    x = np.reshape(np.meshgrid([1, 4, 16, 32, 64], [180, 225, 250, 275.0]), (2, -1))
+    truth = [2.6, 6e-9, -0.058]
+    y = ageing(x, *truth) + 0.2 * np.sin(np.arange(20) ** 2)
+    expected = scipy.optimize.curve_fit(ageing, x, y, truth, **TIGHT)[0]
+    assert_allclose(pdip.curve_fit(ageing, x, y, [2, start, -0.01])[0], expected, rtol=1e-4)
+
+
 def test_a_time_stamp_as_a_differenced_parameter():
     def pulse(t, height, centre, width):
         return height * np.exp(-0.5 * ((t - centre) / width) ** 2)

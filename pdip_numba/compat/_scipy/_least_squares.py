@@ -206,16 +206,16 @@ class Watcher:
         run, sums = ws.run, fitter.sums
         if run.iteration == self._iteration or ws.scaling.pending:
             return
-        self._iteration, self._x = run.iteration, sums.x.copy()
+        self._iteration, self._x = run.iteration, sums.x * sums.units
         if run.iteration == 0:
             self._first_cost = sums.cost
         if self._verbose == 2:
             print("iter  nfev            cost   gradient\n" * (run.iteration == 0), end="")
-            slope = abs(sums.gradient).max()
+            slope = abs(sums.gradient / sums.units).max()
             print(f"{run.iteration:4d} {sums.evaluations:5d} {sums.cost:15.8e} {slope:10.2e}")
 
         def state(in_full: bool) -> Any:
-            x = sums.x.copy()
+            x = self._x.copy()
             residuals = as_floats(self.residuals(x.copy()), "fun").flatten()
             return OptimizeResult(
                 x=x, fun=residuals, cost=sums.cost, nit=run.iteration, nfev=sums.evaluations
