@@ -114,6 +114,8 @@ def call_numpy(function: Any, /, *args: Any, **options: Any) -> Any:
         result = function(*plain, **plain_options)
         result[...] = np.nan if result.dtype == np.float64 else np.zeros((), result.dtype)
         return wrap(result)
+    if function is np.piecewise and np.asarray(plain[0]).dtype == np.float64:
+        return _RULES[function](*args, **options)  # its pieces may hold traced values unseen
     if not found or function in _IGNORING_VALUES:
         return wrap(function(*plain, **plain_options))
     if function not in _MOVES and (labelled := _first_labelled([*plain, *plain_options.values()])):

@@ -266,6 +266,18 @@ def _select(condlist: Any, choicelist: Any, default: Any = 0.0) -> Any:
     return default
 
 
+def _piecewise(x: Any, condlist: Any, funclist: Any, *args: Any, **options: Any) -> Any:
+    """Each function gets all of x, which is the same for one that works entry by entry."""
+    conditions = condlist if isinstance(condlist, list | tuple) else [condlist]
+    if len(funclist) - len(conditions) not in (0, 1):
+        raise ValueError("piecewise needs a function for each condition, and at most one more")
+    pieces = [f(x, *args, **options) if callable(f) else f for f in funclist]
+    result = pieces[-1] if len(pieces) > len(conditions) else 0.0
+    for condition, piece in zip(conditions, pieces):  # a later one overrules
+        result = where(condition, piece, result)
+    return Array(np.broadcast_to(cells_of(result), np.shape(x)).copy())
+
+
 REDUCTIONS: dict[Any, Callable[..., Any]] = {
     np.sum: partial(reduce, Op.ADD),
     np.prod: partial(reduce, Op.MULTIPLY),
@@ -288,6 +300,7 @@ REDUCTIONS: dict[Any, Callable[..., Any]] = {
     np.clip: _clip,
     np.where: _where,
     np.select: _select,
+    np.piecewise: _piecewise,
     np.nan_to_num: _nan_to_num,
     np.linspace: _linspace,
 }

@@ -44,6 +44,10 @@ def test_each_way_to_evaluate_gives_the_fit_and_its_covariance(f, jac, origin, s
         lambda x, a, b: a * np.log(b + x) + np.sqrt(a + x),
         lambda x, a, b: a * np.tanh(x / b) - scipy.special.erf(x - b),
         lambda x, a, b: np.where(x < b, a * (x - b) ** 2, (x - b) ** 3),
+        lambda x, a, b: np.piecewise(
+            x, [x < b], [lambda x: a * (x - b) ** 2, lambda x: (x - b) ** 3]
+        ),
+        lambda x, a, b: np.piecewise(x, [x < 1, x < 0.5], [lambda x: a * x, b]),
         lambda x, a, b: a * abs(x - b) ** 3,
         lambda x, a, b: a * scipy.special.gammaln(b + x),
         lambda x, a, b: a * np.cumsum(np.exp(-b * x)),
