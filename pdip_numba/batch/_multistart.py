@@ -65,12 +65,13 @@ def multistart(
         An array with one start in each row, or a count. A count takes the problem's own start,
         and draws the others uniformly from within the bounds.
     seed
-        For ``numpy.random.default_rng``.
+        For ``numpy.random.default_rng``. A checkpoint needs a fixed one.
     spread
         The width sampled where a bound is missing: next to the other bound, or else around x0.
     distance
         Solutions this close in every variable are one optimum. By default they are if they are
-        within sqrt(tol), or are near and have no ridge between them.
+        within sqrt(tol), or within a relative ``tol ** 0.2`` with no ridge of the Lagrangian
+        between them. So a flat optimum counts once, but a long valley of optima gives several.
     params, bounds, constraint_bounds
         As in `Solver.solve`: one value for all the starts.
 

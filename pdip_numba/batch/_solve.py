@@ -38,20 +38,37 @@ def solve_batch(
     ----------
     params, x0, bounds, constraint_bounds
         As in `Solver.solve`, but each array may have one row for each instance. One that has a
-        single row, or is left out, is shared by all.
+        single row, or is left out, is shared by all. Any real type will do. Where the width is 1,
+        a vector has a value for each instance. For a limit, a column, a scalar or None (open)
+        holds for a whole row. `bounds` may also be SciPy's `Bounds`, or a pair for each variable,
+        shared by all. `constraint_bounds` covers either the nonlinear rows or all the rows.
     workers
         The number of threads: by default one for each core, or one in all if the problem calls
         plain Python functions. With an `executor`, the number of its workers to keep busy.
+        No thread outlives the call, so batches work after ``fork`` and under ``spawn``.
     executor
         A ``dask.distributed.Client`` or a ``concurrent.futures.Executor`` to run on instead.
+        Each worker prepares the problem once. Dask sends it once to each, also to one that joins
+        later; other executors get it with a worker's first task, and again when a worker lacks
+        it. If an imported function gives other values there, the batch raises.
     checkpoint
         A folder in which to keep finished instances. The same call then resumes from it.
+        Only this process writes there, and other files in the folder are ignored.
     progress
-        Whether to show a bar; by default, on a terminal in a long run. Or a function, which is
-        called on this thread with the number of instances that are done and their total.
+        Whether to show a bar; by default, on a terminal in a run of over two seconds. Or a
+        function, which is called on this thread with the number that are done and their total.
 
     An instance that fails, has bad data or raises gets its own status and message, and the rest
-    go on. The results are the same to the last bit however the work is divided.
+    go on. The results are the same to the last bit however the work is divided. They are also what
+    a `Solver` gives, except for rounding where a row is an equality in only some of the instances.
+    `verbose` prints only the summary.
+
+    A checkpoint recognises a problem by its sizes, start, limits and linear rows, by the
+    expressions of a .nl file, by its functions' values at a few points, and by their bytecode and
+    the values that they capture: globals, closures, defaults and the attributes that the code
+    names. A captured value that every call changes, such as a counter, is left out. Of an
+    installed library, only the arrays in its objects are read (a spline's, say); other changes
+    there, or in files that a function reads, are noticed only through the sampled values.
     """
     prepared(problem)  # which refuses anything else
     how = HowToRun(workers, executor, checkpoint, progress)
