@@ -1,6 +1,15 @@
 """A growing list of sparse derivative entries, each a term."""
 
-from pdip_numba._native import Floats, Indices, Record, grown, grown_floats, kernel, new_indices
+from pdip_numba._native import (
+    Floats,
+    Indices,
+    Record,
+    grown,
+    grown_floats,
+    is_finite,
+    kernel,
+    new_indices,
+)
 from pdip_numba.expressions._graph import (
     MAX_NODES,
     Graph,
@@ -38,14 +47,28 @@ def append(graph: Graph, entries: Entries, row: int, column: int, term: Term) ->
 
 
 @kernel
+def _has_singular_constant(graph: Graph, size: int) -> bool:
+    """As the data point t = 0 gives in ``(t / a) ** b``, or in ``exp(b * log(t))``."""
+    for node in range(graph.inputs, size):
+        for side in range(2 * graph.varies[node]):
+            operand = graph.right[node] if side else graph.left[node]
+            if graph.op[node] == Op.DIVIDE and operand == graph.zero:
+                return True
+            if graph.op[operand] == Op.CONSTANT and not is_finite(graph.value[operand]):
+                return True
+    return False
+
+
+@kernel
 def mark_branches(graph: Graph, size: int) -> Indices:
     """Flag the nodes that choose a branch, and all beneath them.
 
     A branch that is not taken has weight 0 and may hold NaN, so its products must be guarded.
+    So must all products, if a constant makes some slopes 0 and others infinite.
     """
-    flagged = new_indices(graph.arena, size)
+    flagged, is_singular = new_indices(graph.arena, size), _has_singular_constant(graph, size)
     for node in range(size - 1, graph.inputs - 1, -1):
         op = graph.op[node]
-        if op != Op.CONSTANT and (flagged[node] != 0 or chooses_a_branch(op)):
+        if op != Op.CONSTANT and (is_singular or flagged[node] != 0 or chooses_a_branch(op)):
             flagged[node] = flagged[graph.left[node]] = flagged[graph.right[node]] = 1
     return flagged

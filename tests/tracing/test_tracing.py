@@ -30,6 +30,7 @@ from numba import njit, prange
 
 import pdip_numba as pdip
 from pdip_numba.tracing._trace import trace
+from tests.tracing.support import ENGINES, assert_exact
 
 X = np.array([0.7, 1.3, 0.4, 1.9])
 ELSEWHERE = np.array([1.6, 0.3, 1.1, 0.8])
@@ -558,3 +559,17 @@ def test_long_sum_and_deep_chain():
 def test_product_too_large_to_record_is_refused_at_once():
     problem = pdip.Problem(lambda x: np.outer(x, x).sum(), np.ones(5000))
     assert "operations" in problem.derivatives["gradient"].reason
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize(
+    "power",
+    [
+        lambda t, x: (t / x[0]) ** x[1],
+        lambda t, x: (x[0] / t) ** x[1],
+        lambda t, x: np.exp(x[1] * (np.log(t) - x[0])),
+    ],
+)
+def test_a_data_point_at_a_singularity(power, engine):
+    assert_exact(lambda x: 1 / (1 + power(np.arange(5.0), x)), [1.3, 0.7], engine)
