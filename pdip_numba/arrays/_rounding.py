@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdip_numba._native import Indices, OwnedArena, allocate, kernel, new_indices
+from pdip_numba._native import OwnedArena
 from pdip_numba.arrays._blocks import Block, Part, Stored
 from pdip_numba.arrays._code import Code, Walk
-from pdip_numba.expressions._corrections import _Copy, _copy_all
-from pdip_numba.expressions._entries import Entries
+from pdip_numba.expressions._corrections import copy_with_corrections
 from pdip_numba.expressions._graph import Graph, new_graph
-from pdip_numba.expressions._kinks import Found, find_kinks
+from pdip_numba.expressions._kinks import find_kinks
 
 
 class Corrected(NamedTuple):
@@ -23,21 +22,6 @@ class Corrected(NamedTuple):
     roots: Any
     arguments: Any  # for each kink, the node that is 0 on it
     first: int = 0  # among the program's kinks
-
-
-@kernel
-def _copy_with_corrections(
-    source: Graph, found: Found, graph: Graph, roots: Indices, arguments: Indices
-) -> None:
-    """As for a tape, but kinks of kinks need no care, since a program's tangents are numbers."""
-    arena, size = source.arena, len(found.convexity)
-    copy = allocate(arena, _Copy)
-    copy.graph, copy.found, copy.slopes = graph, found, allocate(arena, Entries)
-    copy.renamed = new_indices(arena, size)
-    copy.if_true, copy.if_false = new_indices(arena, size), new_indices(arena, size)
-    _copy_all(source, copy, arguments)
-    for k in range(len(roots)):
-        roots[k] = copy.renamed[roots[k]]
 
 
 class Rounding(Block):
@@ -55,7 +39,7 @@ class Rounding(Block):
             return Corrected(graph, roots, arguments)
         parameters = graph.parameters + 2 * found.count
         copy = new_graph(OwnedArena(), graph.variables, parameters, weights, 2 * graph.size)
-        _copy_with_corrections(graph, found, copy, roots, arguments)
+        copy_with_corrections(graph, found, copy, roots, arguments, False)
         first, self.count = self.count, self.count + found.count * rows
         return Corrected(copy, roots, arguments, first)
 

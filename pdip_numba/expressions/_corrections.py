@@ -148,16 +148,17 @@ def _copy_all(source: Graph, copy: _Copy, arguments: Indices) -> bool:
 
 @kernel
 def copy_with_corrections(
-    source: Graph, found: Found, graph: Graph, roots: Indices, arguments: Indices
+    source: Graph, found: Found, graph: Graph, roots: Indices, arguments: Indices, for_tape: bool
 ) -> None:
     """Fill `graph`, which has two more parameters for each kink. Renumber `roots` to match it, and
-    list each kink's d in `arguments`."""
+    list each kink's d in `arguments`. Only a tape needs `_tangent`: an array program's tangents
+    are numbers."""
     arena, size = source.arena, len(found.convexity)
     copy = allocate(arena, _Copy)
     copy.graph, copy.found, copy.slopes = graph, found, allocate(arena, Entries)
     copy.renamed = new_indices(arena, size)
     copy.if_true, copy.if_false = new_indices(arena, size), new_indices(arena, size)
-    if _copy_all(source, copy, arguments):
+    if _copy_all(source, copy, arguments) and for_tape:
         copy.slopes = gradients(graph, graph.size, arguments)
         _copy_all(source, copy, arguments)
     for k in range(len(roots)):

@@ -78,7 +78,7 @@ def make_roundable_tape(
     try:
         parameters = graph.parameters + 2 * len(arguments)
         rounded = new_graph(arena, graph.variables, parameters, len(roots) - 1, 2 * size)
-        copy_with_corrections(graph, found, rounded, roots, arguments)
+        copy_with_corrections(graph, found, rounded, roots, arguments, True)
         tape = make_tape(rounded, roots, wanted, frugal=True, watched=arguments)
     except GraphTooLargeError:
         return None
