@@ -64,11 +64,13 @@ def mark_branches(graph: Graph, size: int) -> Indices:
     """Flag the nodes that choose a branch, and all beneath them.
 
     A branch that is not taken has weight 0 and may hold NaN, so its products must be guarded.
-    So must all products, if a constant makes some slopes 0 and others infinite.
+    So must all products, if a constant makes some slopes 0 and others infinite, and those
+    beneath a power, if such a number may come as a parameter.
     """
     flagged, is_singular = new_indices(graph.arena, size), _has_singular_constant(graph, size)
     for node in range(size - 1, graph.inputs - 1, -1):
         op = graph.op[node]
-        if op != Op.CONSTANT and (is_singular or flagged[node] != 0 or chooses_a_branch(op)):
+        is_risky = is_singular or chooses_a_branch(op) or (op == Op.POWER and graph.parameters > 0)
+        if op != Op.CONSTANT and (is_risky or flagged[node] != 0):
             flagged[node] = flagged[graph.left[node]] = flagged[graph.right[node]] = 1
     return flagged

@@ -100,8 +100,8 @@ def _leave_units(fit: Fit) -> None:
 def abandon_fit(fit: Fit) -> None:
     """End one whose callback raised."""
     fit.ws.run.inputs, fit.ws.run.output = fit.inputs, fit.output
-    if not fit.has_begun:  # the counts are still those of the fit before
-        fit.ws.run.iteration = 0
+    if not fit.has_begun:  # the counts and the culprit are still those of the fit before
+        fit.ws.run.iteration = fit.ws.run.function = 0
         for k in range(len(fit.ws.request.calls)):
             fit.ws.request.calls[k] = 0
     abandon(fit.ws)

@@ -176,3 +176,24 @@ def test_no_rows():
 def test_bad_arguments(keywords, message):
     with pytest.raises((ValueError, TypeError), match=message):
         pdip.curve_fit_batch(**{"f": decay, "xdata": X, "ydata": noisy(fits=4), **keywords})
+
+
+def test_a_singular_point_in_each_rows_own_x():
+    def blurred(x, a, b, c):
+        return np.convolve(a * np.exp(-((x / b) ** c)), [0.25, 0.5, 0.25], "same")
+
+    x, truth = np.linspace(0, [8, 9, 10], 30).T, [2.0, 3.0, 0.7]
+    p = pdip.curve_fit_batch(blurred, x, [blurred(row, *truth) for row in x], [1, 1, 1])[0]
+    assert_allclose(p, [truth] * 3, rtol=1e-7)
+
+
+def test_an_exception_at_a_start_of_zero_is_that_fits_own():
+    def line(x, slope, base):
+        if slope == 7.0:
+            raise ValueError("on purpose")
+        return slope * x + base
+
+    p, _, batch = pdip.curve_fit_batch(line, X, [2 * X + 1] * 3, [[1, 0], [7, 0], [1, 0]])
+    assert "objective" in batch.message[1] and "on purpose" in batch.message[1]
+    assert_array_equal(batch.x[1], [7, 0])
+    assert_allclose(p[[0, 2]], [[2, 1]] * 2)

@@ -98,9 +98,11 @@ def test_distribution(name):
     methods = ["pmf", "logpmf"] if is_discrete else ["pdf", "logpdf"]
     methods += [] if name in WITHOUT_TAILS else ["cdf", "sf", "logcdf", "logsf"]
 
+    quick = methods[:4] if name == "exponnorm" else methods  # SciPy seeks a median for each point
+
     def function(x):
         frozen = family(*whole, *x)
-        found = [getattr(family, method)(data, *whole, *x) for method in methods]
+        found = [getattr(family, method)(data, *whole, *x) for method in quick]
         return np.concatenate([*found, getattr(frozen, methods[1])(data[:3])])
 
     assert_exact(function, start, "arrays", 2e-6, 1e-5)
