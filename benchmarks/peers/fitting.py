@@ -15,6 +15,7 @@ def _show(name):
         make_fits(name, _FITS)[0],
         make_fits(name, 1, 10_000)[0],
     )
+    pdip.curve_fit_batch(f, x, y[:2], start)  # load the kernels, which could use up the budget
     batch, loop, ours, theirs = best_times(
         {
             "batch": lambda: pdip.curve_fit_batch(f, x, y, start, workers=1)[0],
@@ -22,7 +23,7 @@ def _show(name):
             "ours": lambda: pdip.curve_fit(f, long_x, long_y[0], start)[0],
             "theirs": lambda: scipy.optimize.curve_fit(f, long_x, long_y[0], start)[0],
         },
-        2.0,
+        5.0,
     ).values()
     for title, first, second, gap in (
         (f"{len(x)} points", batch[0] / _FITS, loop[0] / _LOOPED, batch[1][:_LOOPED] - loop[1]),
