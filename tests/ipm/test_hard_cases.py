@@ -263,3 +263,8 @@ def test_a_differenced_jacobian_that_is_zero_at_the_start():
         trace=False,
     )
     assert_solved(pdip.solve(problem), np.ones(n), tol=1e-4)
+
+
+def test_a_saddle_whose_curvature_only_just_outweighs_a_shift_is_left():
+    result = pdip.minimize(lambda x: 0.5 * (x[0] * x[1] - 1) ** 2, [0.0, 0.0])
+    assert result.success and result.x.prod() == pytest.approx(1)

@@ -6,6 +6,8 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 import pdip_numba as pdip
+from pdip_numba.ipm._assembly import set_diagonal
+from pdip_numba.ipm._newton import factorize_with, solve_system
 
 
 def transport(sources, seed=0, shortage=0.0):
@@ -50,6 +52,23 @@ def test_a_problem_that_only_starts_like_a_program_is_still_solved():
 
     result = pdip.solve(pdip.Problem(objective, np.zeros(3), bounds=(0, np.inf)))
     assert result.success and result.x == pytest.approx(51)
+
+
+def test_the_rescue_keeps_the_small_terms_that_condensing_rounds_away():
+    n = 400
+    rows = sparse.kron(sparse.eye(n // 2), [[1.0, -1.0]]).tocsr()
+    solver = pdip.Solver(program(np.ones(n), rows, np.ones(n // 2)))
+    assert solver.solve().success
+    ws = solver._engine.ws
+    system = ws.system
+    assert system.condensed.matrix.order == n
+    system.barrier[:n], system.barrier[n:] = 1e-6, 1e14
+    system.floor = system.perturbation = ws.control.row_rho[:] = 0.0
+    set_diagonal(ws, 0.0)
+    system.rhs[:n], system.rhs[n:] = 1.0, 0.0  # along the rows, where only the 1e-6 resists
+    assert factorize_with(ws, system.rescue)
+    solve_system(ws, 1.0)
+    assert system.solution[:n] == pytest.approx(1e6, rel=1e-9)
 
 
 def cam(points):

@@ -91,8 +91,10 @@ def _choose_next_attempt(ws: Workspace, status: int) -> bool:
     # An objective that falls for ever outside the rows keeps a run from ever judging them.
     is_distracted = status == Status.STALLED and run.cause == Cause.DIVERGED
     is_linear = ws.model.nonlinear_rows == 0 or run.rows_conflict
+    # A verdict of infeasibility is in doubt while the objective may have led each attempt astray.
+    is_in_doubt = not ws.scaling.is_flat and (is_distracted or not is_fresh_due) and not is_linear
     lacks_feasibility = (
-        is_open
+        (is_open or is_in_doubt)
         and not (best.is_feasible or run.has_sought_feasibility)
         and best.violation < math.inf
     )

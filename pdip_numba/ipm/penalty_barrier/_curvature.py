@@ -7,7 +7,7 @@ from pdip_numba.ipm._assembly import sum_barrier_terms
 from pdip_numba.ipm._boundary import set_step_lengths
 from pdip_numba.ipm._codes import Status, Summary
 from pdip_numba.ipm._evaluation import evaluate_hessian_by, is_fixed
-from pdip_numba.ipm._newton import solve_system
+from pdip_numba.ipm._newton import factorize, has_right_inertia, solve_system
 from pdip_numba.ipm._progress import length_norm
 from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._state import Workspace
@@ -18,7 +18,18 @@ from pdip_numba.ipm.penalty_barrier._trial import accept_trial, place_trial, tri
 
 _POWER_STEPS = 30
 _HALVINGS = 20
+_SHIFT_HALVINGS = 7  # which span the widest rung of the shifts' ladder
 _MOST_ESCAPES = 10
+
+
+@kernel
+def _tighten_shift(ws: Workspace) -> bool:
+    """Inverse iteration singles out the least eigenvalue only with a shift that is close to it."""
+    for _ in range(_SHIFT_HALVINGS):
+        delta = ws.system.delta
+        if not (factorize(ws, 0.5 * delta) and has_right_inertia(ws)):
+            return factorize(ws, delta)
+    return True
 
 
 @kernel
@@ -99,7 +110,7 @@ def escape_saddle(ws: Workspace) -> bool:
     if not _load_true_curvature(ws):
         return False
     sum_barrier_terms(ws)
-    if not correct_inertia(ws, 0.0) or ws.system.delta == 0.0:
+    if not correct_inertia(ws, 0.0) or ws.system.delta == 0.0 or not _tighten_shift(ws):
         return False
     curvature = _find_direction(ws)
     judge_by_lagrangian(ws)  # whose curvature this is

@@ -1,12 +1,12 @@
 """The shifts on the diagonal of the Newton system: delta on the Hessian, rho on the rows."""
 
-from pdip_numba._native import Outcome, fill, kernel, larger, max_norm, smaller
+from pdip_numba._native import Outcome, fill, kernel, larger, larger_magnitude, max_norm, smaller
 from pdip_numba.ipm._evaluation import is_fixed
 from pdip_numba.ipm._newton import can_rescue, factorize, factorize_with, has_right_inertia
-from pdip_numba.ipm._progress import length_norm
 from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._state import Workspace
 from pdip_numba.ipm.penalty_barrier._errors import least_mu
+from pdip_numba.ipm.penalty_barrier._sizes import variable_share
 
 FIRST_DELTA = 1e-4
 _LARGEST_DELTA = 1e30
@@ -100,13 +100,23 @@ def _relax_after_short_step(ws: Workspace) -> None:
         ws.control.relaxation *= 0.1
 
 
+@kernel(inline=True)
+def _weighted_length(ws: Workspace) -> float:
+    """The longest move. One in huge units counts for more, as its residual must be tinier."""
+    length = 0.0
+    for j in range(ws.model.variables):
+        unit = ws.scaling.variables[j] * smaller(1.0, variable_share(ws, j))
+        length = larger_magnitude(length, ws.step.v[j] / unit)
+    return length
+
+
 @kernel
 def _keep_shifts_negligible(ws: Workspace) -> None:
     """Shrink the fixed shifts while the error that they leave is what limits progress."""
     system, control, errors, step, n = ws.system, ws.control, ws.errors, ws.step, ws.model.variables
     # Where a program's solutions are unbounded, only the floor stops the barrier driving x off.
     harmless = larger(least_mu(ws), 1e-3 * control.mu if ws.watch.is_program else 0.0)
-    wanted = 1e-3 * larger(errors.stationarity, harmless) / length_norm(ws, step.v)
+    wanted = 1e-3 * larger(errors.stationarity, harmless) / _weighted_length(ws)
     most = smaller(_usual_floor(ws), 100.0 * system.floor)
     system.floor = larger(smaller(most, wanted), larger(0.01 * system.floor, 1e-40))
     if control.penalty_phase or step.primal_length <= 0.1:

@@ -3,7 +3,7 @@
 import math
 
 from pdip_numba._native import Outcome, clear, fill, kernel, larger, max_norm
-from pdip_numba.ipm._assembly import sum_barrier_terms
+from pdip_numba.ipm._assembly import assemble_reduced_system, sum_barrier_terms
 from pdip_numba.ipm._codes import CARRY_ON, RUNNING, Approach, Cause, Moment, Stage, Status
 from pdip_numba.ipm._evaluation import (
     evaluate_first_derivatives,
@@ -12,7 +12,7 @@ from pdip_numba.ipm._evaluation import (
     form_lagrangian_gradient,
     update_first_derivatives,
 )
-from pdip_numba.ipm._newton import can_rescue, factorize_with
+from pdip_numba.ipm._newton import can_rescue, factorize, factorize_with, has_right_inertia
 from pdip_numba.ipm._plug_ins import consult_plug_ins
 from pdip_numba.ipm._progress import measure_progress
 from pdip_numba.ipm._safeguards import Safeguard, uses
@@ -69,6 +69,8 @@ _WARM_MU = 1e-12
 _RESTART_MU = 10.0
 _RESUMED_MU = 1e-6  # at most, so that the barrier does not push x off a good point
 _USABLE_ERROR = 1e-4  # the relative residual of a step that is worth searching along
+_TRUSTED_ERROR = 1e-6
+_PERTURBATION = 1e-7
 _MOST_RETREATS = 30
 _MOST_SHIFTS = 8
 _MOST_SEARCHES = 5
@@ -207,6 +209,26 @@ def _choose_subproblem(ws: Workspace) -> int:
 
 
 @kernel
+def _rescue_step(ws: Workspace, predict: bool) -> None:
+    """A fixed order has failed. Pivoting is dear, so first try a perturbation, or one without.
+
+    It steadies the small pivots, but refinement cannot take it out of a nearly singular system.
+    """
+    system = ws.system
+    system.perturbation = _PERTURBATION - system.perturbation
+    if factorize(ws, system.delta) and has_right_inertia(ws):
+        compute_step(ws, predict)
+        if system.error <= _TRUSTED_ERROR:
+            return
+    system.perturbation = 0.0
+    assemble_reduced_system(ws)
+    if factorize_with(ws, system.rescue):
+        compute_step(ws, predict)
+    else:
+        system.error = math.inf
+
+
+@kernel
 def _find_step(ws: Workspace, predict: bool) -> bool:
     """Factorise and solve, with the pivoting back end or a larger shift until that is accurate."""
     system, delta = ws.system, ws.control.least_delta
@@ -215,12 +237,8 @@ def _find_step(ws: Workspace, predict: bool) -> bool:
         if not correct_inertia(ws, delta):
             return False
         compute_step(ws, predict)
-        if (
-            not system.error <= _USABLE_ERROR
-            and can_rescue(ws)
-            and factorize_with(ws, system.rescue)
-        ):
-            compute_step(ws, predict)
+        if not system.error <= _USABLE_ERROR and can_rescue(ws):
+            _rescue_step(ws, predict)
         if system.error <= _USABLE_ERROR:
             return True
         delta = next_delta(ws, system.delta)
