@@ -135,7 +135,7 @@ def first_inputs(model: FitModel, limits: PreparedProblem) -> Floats:
 def _settings_for(options: Options, has_rows: bool, has_curved_rows: bool) -> Settings:
     """Without rows it is the steering that stops a fit, and the barrier may fall without end."""
     settings = make_settings(dataclasses.replace(options, tol=1e-10 if has_rows else 1e-40))
-    settings.observed = True
+    settings.observed = settings.keeps_start = True
     settings.disabled = Safeguard.EQUILIBRATION + Safeguard.EXTENSION
     if not has_curved_rows:  # another start would be another basin
         settings.disabled += Safeguard.RESTART + Safeguard.DAMPING

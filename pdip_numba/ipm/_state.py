@@ -20,6 +20,7 @@ class Settings(Record):
     time_limit: float
     mu_init: float  # 0 if none was given
     infinity: float  # a limit this large is open
+    keeps_start: bool  # if it is inside the bounds, since a small move may leave its basin
     observed: bool  # pause after every iteration
     mips: bool
     step_control: bool

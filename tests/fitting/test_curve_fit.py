@@ -303,6 +303,15 @@ def test_a_curved_valley_is_followed_to_its_end(start):
     assert_allclose(pdip.curve_fit(ageing, x, y, [2, start, -0.01])[0], expected, rtol=1e-4)
 
 
+def test_bounds_do_not_push_the_start_out_of_its_basin():
+    def line(x, height, centre, width):
+        return height * np.exp(-0.5 * ((x - centre) / width) ** 2)
+
+    x, truth = np.linspace(6555, 6570, 60), [1.0, 6563.0, 0.5]
+    p, _ = pdip.curve_fit(line, x, line(x, *truth), [2, 6562.8, 0.6], bounds=([0, 6560, 0], np.inf))
+    assert_allclose(p, truth, rtol=1e-7)
+
+
 def test_a_time_stamp_as_a_differenced_parameter():
     def pulse(t, height, centre, width):
         return height * np.exp(-0.5 * ((t - centre) / width) ** 2)

@@ -14,6 +14,7 @@ from pdip_numba.ipm.penalty_barrier._best import is_all_but_optimal
 from pdip_numba.ipm.penalty_barrier._variable_sizes import doubt_sizes, guess_sizes
 
 _COLD_MARGIN = 0.01
+_CLEAR_MARGIN = 1e-4  # a start this far inside its bounds is not just on them
 _SLIGHT_NUDGE = 1e-3
 _WARM_MARGIN = 1e-10
 _LARGEST_PRODUCT = 100.0  # of a bound's distance and multiplier, so that far bounds weigh little
@@ -52,6 +53,9 @@ def push_inside(ws: Workspace, first: int, stop: int) -> None:
             share = _COLD_MARGIN * (10.0 + 5.0 * _irregular(ws, j))
         lower, upper = bounds.lower[j], bounds.upper[j]
         size = _size_of(ws, j)
+        if ws.settings.keeps_start and j < ws.model.variables:
+            if smaller(v[j] - lower, upper - v[j]) > _CLEAR_MARGIN * smaller(size, upper - lower):
+                continue
         if lower > -math.inf:
             v[j] = larger(v[j], lower + share * smaller(larger(size, abs(lower)), upper - lower))
         if upper < math.inf:
