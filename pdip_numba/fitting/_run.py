@@ -6,6 +6,7 @@ from pdip_numba._native import Floats, Outcome, Record, copy, fill, kernel, larg
 from pdip_numba.fitting._covariance import Covariance, find_covariance
 from pdip_numba.fitting._steering import Steering, is_as_good_as_can_be_told, steer
 from pdip_numba.fitting._sums import Level, convert, evaluate_at, load_data
+from pdip_numba.fitting._trial_steps import is_next_step, take_step_if_good
 from pdip_numba.fitting._units import choose_units
 from pdip_numba.ipm._codes import Cause, Event, Status, Summary
 from pdip_numba.ipm._evaluation import is_fixed
@@ -28,6 +29,7 @@ class Fit(Record):
     inputs: Floats
     inputs_in_units: Floats
     has_begun: bool  # the loop has
+    has_step: bool  # the steering has worked out the next one
     output: Floats
     is_robust: bool
     is_observed: bool
@@ -141,6 +143,16 @@ def _conclude(fit: Fit) -> int:
 
 
 @kernel
+def _go_on(fit: Fit) -> int:
+    ws, has_step, fit.has_step = fit.ws, fit.has_step, False
+    if has_step and is_next_step(ws):
+        take_step_if_good(ws)
+        if ws.run.interruption != Outcome.OK:
+            return ws.run.interruption
+    return resume(ws)
+
+
+@kernel
 def _drive(fit: Fit, event: int) -> int:
     ws = fit.ws
     while event == Event.PAUSED:
@@ -149,10 +161,11 @@ def _drive(fit: Fit, event: int) -> int:
             if outcome != Outcome.OK:
                 return outcome
             steer(fit.steering, ws)
+            fit.has_step = True
         if fit.is_observed or ws.run.time > fit.pause_at:
             fit.pause_at = ws.run.time + _PAUSE_INTERVAL
             return event
-        event = resume(ws)
+        event = _go_on(fit)
     return _conclude(fit) if event == Event.FINISHED else event
 
 
@@ -161,8 +174,8 @@ def run_fit(fit: Fit, entry: Entry) -> int:
     """Start or go on, until the next `Event`."""
     ws, sums = fit.ws, fit.steering.hessian.sums
     if fit.has_begun and not entry.is_new:
-        return _drive(fit, resume(ws))
-    fit.has_begun = False
+        return _drive(fit, _go_on(fit))
+    fit.has_begun = fit.has_step = False
     fill(fit.covariance.matrix, math.nan)
     fit.covariance.inflation, fit.steering.has_converged = math.nan, False
     load_data(sums)

@@ -2,12 +2,15 @@
 
 import math
 
-from pdip_numba._native import Floats, Outcome, kernel, larger
+from pdip_numba._native import Floats, Outcome, dot, kernel, larger
 from pdip_numba.fitting._sums import Sums
+from pdip_numba.ipm._codes import RUNNING, Stage
 from pdip_numba.ipm._newton import aim_at, factorize, has_right_inertia, solve_for_step
 from pdip_numba.ipm._state import Workspace
+from pdip_numba.ipm.penalty_barrier._trial import accept_trial, place_trial
 
 _LEAST_SHIFT = 1e-15
+_CLEAR_GAIN = 0.01  # of the slope; far more than the loop's own search asks for
 SAFE_SHIFT = 1e-6  # hides the directions that the data do not determine
 
 
@@ -56,3 +59,30 @@ def promise_of_step(ws: Workspace) -> float:
             step.v[j] += bounds.sign[k] * move
             total -= force * move
     return abs(total) / ws.scaling.objective
+
+
+@kernel(inline=True)
+def is_next_step(ws: Workspace) -> bool:
+    """Whether the loop, with no barrier or plug-in to serve, would only find `ws.spare` again."""
+    has_limits = ws.model.rows > 0 or ws.bounds.count > 0
+    has_plug_ins = ws.settings.mips or ws.plug_ins.inexact != 0 or ws.plug_ins.kinks != 0
+    has_same_shift = ws.control.least_delta == ws.system.delta
+    return ws.run.status == RUNNING and has_same_shift and not (has_limits or has_plug_ins)
+
+
+@kernel
+def take_step_if_good(ws: Workspace) -> None:
+    """Move by all of `ws.spare` if that clearly gains. Any other step is left to the loop."""
+    step = ws.spare
+    slope = dot(ws.derivatives.gradient, step.v)
+    if (
+        slope < 0.0
+        and place_trial(ws, step, 1.0)
+        and ws.trial.f <= ws.point.f + _CLEAR_GAIN * slope
+    ):
+        step.primal_length, step.dual_length, step.backtracks, step.slope = 1.0, 1.0, 0, slope
+        ws.step, ws.spare = step, ws.step
+        accept_trial(ws)
+        ws.control.least_delta, ws.run.stage = 0.0, Stage.EXAMINE
+        ws.run.iteration += 1
+        ws.watch.iteration += 1
