@@ -47,6 +47,13 @@ class Program(Record):
     jacobian: Floats  # to be written by columns, if it is not empty
 
 
+def is_curvature_cheap(program: Program) -> bool:
+    """By the count of passes over the points: one for each line, and one for each sum."""
+    slopes, first_lines = len(program.first_factor), program.first_order_words // _LINE
+    second_lines = len(program.lines) // _LINE - first_lines
+    return second_lines + len(program.second_factor) <= first_lines + slopes * (slopes + 3) // 2
+
+
 @kernel
 def _run_in_lanes(op: int, out: int, a: int, a_step: int, b: int, b_step: int, count: int) -> bool:
     if op == Op.MULTIPLY:
@@ -190,7 +197,7 @@ def evaluate(program: Program, sums: Sums) -> int:
     if sums.wanted == Level.NOTHING:
         _pack(program, sums)
         return Outcome.OK
-    n, with_curvature = len(sums.x), sums.uses_curvature or sums.wanted == Level.CURVATURE
+    n, with_curvature = len(sums.x), sums.expects_curvature or sums.wanted == Level.CURVATURE
     for j in range(n):
         for k in range(LANES):
             program.registers[j * REGISTER + k] = sums.x[j]

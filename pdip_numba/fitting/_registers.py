@@ -15,7 +15,7 @@ from pdip_numba.expressions._operations import Op
 from pdip_numba.expressions._second_order import lagrangian_hessian
 from pdip_numba.fitting._formula import FIRST_NODE, Formula
 from pdip_numba.fitting._losses import Loss, Weighing
-from pdip_numba.fitting._pointwise import REGISTER, Program, evaluate
+from pdip_numba.fitting._pointwise import REGISTER, Program, evaluate, is_curvature_cheap
 from pdip_numba.fitting._sums import Level, Sums, evaluate_at
 
 _CONSTANT, _MULTIPLY, _SQUARE, _SLOPE = map(int, (Op.CONSTANT, Op.MULTIPLY, Op.SQUARE, Op.SLOPE))
@@ -45,6 +45,7 @@ class PointwiseEvaluator:
         self.use_columns(formula.columns)
         program.packed = np.empty(program.data_count * (size + -size % LANES))
         program.loss = loss.callback()
+        sums.is_curvature_cheap = is_curvature_cheap(program)
         sums.evaluator = compiled_callback(evaluate, program)
 
     def use_columns(self, columns: list[Floats | Run]) -> None:

@@ -115,7 +115,7 @@ def _conclude(fit: Fit) -> int:
     ws, steering, out = fit.ws, fit.steering, fit.output
     sums, outcome = steering.hessian.sums, Outcome.OK.value
     x = out[Summary.SIZE.value :][: len(sums.x)]
-    sums.uses_curvature = False
+    sums.uses_curvature = sums.expects_curvature = False
     if out[Summary.STATUS] == Status.STALLED and not ws.scaling.pending:
         outcome = _return_to_point(fit)
         if outcome != Outcome.OK:

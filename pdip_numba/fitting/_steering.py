@@ -186,13 +186,21 @@ def _judge(steering: Steering, ws: Workspace, promise: float) -> int:
 
 @kernel
 def _choose_curvature(steering: Steering, ws: Workspace) -> float:
-    """Returns the promise of the step. Gauss and Newton's is kept for as long as it is quick."""
+    """Returns the promise of the step.
+
+    Gauss and Newton's is kept while the cost falls fast. After that the curvature would save
+    iterations; unless it is cheap, it waits until they prove slow.
+    """
     sums = steering.hessian.sums
+    is_level = ws.watch.iteration > 0 and steering.cost_before - sums.cost < _SLOW_GAIN * sums.cost
+    is_at_hand = sums.uses_curvature or sums.is_curvature_cheap
+    sums.uses_curvature = is_level and is_at_hand and _try_curvature(steering, ws)
+    if sums.uses_curvature:
+        return promise_of_step(ws)
     try_step_from(ws, steering.least_shift)
     promise = promise_of_step(ws)
-    is_slow = ws.watch.iteration > 0 and steering.cost_before - sums.cost < _SLOW_GAIN * sums.cost
-    is_slow &= sums.uses_curvature or promise > _SLOW_RATE * steering.promise
-    sums.uses_curvature = is_slow and _try_curvature(steering, ws)
+    if is_level and not is_at_hand and promise > _SLOW_RATE * steering.promise:
+        sums.uses_curvature = _try_curvature(steering, ws)
     return promise_of_step(ws) if sums.uses_curvature else promise
 
 
@@ -213,6 +221,8 @@ def steer(steering: Steering, ws: Workspace) -> None:
     measure_by_columns(ws, sums)
     sum_barrier_terms(ws)
     promise = _choose_curvature(steering, ws)
+    will_level = sums.is_curvature_cheap and 0.5 * promise < _SLOW_GAIN * sums.cost
+    sums.expects_curvature = sums.uses_curvature or will_level
     if ws.model.rows == 0:
         run.status = _judge(steering, ws, promise)
     if run.status == RUNNING and sums.evaluations >= steering.most_evaluations:

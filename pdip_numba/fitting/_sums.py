@@ -48,7 +48,9 @@ class Sums(Record):
     curvature: Floats  # the rest of the Hessian
     column: Indices  # of each entry
     diagonal: Indices  # where each variable's own entry is
-    uses_curvature: bool  # it did at the last point, so it may as well be worked out with the rest
+    is_curvature_cheap: bool  # it takes no more work than the rest of an evaluation
+    uses_curvature: bool  # the last step did
+    expects_curvature: bool  # the next may, so it may as well be worked out with the rest
     for_covariance: bool  # a robust loss then has other weights
     is_rough: bool  # the Jacobian is by forward differences, on their usual intervals
     wants_central: bool  # in place of those
@@ -108,7 +110,7 @@ def _ask(sums: Sums, level: int) -> int:
 def load_data(sums: Sums) -> int:
     sums.known, sums.uses_curvature, sums.for_covariance = Level.NOTHING, False, False
     sums.evaluations, sums.jacobians, sums.wants_central = 0, 0, False
-    sums.is_in_units = False
+    sums.is_in_units = sums.expects_curvature = False
     return _ask(sums, Level.NOTHING)
 
 
