@@ -8,7 +8,7 @@ from pdip_numba.fitting._steering import Steering, is_as_good_as_can_be_told, st
 from pdip_numba.fitting._sums import Level, convert, evaluate_at, load_data
 from pdip_numba.fitting._trial_steps import is_next_step, take_step_if_good
 from pdip_numba.fitting._units import choose_units
-from pdip_numba.ipm._codes import Cause, Event, Status, Summary
+from pdip_numba.ipm._codes import Cause, Event, Stage, Status, Summary
 from pdip_numba.ipm._evaluation import is_fixed
 from pdip_numba.ipm._loop import abandon, begin, resume
 from pdip_numba.ipm._state import Workspace
@@ -144,10 +144,12 @@ def _conclude(fit: Fit) -> int:
 
 @kernel
 def _go_on(fit: Fit) -> int:
+    """The step is taken only now, so that an observer sees the point that was examined."""
     ws, has_step, fit.has_step = fit.ws, fit.has_step, False
     if has_step and is_next_step(ws):
         take_step_if_good(ws)
         if ws.run.interruption != Outcome.OK:
+            ws.run.stage = Stage.EXAMINE  # as after any step that Python has had to interrupt
             return ws.run.interruption
     return resume(ws)
 

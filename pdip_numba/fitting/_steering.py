@@ -24,6 +24,7 @@ from pdip_numba.ipm._state import Workspace
 _SLOW_GAIN = 0.2
 _SLOW_RATE = 0.01  # and the next one promises over this share of what that one did
 _BEST_RATE = 1e-5  # the most that a last correction is trusted to achieve
+_BEST_NEWTON_RATE = 1e-8  # the same, with the exact Hessian
 _IDLE_GAIN = 1e3  # times the tolerance
 _IDLE_ITERATIONS = 3
 _FEASIBLE = 1e-6
@@ -153,17 +154,22 @@ def is_as_good_as_can_be_told(steering: Steering, ws: Workspace) -> bool:
     return is_near and ws.errors.primal <= _FEASIBLE and ws.system.delta < 1.0
 
 
+@kernel(inline=True)
+def _next_rate(steering: Steering, ws: Workspace, promise: float) -> float:
+    """The share of its promise that this step will leave. Newton's method squares the last."""
+    if steering.promise == math.inf:
+        return 1.0
+    sums, rate = steering.hessian.sums, smaller(1.0, promise / steering.promise)
+    is_newton = sums.uses_curvature and sums.is_curvature_cheap and ws.bounds.count == 0
+    return larger(rate * rate, _BEST_NEWTON_RATE) if is_newton else larger(rate, _BEST_RATE)
+
+
 @kernel
 def _judge(steering: Steering, ws: Workspace, promise: float) -> int:
     """Without constraints. The last correction is still made, so what counts is what it leaves."""
     sums, status = steering.hessian.sums, ws.run.status
     ws.run.output[Summary.STATUS] = Status.NOT_RUN
-    is_first = steering.promise == math.inf
-    left = (
-        promise
-        if is_first
-        else promise * smaller(1.0, larger(promise / steering.promise, _BEST_RATE))
-    )
+    left = promise * _next_rate(steering, ws, promise)
     is_short = _is_short(steering, ws.spare.v, steering.step_tolerance)
     gains_little = left <= steering.cost_tolerance * _variance(sums)
     if (gains_little or is_short) and ws.system.delta < SAFE_SHIFT:

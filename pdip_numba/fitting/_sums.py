@@ -48,7 +48,7 @@ class Sums(Record):
     curvature: Floats  # the rest of the Hessian
     column: Indices  # of each entry
     diagonal: Indices  # where each variable's own entry is
-    is_curvature_cheap: bool  # it takes no more work than the rest of an evaluation
+    is_curvature_cheap: bool  # it is exact, for no more work than the rest of an evaluation
     uses_curvature: bool  # the last step did
     expects_curvature: bool  # the next may, so it may as well be worked out with the rest
     for_covariance: bool  # a robust loss then has other weights

@@ -1,4 +1,4 @@
-"""Work out a step with the loop's own Newton system, to see what it would do."""
+"""Work out a step with the loop's own Newton system, to see what it would do, or to take it."""
 
 import math
 

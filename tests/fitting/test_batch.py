@@ -197,3 +197,12 @@ def test_an_exception_at_a_start_of_zero_is_that_fits_own():
     assert "objective" in batch.message[1] and "on purpose" in batch.message[1]
     assert_array_equal(batch.x[1], [7, 0])
     assert_allclose(p[[0, 2]], [[2, 1]] * 2)
+
+
+def test_exact_curvature_ends_fits_sooner_and_no_less_accurately():
+    y = noisy(fits=100)
+    p, covariance, traced = pdip.curve_fit_batch(decay, X, y)
+    called = pdip.curve_fit_batch(opaque_decay, X, y, jac=decay_jacobian)[2]
+    assert traced.nit.mean() < called.nit.mean() - 0.3
+    misses = (p - [exact_fit(X, row)[0] for row in y]) / np.sqrt(covariance.diagonal(0, 1, 2))
+    assert abs(misses).max() < 3e-6

@@ -140,3 +140,9 @@ def test_the_search_steps_back_from_where_the_residuals_are_not_finite():
 
 def test_a_start_at_a_saddle_point_is_left():
     assert pdip.least_squares(lambda x: [x[0] * x[1] - 1], [0.0, 0.0]).cost < 1e-20
+
+
+def test_pausing_for_a_callback_changes_no_bit():
+    alone = pdip.least_squares(chain, [-1.2, 1.0])
+    watched = pdip.least_squares(chain, [-1.2, 1.0], callback=lambda x: None)
+    assert (alone.x.tolist(), alone.nfev) == (watched.x.tolist(), watched.nfev)
