@@ -15,6 +15,7 @@ from pdip_numba._native import (
     fill,
     kernel,
     larger,
+    max_norm,
     smaller,
 )
 from pdip_numba.approximations._moves import Groups, can_move, group_columns, move, unit_of
@@ -71,15 +72,16 @@ def _second_differences(context: _SecondDifferences, request: Request) -> int:
     copy(x, request.x)
     lagrangian_gradient(request, request.gradient, request.jacobian, start, column, base)
     fill(out, 0.0)
-    outcome = 0
+    outcome, is_noisy = 0, max_norm(request.noise) > 0.0
     for group in range(len(groups.start) - 1):
         columns = groups.column[groups.start[group] : groups.start[group + 1]]
         if not can_move(request, columns):
             continue
         step, j = context.relative_step, columns[0]
-        if len(request.intervals) > 0 and request.intervals[j] < math.inf:  # the values are noisy
+        if len(request.intervals) > 0 and 0.0 < request.intervals[j] < math.inf:
+            # What suited the differences of the values suits the differences of those.
             step = request.intervals[j] / larger(request.units[j], abs(x[j]))
-        elif len(columns) == 1 and len(request.units) > 0:
+        if len(columns) == 1 and len(request.units) > 0 and not is_noisy:
             # A function may be singular at a bound, as x log x is. Where it is not, the barrier
             # outweighs what so short a step loses to rounding.
             room = smaller(x[j] - request.lower[j], request.upper[j] - x[j])

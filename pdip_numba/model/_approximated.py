@@ -9,6 +9,7 @@ from pdip_numba.approximations._differences import (
 )
 from pdip_numba.approximations._quasi_newton import quasi_newton
 from pdip_numba.approximations._second_differences import second_differences
+from pdip_numba.approximations._value_hessian import value_hessian
 from pdip_numba.callbacks._interface import Function
 from pdip_numba.callbacks._model import Evaluator
 from pdip_numba.callbacks._patterns import Pattern
@@ -46,7 +47,14 @@ def _add_hessian(
     gradient, jacobian = sources["gradient"], sources["jacobian"]
     assert jacobian.pattern is not None
     differences = updates = Source(Callback())
-    if declared or n <= _FEW_VARIABLES:
+    has_only_values = all(
+        plan.origins[name].kind == "differences"
+        for name in ("gradient", "jacobian")[: 1 + (jacobian.pattern.rows > 0)]
+    )
+    if has_only_values and not declared and n <= _FEW_VARIABLES:
+        values, shape = (sources["objective"], sources["constraints"]), (jacobian.pattern.rows, n)
+        differences = value_hessian(*values, shape, plan.noise, scratch)
+    elif declared or n <= (_FEW_VARIABLES if gradient_noise else _DENSE_BFGS_LIMIT):
         pattern = declared.pattern if declared else Pattern.lower_triangle(n)
         # Differences of differences are second differences of the values, with their own best step.
         noise = plan.noise**0.5 if gradient_noise else plan.noise

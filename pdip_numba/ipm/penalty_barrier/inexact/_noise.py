@@ -135,6 +135,9 @@ def measure_noise(ws: Workspace, may_fall: bool) -> bool:
 def weigh_noise(ws: Workspace) -> None:
     """Set the noise of the Lagrangian, at the current multipliers."""
     noise = ws.request.noise
+    for i in range(len(noise)):
+        if 0.0 < noise[i] < _rounding(ws, i):  # it was the rounding of far smaller values
+            noise[i] = 0.0
     ws.noise.level = noise[0]
     for i in range(len(noise) - 1):
         if noise[1 + i] > 0.0:
@@ -158,7 +161,8 @@ def _second_difference(ws: Workspace, spacing: float) -> float:
 
 @kernel
 def is_on_kink(ws: Workspace) -> bool:
-    """Over a tenth of the distance, a kink bends a tenth as much, and curvature a hundredth."""
+    """Over a tenth of the distance, a kink bends a tenth as much, curvature a hundredth, and what
+    varies on a still shorter scale about as much."""
     x, bounds = ws.point.v, ws.bounds
     for j in range(ws.model.variables):
         room = 0.5 * smaller(x[j] - bounds.lower[j], bounds.upper[j] - x[j])
@@ -166,4 +170,4 @@ def is_on_kink(ws: Workspace) -> bool:
         ws.noise.direction[j] = length * math.sin(1.0 + 2.4 * j * (j + 1))
     noise = 10.0 * ws.errors.noise / abs(ws.scaling.objective)
     near = _second_difference(ws, 0.1)
-    return near > noise and near > 0.03 * _second_difference(ws, 1.0)
+    return near > noise and 0.03 < near / _second_difference(ws, 1.0) < 0.2

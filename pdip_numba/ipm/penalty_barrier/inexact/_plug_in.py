@@ -5,6 +5,7 @@ import math
 from pdip_numba._native import fill, kernel
 from pdip_numba.ipm._codes import CARRY_ON, RUNNING, Cause, Moment, Status
 from pdip_numba.ipm._state import Run, Workspace
+from pdip_numba.ipm.penalty_barrier.inexact._bends import ease_barrier, step_past_bend
 from pdip_numba.ipm.penalty_barrier.inexact._exploration import may_be_saddle, note_step
 from pdip_numba.ipm.penalty_barrier.inexact._linear_parts import keep_linear_parts
 from pdip_numba.ipm.penalty_barrier.inexact._noise import is_random, weigh_noise
@@ -19,9 +20,10 @@ from pdip_numba.ipm.penalty_barrier.inexact._trouble import find_cause_of_troubl
 
 @kernel
 def _before_derivatives(ws: Workspace) -> None:
-    fill(ws.request.intervals, math.inf)
+    if not ws.control.keeps_gradient:  # or else this point is examined again
+        fill(ws.request.intervals, math.inf)
+        keep_linear_parts(ws)
     weigh_noise(ws)
-    keep_linear_parts(ws)
     ws.control.keeps_hessian = not hessian_is_due(ws)
     ws.control.is_provisional = ws.request.is_rough
 
@@ -33,6 +35,7 @@ def attend_to_approximations(ws: Workspace, run: Run) -> int:
     elif run.moment == Moment.BEFORE_DERIVATIVES:
         _before_derivatives(ws)
     elif run.moment == Moment.AFTER_ERRORS:
+        ws.control.keeps_gradient = ws.control.keeps_jacobian = False
         if run.iteration == 0 and ws.request.is_rough and is_random(ws):
             run.cause = Cause.RANDOM
             return Status.STALLED
@@ -49,6 +52,9 @@ def attend_to_approximations(ws: Workspace, run: Run) -> int:
         )
     else:
         if run.moment == Moment.AFTER_SEARCH:
+            if ws.control.quasi_newton and ws.step.backtracks > 0 and ws.noise.level == 0.0:
+                step_past_bend(ws)
+                ease_barrier(ws)
             note_step(ws)
         if ws.model.is_opaque:
             return find_cause_of_trouble(ws, run.moment == Moment.AFTER_FAILED_SEARCH)

@@ -26,6 +26,7 @@ def start_cheaply(ws: Workspace) -> None:
     model, is_first = ws.model, ws.run.attempt == 0
     can_move = ws.bounds.fixed_variables < model.variables
     ws.request.is_rough = is_first and model.derivative_noise > 0.0 and can_move
+    ws.control.keeps_gradient = ws.control.keeps_jacobian = ws.request.is_fine = False
     ws.control.quasi_newton = model.updated_hessian.function != 0
     if not is_first and ws.noise.level == 0.0 and model.true_hessian.function != 0:
         ws.control.quasi_newton = False
@@ -50,7 +51,8 @@ def review_precision(ws: Workspace) -> None:
         request.is_rough = False
     # By now differences of an exact gradient would have cost little more, and they converge faster.
     has_lasted = ws.watch.iteration > (30 + 10 * n)
-    if has_lasted and ws.model.exact_hessian and ws.noise.level == 0.0 and not ws.noise.is_kinked:
+    is_exact = ws.model.derivative_noise == ws.noise.level == 0.0 and not ws.noise.is_kinked
+    if has_lasted and is_exact and ws.model.true_hessian.function != 0:
         ws.control.quasi_newton = False
 
 
@@ -58,6 +60,7 @@ def review_precision(ws: Workspace) -> None:
 def restart_approximations(ws: Workspace) -> None:
     """What was learnt under another level of noise is worthless."""
     ws.request.is_rough, ws.request.history, ws.noise.lost_steps = False, 0, 0
+    ws.request.is_fine = False
     ws.control.quasi_newton = ws.model.updated_hessian.function != 0
     ws.control.least_delta, ws.control.hessian_age = 0.0, math.inf
 

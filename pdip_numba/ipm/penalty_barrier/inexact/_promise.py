@@ -1,7 +1,7 @@
 """Stop when steps promise less than noise, or the errors of differences, let anyone tell.
 
 The gradient's test cannot be met then. A quasi-Newton step may promise little only because its
-matrix is too large, so where there is a differenced Hessian, Newton's step has the last word.
+matrix is too large, so the last word goes to a differenced Hessian, or with noise to far values.
 """
 
 import math
@@ -10,21 +10,19 @@ from pdip_numba._native import kernel, larger
 from pdip_numba.ipm._codes import CARRY_ON, RUNNING, Cause, Status, Summary
 from pdip_numba.ipm._state import Workspace
 from pdip_numba.ipm.penalty_barrier._errors import acceptable_error, blur, is_feasible, resolution
-from pdip_numba.ipm.penalty_barrier.inexact._noise import (
-    is_outdated,
-    measure_noise,
-)
+from pdip_numba.ipm.penalty_barrier.inexact._noise import is_outdated, measure_noise
 from pdip_numba.ipm.penalty_barrier.inexact._precision import (
     CLEAR_SIGNAL,
-    NEAR_THE_END,
     restart_approximations,
 )
 from pdip_numba.ipm.penalty_barrier.inexact._trouble import cross_kink, is_at_kink
+from pdip_numba.ipm.penalty_barrier.inexact._valleys import follow_valley
 
 _SHARE_OF_NOISE = 0.1  # steps that are each lost in the noise can add up to a gain that is not
-# How many steps in a row must be lost: Newton's, quasi-Newton ones before the Hessian is
-# differenced, and those that nothing can check.
-_NEWTON_STEPS, _UPDATED_STEPS, _UNCHECKED_STEPS = 2, 3, 8
+# How many steps in a row must be lost: where they can be checked, and where they cannot.
+_CHECKED_STEPS, _UNCHECKED_STEPS = 2, 8
+_PLAIN_SLOPE = 1e-4  # of the dual error
+_LONG_RUN = 30  # iterations, beside which a few with five-point differences cost little
 _SMALL_MOVE = 1e-3  # of a variable's size
 
 
@@ -53,8 +51,6 @@ def _count_lost_steps(ws: Workspace) -> int:
 @kernel
 def _each_slope_is_lost(ws: Workspace) -> bool:
     """With no Newton step to go by: whether a small move of no one variable gains much."""
-    if ws.noise.level == 0.0 and ws.errors.dual > 10.0 * NEAR_THE_END:
-        return False
     for j in range(ws.model.variables):
         move = _SMALL_MOVE * larger(ws.scaling.units[j], abs(ws.point.v[j]))
         slope = abs(ws.errors.dual_residual[j])
@@ -63,32 +59,70 @@ def _each_slope_is_lost(ws: Workspace) -> bool:
     return True
 
 
+@kernel(inline=True)
+def _can_check(ws: Workspace) -> bool:
+    return ws.control.quasi_newton and ws.model.true_hessian.function != 0
+
+
 @kernel
-def judge_promise(ws: Workspace) -> int:
-    """Before a search: ACCEPTABLE, RUNNING to examine the point anew, or CARRY_ON."""
-    noise, control = ws.noise, ws.control
-    noise.lost_steps = _count_lost_steps(ws)
-    if noise.lost_steps > 0 and ws.request.is_rough and not noise.is_kinked:
-        ws.request.is_rough, noise.lost_steps = False, 0
-    if noise.lost_steps < _NEWTON_STEPS:
+def _ask_for_hessian(ws: Workspace) -> int:
+    control = ws.control
+    control.quasi_newton, control.hessian_age = False, math.inf
+    control.keeps_gradient = control.keeps_jacobian = not control.is_provisional
+    return RUNNING
+
+
+@kernel
+def _judge_noisy(ws: Workspace) -> int:
+    if ws.noise.lost_steps < _CHECKED_STEPS or not _each_slope_is_lost(ws):
         return CARRY_ON
-    if ws.run.output[Summary.STATUS] == Status.ACCEPTABLE and ws.errors.dual < acceptable_error(ws):
-        ws.run.cause = Cause.NONE
-        return Status.ACCEPTABLE
-    can_check = control.quasi_newton and ws.model.true_hessian.function != 0
+    if is_outdated(ws) and measure_noise(ws, True):
+        restart_approximations(ws)
+        return RUNNING
+    if follow_valley(ws):
+        ws.noise.lost_steps, ws.control.quasi_newton = 0, ws.model.updated_hessian.function != 0
+        return RUNNING
+    return _ask_for_hessian(ws) if _can_check(ws) else Status.ACCEPTABLE.value
+
+
+@kernel
+def _judge_smooth(ws: Workspace) -> int:
+    """Of values with no more than rounding errors, whose differences are what limits a run."""
+    noise, control, is_steep = ws.noise, ws.control, ws.errors.dual > _PLAIN_SLOPE
     is_newton = not control.quasi_newton and ws.system.delta == 0.0  # a shift shortens the step
-    if not is_newton and noise.lost_steps < (_UPDATED_STEPS if can_check else _UNCHECKED_STEPS):
+    is_conclusive = is_newton and control.hessian_age == 0.0 and not is_steep
+    can_check = _can_check(ws)
+    wanted = 1 if is_conclusive else _CHECKED_STEPS if is_newton or can_check else _UNCHECKED_STEPS
+    if noise.lost_steps < wanted:
         return CARRY_ON
     if is_at_kink(ws):
         return cross_kink(ws)
+    if is_steep and not ws.request.is_fine and ws.run.iteration >= _LONG_RUN:
+        ws.request.is_fine, noise.lost_steps = True, 0
+        control.quasi_newton, control.hessian_age = control.quasi_newton and not can_check, math.inf
+        return RUNNING
     if can_check:
-        control.quasi_newton, control.hessian_age, noise.lost_steps = False, math.inf, 0
-        return RUNNING
-    if ws.errors.is_noisy or not (is_newton or _each_slope_is_lost(ws)):
+        noise.lost_steps = 0
+        return _ask_for_hessian(ws)
+    # A slope that took five points to bring down may only be lost among their errors.
+    is_level = not (is_steep or ws.request.is_fine) and _each_slope_is_lost(ws)
+    return Status.ACCEPTABLE if (is_newton or is_level) and not ws.errors.is_noisy else CARRY_ON
+
+
+@kernel
+def judge_promise(ws: Workspace) -> int:
+    """Before a search: a `Status`, RUNNING to examine the point anew, or CARRY_ON."""
+    noise, run = ws.noise, ws.run
+    noise.lost_steps, run.cause = _count_lost_steps(ws), Cause.NONE
+    if noise.lost_steps > 0 and ws.request.is_rough and not noise.is_kinked:
+        ws.request.is_rough, noise.lost_steps = False, 0
+    if noise.lost_steps == 0:
         return CARRY_ON
-    if noise.level > 0.0 and is_outdated(ws) and measure_noise(ws, True):
-        restart_approximations(ws)
-        return RUNNING
-    ws.run.cause = Cause.NOISE
-    ws.run.index = math.ceil(math.log10(resolution(ws) / abs(ws.scaling.objective)))
-    return Status.ACCEPTABLE
+    is_kept = run.output[Summary.STATUS] == Status.ACCEPTABLE
+    if is_kept and noise.lost_steps >= _CHECKED_STEPS and ws.errors.dual < acceptable_error(ws):
+        return Status.ACCEPTABLE
+    status = _judge_noisy(ws) if noise.level > 0.0 else _judge_smooth(ws)
+    if status == Status.ACCEPTABLE and run.cause == Cause.NONE:
+        run.cause = Cause.NOISE
+        run.index = math.ceil(math.log10(resolution(ws) / abs(ws.scaling.objective)))
+    return status

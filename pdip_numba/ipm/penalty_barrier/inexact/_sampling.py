@@ -9,27 +9,43 @@ import math
 
 from pdip_numba._native import Floats, copy, fill, is_finite, kernel, larger, smaller
 from pdip_numba.ipm._assembly import sum_barrier_terms
-from pdip_numba.ipm._boundary import step_to_boundary
 from pdip_numba.ipm._codes import RUNNING, Cause, Status
-from pdip_numba.ipm._evaluation import evaluate_gradient_at, is_fixed
+from pdip_numba.ipm._evaluation import evaluate_gradient_at, evaluate_values, is_fixed
 from pdip_numba.ipm._newton import factorize, solve_system
 from pdip_numba.ipm._progress import relative_length
 from pdip_numba.ipm._state import Workspace
-from pdip_numba.ipm.penalty_barrier._errors import resolution
+from pdip_numba.ipm.penalty_barrier._errors import acceptable_error, resolution
 from pdip_numba.ipm.penalty_barrier._merit import judge_by_lagrangian, merit
-from pdip_numba.ipm.penalty_barrier._trial import accept_trial, place_trial
+from pdip_numba.ipm.penalty_barrier._trial import place_trial
+from pdip_numba.ipm.penalty_barrier.inexact._mixture import direction_of, shorten_mixture
+from pdip_numba.ipm.penalty_barrier.inexact._rays import (
+    GROWTH,
+    complete_step,
+    descend_far,
+    inner_product,
+    room_along_step,
+    step_to_trial,
+)
 
 _RADIUS = 1e-6  # of a variable's size: far above the interval of forward differences
 _CANCELLED = 1e-5  # the share of the longest gradient that the mixture may keep
-_EXCHANGES = 300  # for each gradient
+_ASIDE = 0.3  # of that radius
 _STEEPEST = 10.0  # a longer gradient, as beside a pole, excuses no more
-_GROWTH = 4.0
 _FALSE_PRESSURE = 1e-3  # of the objective's unit
 
 
-@kernel(inline=True)
-def _step_of(ws: Workspace, k: int) -> Floats:
-    return ws.bundle.steps[k * ws.model.variables :][: ws.model.variables]
+@kernel
+def _factorize_projection(ws: Workspace) -> bool:
+    """Newton's system with the sizes for a Hessian, which projects on the active limits.
+
+    A shift would do that too, but would also hold back the slacks of rows that are not active.
+    """
+    sizes = ws.scaling.variables
+    fill(ws.derivatives.hessian, 0.0)
+    for j in range(len(sizes)):  # each row of the triangle ends on the diagonal
+        ws.derivatives.hessian[ws.model.hessian_start[j + 1] - 1] = 1.0 / (sizes[j] * sizes[j])
+    sum_barrier_terms(ws)
+    return factorize(ws, 0.0)
 
 
 @kernel
@@ -46,70 +62,27 @@ def _project(ws: Workspace, gradient: Floats) -> None:
 
 
 @kernel
-def _add_sample(ws: Workspace) -> bool:
-    """The gradient at the trial point."""
-    bundle, sizes, most = ws.bundle, ws.scaling.variables, len(ws.bundle.weights)
-    if not evaluate_gradient_at(ws, ws.trial, bundle.gradient):
+def _add_sample(ws: Workspace, length: float) -> bool:
+    """The gradient near the point at this length along the step.
+
+    Not at that point: the step follows the kinks found so far, and differences would straddle them.
+    """
+    bundle, step, bounds, x = ws.bundle, ws.step, ws.bounds, ws.point.v
+    for j in range(ws.model.variables):
+        there = x[j] + length * step.v[j]
+        room = 0.5 * smaller(there - bounds.lower[j], bounds.upper[j] - there)
+        aside = smaller(_ASIDE * _RADIUS * larger(ws.scaling.units[j], abs(x[j])), room)
+        ws.trial.v[j] = there + aside * math.sin(1.0 + 2.4 * (j + 1) * (j + 2 + 3 * bundle.count))
+    if not (evaluate_values(ws, ws.trial) and evaluate_gradient_at(ws, ws.trial, bundle.gradient)):
         return False
-    for j in range(len(sizes)):
+    for j in range(ws.model.variables):
         bundle.gradient[j] *= ws.scaling.objective
     _project(ws, bundle.gradient)
-    new = bundle.count
-    copy(ws.system.solution[: len(sizes)], _step_of(ws, new))
-    for k in range(new + 1):
-        total = 0.0
-        for j in range(len(sizes)):
-            total += _step_of(ws, new)[j] * _step_of(ws, k)[j] / (sizes[j] * sizes[j])
-        bundle.products[new * most + k] = bundle.products[k * most + new] = total
-    bundle.weights[new], bundle.count = 0.0 if new else 1.0, new + 1
-    return is_finite(bundle.products[new * most + new])
-
-
-@kernel
-def _shorten_mixture(ws: Workspace) -> float:
-    """Shift weight between pairs until that helps no more. Returns the share of the length left."""
-    bundle, count, most = ws.bundle, ws.bundle.count, len(ws.bundle.weights)
-    weights, slopes, products = bundle.weights, bundle.slopes, bundle.products
-    longest = square = 0.0
-    for k in range(count):
-        longest, slopes[k] = larger(longest, products[k * most + k]), 0.0
-        for other in range(count):
-            slopes[k] += products[k * most + other] * weights[other]
-    longest = smaller(longest, _STEEPEST * _STEEPEST)
-    for _ in range(_EXCHANGES * count):
-        low, high, square = 0, -1, 0.0
-        for k in range(count):
-            square += weights[k] * slopes[k]
-            low = k if slopes[k] < slopes[low] else low
-            high = k if weights[k] > 0.0 and (high < 0 or slopes[k] > slopes[high]) else high
-        if slopes[low] > 0.9 * square or square <= _CANCELLED * _CANCELLED * longest:
-            break
-        bend = (
-            products[low * most + low]
-            - 2.0 * products[low * most + high]
-            + products[high * most + high]
-        )
-        shift = smaller(weights[high], (slopes[high] - slopes[low]) / bend)
-        weights[low] += shift
-        weights[high] -= shift
-        for k in range(count):
-            slopes[k] += shift * (products[k * most + low] - products[k * most + high])
-    return math.sqrt(larger(square, 0.0) / longest) if longest > 0.0 else 0.0
-
-
-@kernel
-def _aim_along_mixture(ws: Workspace) -> None:
-    model, step, n = ws.model, ws.step, ws.model.variables
-    fill(step.v, 0.0)
-    for k in range(ws.bundle.count):
-        for j in range(n):
-            step.v[j] += ws.bundle.weights[k] * _step_of(ws, k)[j]
-    for i in range(model.rows):
-        for k in range(model.jacobian_start[i], model.jacobian_start[i + 1]):
-            if not is_fixed(ws, n + i):
-                step.v[n + i] += ws.derivatives.jacobian[k] * step.v[model.jacobian_column[k]]
-    for k in range(ws.bounds.count):
-        step.d[k], step.z[k] = ws.bounds.sign[k] * step.v[ws.bounds.index[k]], 0.0
+    new = direction_of(ws, bundle.count)
+    copy(ws.system.solution[: len(new)], new)
+    bundle.weights[bundle.count] = 0.0 if bundle.count else 1.0
+    bundle.count += 1
+    return is_finite(inner_product(ws, new, new))
 
 
 @kernel
@@ -122,59 +95,44 @@ def _limits_really_press(ws: Workspace) -> bool:
     return True
 
 
-@kernel
-def _descend_far(ws: Workspace, length: float, longest: float) -> None:
-    """The trial point, at this length, is lower; go on while the merit falls."""
-    best = merit(ws, ws.trial)
-    while length < longest:
-        longer = smaller(_GROWTH * length, longest)
-        ws.trial, ws.probe = ws.probe, ws.trial
-        if not (place_trial(ws, ws.step, longer) and merit(ws, ws.trial) < best):
-            ws.trial, ws.probe = ws.probe, ws.trial
-            break
-        best, length = merit(ws, ws.trial), longer
-    ws.step.primal_length, ws.step.dual_length, ws.step.backtracks = length, 0.0, 0
-    accept_trial(ws)
+@kernel(inline=True)
+def is_gap_closed(ws: Workspace) -> bool:
+    """Whether the barrier keeps back no more of the objective than is acceptable."""
+    gap = ws.errors.average_product * ws.bounds.count
+    return gap <= 10.0 * acceptable_error(ws) * larger(ws.errors.unit, abs(ws.point.f))
 
 
 @kernel
 def sample_gradients(ws: Workspace) -> int:
     """RUNNING after a step down, ACCEPTABLE at a minimum, and otherwise STALLED."""
     step, bundle = ws.step, ws.bundle
-    fill(ws.derivatives.hessian, 0.0)
     fill(step.y, 0.0)
-    sum_barrier_terms(ws)
     judge_by_lagrangian(ws)
     start, bundle.count, ws.run.cause = merit(ws, ws.point), 0, Cause.NO_DESCENT
-    if not factorize(ws, 1.0):
+    if not _factorize_projection(ws):
         return Status.STALLED
     while bundle.count < len(bundle.weights):
-        size = relative_length(ws, step.v)
-        longest = step_to_boundary(ws.point.d[: ws.bounds.count], step.d, 0.99 * size) / size
-        length = smaller(_RADIUS / size, longest)
-        if not place_trial(ws, step, length):
-            break
+        longest = room_along_step(ws)
+        length = smaller(_RADIUS / relative_length(ws, step.v), longest)
+        promised = 0.1 * length * inner_product(ws, step.v, step.v) + ws.errors.noise
         if (
-            bundle.count > 0
-            and merit(ws, ws.trial) < start - 0.1 * length * _square_length(ws) - ws.errors.noise
+            bundle.count
+            and place_trial(ws, step, length)
+            and merit(ws, ws.trial) < start - promised
         ):
-            _descend_far(ws, length, longest)
-            return RUNNING if merit(ws, ws.point) < start - resolution(ws) else Status.STALLED.value
-        if not _add_sample(ws):
+            length = descend_far(ws, length, longest)
+            if merit(ws, ws.trial) < start - resolution(ws):
+                step_to_trial(ws, length)
+                return RUNNING
+            # So slight a gain ends at a kink that is as good as here: sample beyond it.
+            length = smaller(GROWTH * length, longest)
+        if not (is_finite(length) and _add_sample(ws, length)):
             break
-        share = _shorten_mixture(ws)
-        _aim_along_mixture(ws)
+        share = shorten_mixture(ws, step.v[: ws.model.variables], _STEEPEST)
+        complete_step(ws)
         if share <= _CANCELLED:
             if not _limits_really_press(ws):
                 break
             ws.run.cause = Cause.KINK
             return Status.ACCEPTABLE
     return Status.STALLED
-
-
-@kernel
-def _square_length(ws: Workspace) -> float:
-    total = 0.0
-    for j in range(ws.model.variables):
-        total += (ws.step.v[j] / ws.scaling.variables[j]) ** 2
-    return total

@@ -6,7 +6,7 @@ from pdip_numba._native import kernel, larger, smaller
 from pdip_numba.ipm._codes import CARRY_ON, RUNNING, Cause, Status
 from pdip_numba.ipm._progress import relative_length
 from pdip_numba.ipm._state import Workspace
-from pdip_numba.ipm.penalty_barrier._errors import acceptable_error
+from pdip_numba.ipm.penalty_barrier._errors import acceptable_error, least_mu
 from pdip_numba.ipm.penalty_barrier.inexact._noise import (
     aim_table,
     is_on_kink,
@@ -16,7 +16,7 @@ from pdip_numba.ipm.penalty_barrier.inexact._noise import (
 from pdip_numba.ipm.penalty_barrier.inexact._precision import (
     restart_approximations,
 )
-from pdip_numba.ipm.penalty_barrier.inexact._sampling import sample_gradients
+from pdip_numba.ipm.penalty_barrier.inexact._sampling import is_gap_closed, sample_gradients
 
 _TROUBLE_BACKTRACKS = 3
 # Lengths, as shares of the variables' sizes.
@@ -24,7 +24,7 @@ _SHORT_STEP = 1e-4  # any smooth function is a parabola over it
 _ON_KINK = 1e-6
 _SHORTEST_SPACING = 1e-9
 _BETWEEN_MEASUREMENTS = 10  # iterations
-_SMALL_BARRIER = 1e-3  # a complementarity error at which the active limits are known
+_BARRIER_CUT = 0.01
 
 
 @kernel
@@ -32,6 +32,19 @@ def cross_kink(ws: Workspace) -> int:
     restart_approximations(ws)
     ws.noise.is_kinked, ws.request.is_rough = True, ws.model.derivative_noise > 0.0
     return sample_gradients(ws)
+
+
+@kernel
+def _close_gap(ws: Workspace) -> int:
+    """No step leaves this kink, so its barrier problem is solved: go on to a smaller mu."""
+    control, point = ws.control, ws.point
+    control.adaptive = False
+    control.mu = larger(_BARRIER_CUT * ws.errors.average_product, least_mu(ws))
+    for k in range(ws.bounds.count):  # a far limit's multiplier falls, and a near one's distance
+        if point.z[k] < point.d[k]:
+            point.z[k] = smaller(point.z[k], control.mu / point.d[k])
+    ws.request.history, control.least_delta = 0, 0.0
+    return RUNNING
 
 
 @kernel
@@ -69,11 +82,9 @@ def find_cause_of_trouble(ws: Workspace, has_failed: bool) -> int:
         status = _find_noise(ws, spacing / length)
     if status != CARRY_ON:
         return status
-    is_nearly_settled = (
-        ws.errors.complementarity < _SMALL_BARRIER and ws.errors.primal < acceptable_error(ws)
-    )
-    if (has_failed or refused < _ON_KINK) and is_nearly_settled and is_at_kink(ws):
-        return cross_kink(ws)
+    if (has_failed or refused < _ON_KINK) and ws.errors.primal < acceptable_error(ws):
+        if is_at_kink(ws):
+            return cross_kink(ws) if is_gap_closed(ws) else _close_gap(ws)
     if ws.request.is_rough and not ws.noise.is_kinked:
         ws.request.is_rough = False
         return RUNNING if has_failed else status

@@ -3,10 +3,10 @@
 from pdip_numba._native import kernel, larger
 from pdip_numba.ipm._codes import CARRY_ON, RUNNING, Approach, Cause, Moment, Status
 from pdip_numba.ipm._state import Run, Workspace
-from pdip_numba.ipm.penalty_barrier._curvature import may_escape
 from pdip_numba.ipm.penalty_barrier.kinks._corners import leave_corner
 from pdip_numba.ipm.penalty_barrier.kinks._rounding import (
     follow_kinks,
+    is_as_good_as_floats_allow,
     kinks_obstruct,
     rounding_error,
     sharpen,
@@ -30,6 +30,9 @@ def _attend_to_rounding(ws: Workspace, run: Run) -> int:
         ws.errors.complementarity = larger(ws.errors.complementarity, rounding_error(ws))
     elif run.moment == Moment.BEFORE_SEARCH:
         ws.kinks.promise = -ws.step.slope
+        if is_as_good_as_floats_allow(ws):
+            run.cause = Cause.KINK
+            return Status.ACCEPTABLE
     elif run.moment == Moment.BEFORE_VERDICT and run.status == Status.INFEASIBLE:
         if ws.kinks.width > _SHARP_ENOUGH and sharpen(ws):
             return RUNNING
@@ -47,6 +50,6 @@ def attend_to_kinks(ws: Workspace, run: Run) -> int:
         if kinks_obstruct(ws, has_failed):
             run.cause = Cause.NO_DESCENT
             return Status.STALLED  # which makes the next attempt round them
-    if run.moment == Moment.BEFORE_VERDICT and may_escape(ws) and leave_corner(ws):
+    if run.moment == Moment.BEFORE_VERDICT and leave_corner(ws):
         return RUNNING
     return CARRY_ON

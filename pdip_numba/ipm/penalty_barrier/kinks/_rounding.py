@@ -10,7 +10,7 @@ from pdip_numba._native import Floats, call, copy, fill, is_finite, kernel, larg
 from pdip_numba.ipm._codes import Approach
 from pdip_numba.ipm._evaluation import evaluate_values
 from pdip_numba.ipm._state import Workspace
-from pdip_numba.ipm.penalty_barrier._errors import is_feasible, least_mu
+from pdip_numba.ipm.penalty_barrier._errors import acceptable_error, is_feasible, least_mu
 
 _OBSTRUCTIONS = 3  # steps cut short at a kink, after which rounding is the quicker way
 _LONG_RUN = 15  # iterations; from then on a step that only crosses a kink counts too
@@ -19,6 +19,8 @@ _NARROWER_START = 0.01  # for each attempt that has failed with rounding
 _SHARPENING = 0.1
 _LEAST_WIDTH = 1e-13
 _TO_BOUNDARY = 0.99
+_LAST_BITS = 1e-15
+_MOST_BLUR = 0.01
 
 
 @kernel
@@ -139,6 +141,26 @@ def rounding_error(ws: Workspace) -> float:
     ):
         return 2.0 * ws.settings.tol
     return error
+
+
+@kernel
+def is_as_good_as_floats_allow(ws: Workspace) -> bool:
+    """Across a kink this sharp, the last bit of x moves the gradient by more than the tolerance.
+
+    That explains the slopes across the kinks, and Newton's step speaks for the other directions.
+    """
+    errors, tol = ws.errors, ws.settings.tol
+    is_settled = larger(errors.primal, errors.complementarity) <= tol and ws.system.delta == 0.0
+    if not (is_settled and ws.kinks.promise <= errors.noise) or ws.control.penalty_phase:
+        return False
+    is_limited = False
+    for j in range(ws.model.variables):
+        slope = abs(errors.dual_residual[j])
+        if slope > acceptable_error(ws) * errors.unit:
+            if slope > smaller(_LAST_BITS * ws.sizes.curvature_terms[j], _MOST_BLUR * errors.unit):
+                return False
+            is_limited = True
+    return is_limited
 
 
 @kernel
