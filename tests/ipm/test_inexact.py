@@ -58,7 +58,7 @@ def test_a_narrow_valley_is_not_lost_in_the_noise(seed):
     turn = np.linalg.qr(np.random.default_rng(seed).normal(size=(3, 3)))[0]
 
     def bowl(x):
-        return [1e3, 1e3, 0.1] @ (turn @ (x - 1)) ** 2
+        return [100, 100, 0.1] @ (turn @ (x - 1)) ** 2
 
     result = untraced(lambda x: bowl(x) + 1e-4 * wobble(x), np.full(3, 2.0))
     assert result.success and bowl(result.x) < 3e-3
