@@ -14,7 +14,7 @@ from pdip_numba.ipm.penalty_barrier._best import is_all_but_optimal
 from pdip_numba.ipm.penalty_barrier._variable_sizes import doubt_sizes, guess_sizes
 
 _COLD_MARGIN = 0.01
-_CLEAR_MARGIN = 1e-4  # a start this far inside its bounds is not just on them
+_CLEAR_MARGIN = 1e-8  # a start this far inside its bounds is not just on them
 _SLIGHT_NUDGE = 1e-3
 _WARM_MARGIN = 1e-10
 _LARGEST_PRODUCT = 100.0  # of a bound's distance and multiplier, so that far bounds weigh little
