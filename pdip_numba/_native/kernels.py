@@ -11,6 +11,7 @@ Arguments are positional. Division by zero gives inf or NaN, and NaN tests are n
 
 import contextlib
 import functools
+import gc
 import inspect
 import sys
 from collections.abc import Callable, Iterator
@@ -124,15 +125,20 @@ def _announce_compilation() -> None:
 def _compiler_enabled() -> Iterator[None]:
     """Kernels work on addresses and cannot run as Python, so NUMBA_DISABLE_JIT must spare them.
 
-    It would otherwise leave uncompiled the parts of Numba's own library that they call.
+    It would otherwise leave uncompiled the parts of Numba's own library that they call. The
+    garbage collector waits meanwhile, as it would take a tenth of the time.
     """
     with global_compiler_lock:
         config.reload_config()  # or the compiler would, and undo the next line
         disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0
+        collects = gc.isenabled()
+        gc.disable()
         try:
             yield
         finally:
             config.DISABLE_JIT = disabled
+            if collects:
+                gc.enable()
 
 
 class Kernel(Generic[P, T]):

@@ -7,6 +7,7 @@ restarts, the differences and the first quasi-Newton matrix all need a length.
 import math
 
 from pdip_numba._native import Floats, copy, fill, kernel, larger, smaller
+from pdip_numba.ipm._codes import Approach
 from pdip_numba.ipm._evaluation import is_fixed
 from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._state import Workspace
@@ -101,11 +102,11 @@ def _largest_entries(ws: Workspace, factor: Floats, largest: Floats) -> None:
 
 
 @kernel
-def _equilibrate(ws: Workspace) -> None:
+def _equilibrate(ws: Workspace, share: float) -> None:
     """Move the sizes towards those in which the derivatives' columns are alike (Ruiz's iteration).
 
-    Only their ratios follow from that, so their geometric mean stays as it was. They go half way,
-    since a column can be small at one point by accident.
+    Only their ratios follow from that, so their geometric mean stays as it was. They go this share
+    of the way.
     """
     sizes, factor, largest = ws.scaling.variables, ws.spare.v, ws.sizes.column
     fill(factor, 1.0)
@@ -123,7 +124,17 @@ def _equilibrate(ws: Workspace) -> None:
     for j in range(len(sizes)):
         if largest[j] > 0.0:
             change = factor[j] / (mean * sizes[j])
-            sizes[j] *= math.sqrt(smaller(larger(change, 1.0 / _WIDEST_CHANGE), _WIDEST_CHANGE))
+            sizes[j] *= smaller(larger(change, 1.0 / _WIDEST_CHANGE), _WIDEST_CHANGE) ** share
+
+
+@kernel
+def has_odd_units(ws: Workspace) -> bool:
+    """Whether the derivatives have shown the sizes to be far from what the start suggested."""
+    low, high = math.inf, 0.0
+    for j in range(ws.model.variables):
+        ratio = ws.scaling.variables[j] / ws.scaling.units[j]
+        low, high = smaller(low, ratio), larger(high, ratio)
+    return low < SMALL * high
 
 
 @kernel
@@ -131,6 +142,13 @@ def adapt_sizes(ws: Workspace) -> None:
     """Sizes steer a step only through the inertia shift, so they are reviewed if there is one."""
     if ws.scaling.small_variables > 0:
         _grow_units(ws)
-    is_due = ws.watch.iteration % _REVIEW_EVERY == 0 and ws.system.delta > 0.0
-    if is_due and uses(ws, Safeguard.EQUILIBRATION):
-        _equilibrate(ws)
+    if not uses(ws, Safeguard.EQUILIBRATION):
+        return
+    if ws.watch.iteration == 0 and Approach.PENALTY_FIRST <= ws.run.approach <= Approach.NUDGED:
+        # A fresh start near the first would go the same way again, unless in better sizes.
+        copy(ws.scaling.units, ws.scaling.variables)
+        _equilibrate(ws, 1.0)
+        if not has_odd_units(ws):
+            copy(ws.scaling.units, ws.scaling.variables)
+    elif ws.watch.iteration % _REVIEW_EVERY == 0 and ws.system.delta > 0.0:
+        _equilibrate(ws, 0.5)  # a column can be small at one point by accident

@@ -8,6 +8,7 @@ from pdip_numba.ipm._state import Workspace
 from pdip_numba.ipm.penalty_barrier._attempts import can_restart
 from pdip_numba.ipm.penalty_barrier._divergence import judge_divergence
 from pdip_numba.ipm.penalty_barrier._errors import acceptable_error, still_falls
+from pdip_numba.ipm.penalty_barrier._variable_sizes import has_odd_units
 
 _ACCEPTABLE_ITERATIONS = 10
 _IDLE_ITERATIONS = 50
@@ -58,9 +59,12 @@ def _is_idle(ws: Workspace, error: float) -> bool:
 
 @kernel(inline=True)
 def _is_hopeless(ws: Workspace) -> bool:
-    """Whether a long attempt is still far from feasible, or is drifting off down a valley."""
+    """Whether a long attempt is still far from feasible, is drifting off down a valley, or set out
+    in sizes that have proved wrong."""
     if ws.watch.iteration <= _HOPELESS_ITERATIONS or ws.run.approach == Approach.FROM_BEST:
         return False
+    if ws.run.attempt == 0 and ws.watch.iteration > 2 * _HOPELESS_ITERATIONS and has_odd_units(ws):
+        return True
     start = larger(1.0, max_norm(start_in(ws, ws.run.inputs)))
     return (
         ws.errors.violation > _FAR_VIOLATION
