@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from pdip_numba._native import Bytes, OwnedArena, take_exception
+from pdip_numba._native import Arena, Bytes, OwnedArena, kernel, take_exception
 from pdip_numba._native.threads import usable_threads
 from pdip_numba._validation import INFINITE_LIMIT
 from pdip_numba.ipm._codes import Event
@@ -16,7 +16,9 @@ from pdip_numba.ipm._uncondensed import uncondensed_rescue
 from pdip_numba.ipm._workspace import attach_model, new_workspace
 from pdip_numba.ipm.penalty_barrier.inexact._plug_in import attend_to_approximations
 from pdip_numba.ipm.penalty_barrier.kinks._plug_in import attend_to_kinks
-from pdip_numba.linalg._back_ends import choose_back_end
+from pdip_numba.linalg._back_ends import ALWAYS_DENSE, choose_back_end, dense_factorization
+from pdip_numba.linalg._dense import factor_dense, solve_dense
+from pdip_numba.linalg._interface import Matrix
 from pdip_numba.model._plan import Plan
 from pdip_numba.model._planning import grown_plan
 from pdip_numba.options import Options
@@ -55,6 +57,11 @@ def _plug_ins(is_mips: bool, is_inexact: bool, has_kinks: bool) -> PlugIns:
     return plug_ins
 
 
+@kernel
+def _use_dense(arena: Arena, ws: Workspace, matrix: Matrix, factor: int, solve: int) -> None:
+    ws.system.primary = ws.system.rescue = dense_factorization(arena, matrix.order, factor, solve)
+
+
 class Engine:
     """Owns a `Workspace` and all that it points to.
 
@@ -83,7 +90,14 @@ class Engine:
         self.ws = new_workspace.compiled(self._arena, evaluator.model, settings, self._plug_ins)
         if not python_allowed:
             self.ws.request.without_python = True
-        self._analyse(plan, equalities)
+        is_tiny = len(plan.definition.point) + len(equalities) <= ALWAYS_DENSE
+        if is_tiny and linear_solver == "auto":  # Python's part would cost as much as a solve
+            matrix = attach_model.compiled(self._arena, self.ws, evaluator.model, equalities)
+            routines = factor_dense.address, solve_dense.address
+            _use_dense.compiled(self._arena, self.ws, matrix, *routines)
+            self._equalities, self.is_usable = equalities, True
+        else:
+            self._analyse(plan, equalities)
 
     def _analyse(self, plan: Plan, equalities: Bytes) -> None:
         arena = OwnedArena()

@@ -17,7 +17,7 @@ from pdip_numba.linalg._pivoting import Pivoting, pivoting_factorization
 from pdip_numba.linalg._scipy import scipy_factorization
 from pdip_numba.linalg._symbolic import Structure, analyse
 
-_ALWAYS_DENSE = 30  # up to this order, analysing the pattern costs more than it saves
+ALWAYS_DENSE = 30  # up to this order, analysing the pattern costs more than it saves
 _DENSE_RESCUE = 300  # up to this order, dense pivoting is quicker than sparse
 _DENSE_ADVANTAGE = 3.0  # how many more operations dense code does in the same time
 _LARGEST_DENSE = 30_000
@@ -28,7 +28,7 @@ _DISSECTION_COST = 1000.0  # for each entry; with fewer, a solve cannot win back
 
 
 @kernel
-def _dense(arena: Arena, order: int, factor: int, solve: int) -> Factorization:
+def dense_factorization(arena: Arena, order: int, factor: int, solve: int) -> Factorization:
     factorization = allocate(arena, Factorization)
     factorization.factor, factorization.solve, factorization.pivots = factor, solve, True
     factorization.context = factorization.solve_context = address_of(new_dense(arena, order, PANEL))
@@ -85,9 +85,9 @@ def choose_back_end(
             )
         if python_allowed and order**3 / 6 > _LARGE:
             return large_dense_factorization(arena, matrix, threads)
-        return _dense.compiled(arena, order, factor_dense.address, solve_dense.address)
+        return dense_factorization.compiled(arena, order, factor_dense.address, solve_dense.address)
 
-    if name == "dense" or (name == "auto" and order <= _ALWAYS_DENSE):
+    if name == "dense" or (name == "auto" and order <= ALWAYS_DENSE):
         return dense(), None
     work, unknowns = elimination_order(matrix, threads)
     if name == "scipy":

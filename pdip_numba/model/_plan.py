@@ -40,4 +40,4 @@ class Plan:
 
     def is_stale(self) -> bool:
         """Whether a traced function has changed, as it does when a global that it reads does."""
-        return any(reads.have_changed() for reads in self.reads)
+        return bool(self.reads) and any(reads.have_changed() for reads in self.reads)
