@@ -8,6 +8,7 @@ from typing import Any
 from pdip_numba._native import Arena, Bytes, OwnedArena, kernel, take_exception
 from pdip_numba._native.threads import usable_threads
 from pdip_numba._validation import INFINITE_LIMIT
+from pdip_numba.expressions._team import attach_team
 from pdip_numba.ipm._codes import Event
 from pdip_numba.ipm._loop import advance, resume
 from pdip_numba.ipm._mips import run_mips
@@ -90,6 +91,8 @@ class Engine:
         self.ws = new_workspace.compiled(self._arena, evaluator.model, settings, self._plug_ins)
         if not python_allowed:
             self.ws.request.without_python = True
+        if self._threads > 1:
+            self._tape_team = attach_team(self.ws.request, plan.scratch.largest_tape, self._threads)
         is_tiny = len(plan.definition.point) + len(equalities) <= ALWAYS_DENSE
         if is_tiny and linear_solver == "auto":  # Python's part would cost as much as a solve
             matrix = attach_model.compiled(self._arena, self.ws, evaluator.model, equalities)

@@ -5,11 +5,14 @@ import threading
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from numba.core import types
+from llvmlite import ir
+from numba.core import cgutils, types
 
-from pdip_numba._native.codegen import I64, implemented_by
+from pdip_numba._native.codegen import BYTE_POINTER, I32, I64, call_c, implemented_by
 
 T = TypeVar("T")
+
+KERNELS_CAN_START_THREADS = os.name == "posix"
 
 
 def _load_shared(typing: Any, address: Any) -> Any:
@@ -21,7 +24,79 @@ def _load_shared(typing: Any, address: Any) -> Any:
 
 @implemented_by(_load_shared)
 def load_shared(address: int) -> int:
-    """Read what another thread stored by `exchange`. All that it wrote before is then visible."""
+    """Read what another thread stored atomically. All that it wrote before is then visible."""
+    raise NotImplementedError
+
+
+def _add_shared(typing: Any, address: Any, amount: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        word = builder.inttoptr(args[0], I64.as_pointer())
+        return builder.atomic_rmw("add", word, args[1], "acq_rel")
+
+    return types.int64(types.int64, types.int64), emit
+
+
+@implemented_by(_add_shared)
+def add_shared(address: int, amount: int) -> int:
+    """Atomically add to an integer, and return what it was before."""
+    raise NotImplementedError
+
+
+def _thread_entry(module: Any) -> Any:
+    """The C function that a thread starts in. It is given the address of a `Callback`."""
+    kind = ir.FunctionType(I64, [I64.as_pointer()])
+    entry = ir.Function(module, kind, module.get_unique_name("thread_entry"))
+    entry.linkage = "internal"
+    builder = ir.IRBuilder(entry.append_basic_block())
+    function, context = (builder.load(builder.gep(entry.args[0], [I64(k)])) for k in range(2))
+    pointer = builder.inttoptr(function, ir.FunctionType(I64, [I64, I64]).as_pointer())
+    builder.ret(builder.call(pointer, [context, I64(0)]))
+    return entry
+
+
+def _start_thread(typing: Any, callback: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        handle = cgutils.alloca_once_value(builder, I64(0))
+        entry = builder.bitcast(_thread_entry(builder.module), BYTE_POINTER)
+        error = call_c(builder, "pthread_create", I32, [handle, BYTE_POINTER(None), entry, args[0]])
+        return builder.select(cgutils.is_null(builder, error), builder.load(handle), I64(0))
+
+    return types.int64(callback), emit
+
+
+@implemented_by(_start_thread)
+def start_thread(callback: Any) -> int:
+    """In a kernel: run a `Callback`, with a null argument, on a thread that Python never sees.
+
+    Gives a handle for `join_thread`, or 0 if the system has no thread to spare.
+    """
+    raise NotImplementedError
+
+
+def _join_thread(typing: Any, handle: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        call_c(builder, "pthread_join", I32, [args[0], BYTE_POINTER(None)])
+        return context.get_dummy_value()
+
+    return types.none(types.int64), emit
+
+
+@implemented_by(_join_thread)
+def join_thread(handle: int) -> None:
+    raise NotImplementedError
+
+
+def _offer_core(typing: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        call_c(builder, "sched_yield", I32, [])
+        return context.get_dummy_value()
+
+    return types.none(), emit
+
+
+@implemented_by(_offer_core)
+def offer_core() -> None:
+    """In a kernel: let another thread run, if one is waiting for this core."""
     raise NotImplementedError
 
 

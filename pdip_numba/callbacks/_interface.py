@@ -39,6 +39,7 @@ class Request(Record):
     history: int  # Hessians asked for so far in this run; 0 restarts a quasi-Newton matrix
     scratch: Floats  # zeroed when made; each callback owns a stretch of it
     calls: Longs  # a count for each `Function`
+    tape_team: Callback  # if set, runs a tape on several threads; FAILED if it is too small
     without_python: bool  # the GIL must not be taken, so an exception is reported but not kept
 
 

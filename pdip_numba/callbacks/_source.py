@@ -33,6 +33,7 @@ class Scratch:
 
     def __init__(self) -> None:
         self.size = 0
+        self.largest_tape = 0  # in operations and results, to tell whether threads could help
 
     def claim(self, length: int) -> int:
         """Reserve `length` floats and return where they start."""

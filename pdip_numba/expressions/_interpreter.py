@@ -8,7 +8,19 @@ again only when the point has changed.
 
 import math
 
-from pdip_numba._native import Floats, Indices, Outcome, Record, copy, float_bits, kernel
+from pdip_numba._native import (
+    Floats,
+    Indices,
+    Outcome,
+    Record,
+    address_of,
+    call,
+    copy,
+    float_bits,
+    kernel,
+    larger,
+    smaller,
+)
 from pdip_numba.callbacks._interface import Request
 from pdip_numba.expressions._operations import Op, apply
 
@@ -35,33 +47,45 @@ class Output(Record):
     factor: Floats
 
 
-@kernel
-def _run_stage(program: Program, stage: int, slots: Floats) -> None:
+@kernel(inline=True)
+def run_operations(program: Program, op: int, start: int, stop: int, slots: Floats) -> None:
+    """A run, or any part of one."""
     results = slots[program.inputs + len(program.constants) :]
     left, right = program.left, program.right
+    if op == Op.MULTIPLY:
+        for k in range(start, stop):
+            results[k] = slots[left[k]] * slots[right[k]]
+    elif op == Op.ADD:
+        for k in range(start, stop):
+            results[k] = slots[left[k]] + slots[right[k]]
+    elif op == Op.SUBTRACT:
+        for k in range(start, stop):
+            results[k] = slots[left[k]] - slots[right[k]]
+    elif op == Op.DIVIDE:
+        for k in range(start, stop):
+            results[k] = slots[left[k]] / slots[right[k]]
+    elif op == Op.NEGATIVE:
+        for k in range(start, stop):
+            results[k] = -slots[left[k]]
+    elif op == Op.EXP:
+        for k in range(start, stop):
+            results[k] = math.exp(slots[left[k]])
+    else:
+        for k in range(start, stop):
+            results[k] = apply(op, slots[left[k]], slots[right[k]])
+
+
+@kernel
+def _run_stage(program: Program, stage: int, slots: Floats) -> None:
     for run in range(program.stage_start[stage], program.stage_start[stage + 1]):
-        op, start, stop = program.run_op[run], program.run_start[run], program.run_start[run + 1]
-        if op == Op.MULTIPLY:
-            for k in range(start, stop):
-                results[k] = slots[left[k]] * slots[right[k]]
-        elif op == Op.ADD:
-            for k in range(start, stop):
-                results[k] = slots[left[k]] + slots[right[k]]
-        elif op == Op.SUBTRACT:
-            for k in range(start, stop):
-                results[k] = slots[left[k]] - slots[right[k]]
-        elif op == Op.DIVIDE:
-            for k in range(start, stop):
-                results[k] = slots[left[k]] / slots[right[k]]
-        elif op == Op.NEGATIVE:
-            for k in range(start, stop):
-                results[k] = -slots[left[k]]
-        elif op == Op.EXP:
-            for k in range(start, stop):
-                results[k] = math.exp(slots[left[k]])
-        else:
-            for k in range(start, stop):
-                results[k] = apply(op, slots[left[k]], slots[right[k]])
+        start, stop = program.run_start[run], program.run_start[run + 1]
+        run_operations(program, program.run_op[run], start, stop, slots)
+
+
+@kernel(inline=True)
+def write_results(output: Output, start: int, stop: int, slots: Floats, out: Floats) -> None:
+    for k in range(start, stop):
+        out[k] = output.factor[k] * slots[output.slot[k]]
 
 
 @kernel(inline=True)
@@ -87,12 +111,12 @@ def run_tape(output: Output, request: Request) -> int:
         weights = slots[len(request.x) + len(request.params) :]
         weights[0] = request.obj_factor
         copy(request.y, weights[1:])
-    while ready <= output.stage:
-        _run_stage(program, ready, slots)
-        ready += 1
+    state[0] = 1 + ready
+    team = request.tape_team
+    if address_of(team) == 0 or call(team.function, team.context, output) != Outcome.OK:
+        for stage in range(ready, output.stage + 1):
+            _run_stage(program, stage, slots)
+        write_results(output, 0, len(output.slot), slots, request.out)
     # The Hessian's stage is never up to date: it also depends on the weights.
-    state[0] = 1 + (SECOND_ORDER if ready > SECOND_ORDER else ready)
-    out = request.out
-    for k in range(len(output.slot)):
-        out[k] = output.factor[k] * slots[output.slot[k]]
+    state[0] = 1 + smaller(larger(ready, output.stage + 1), SECOND_ORDER)
     return Outcome.OK

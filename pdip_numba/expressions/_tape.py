@@ -60,6 +60,8 @@ class Tape:
         if self.stand_in is not None:
             return dict(self.stand_in.sources(scratch))
         start = scratch.claim(1 + self.inputs + len(self.arrays["constants"]) + self.operations)
+        most_results = max((len(results.node) for results in self.results.values()), default=0)
+        scratch.largest_tape = max(scratch.largest_tape, self.operations + most_results)
         program = Program(scratch_start=start, inputs=self.inputs, **self.arrays)
 
         def callback(results: _Results) -> Callback:
