@@ -110,7 +110,12 @@ def check_derivatives(
     The reference is exact where the functions can be traced, and otherwise comes from differences
     that stay inside the bounds. An entry is wrong if it is off by more than `tolerance` times the
     larger of 1 and its size. The default `x` is an irregular point near the start, since many
-    mistakes vanish at zeros and ones.
+    mistakes vanish at zeros and ones. ``report.checks[name]`` has the `wrong` entries and those
+    `missing` from a declared structure, worst first.
+
+    Above 200 variables, differences test all columns at once and then bisect, so a correct matrix
+    costs four calls and each mistake a few dozen. That can miss a mistake that is below the
+    rounding error of its whole row. The search stops after 1,800 calls; `complete` is then false.
     """
     definition = prepared(problem).definition
     if not isinstance(tolerance, Real) or not 0.0 < tolerance < np.inf:

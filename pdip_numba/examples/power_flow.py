@@ -3,6 +3,11 @@
 Run it on a MATPOWER file, or without one on a made-up grid of three buses::
 
     python -m pdip_numba.examples.power_flow [case.m]
+
+`power_flow_problem` takes a PYPOWER-style dict, and makes the loads its `params`. It models
+polynomial costs, shunts, taps, phase shifters and dispatchable loads, and limits on voltage,
+generation, apparent power flow and angle difference. It refuses by name piecewise linear and
+reactive costs, capability curves, DC lines and other extensions.
 """
 
 import argparse

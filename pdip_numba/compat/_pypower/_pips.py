@@ -43,7 +43,18 @@ def pips(
 
     This replaces ``pypower.pips.pips``. The first argument may be a dict of them all. Beside
     PYPOWER's options, `opt` takes "method" ("mips" for the classic one), "linear_solver" and
-    "time_limit"; as in PYPOWER, it may hold other keys, which are ignored.
+    "time_limit"; as in PYPOWER, it may hold other keys, which are ignored. It is not changed, and
+    a tolerance of 0 asks for the default.
+
+    The default method solves to a hundredth of the smallest of the four, since MIPS's last step
+    usually lands well inside them. `step_control`, `max_red` and `cost_mult` steer only `"mips"`,
+    though `cost_mult` always scales the test by which tiny multipliers become 0.
+
+    `dh` and `dg` have a column for each constraint, and may be dense or sparse; `Problem` takes a
+    row for each. `hess_fcn` is optional. Nothing is traced.
+
+    A limit of 1e10 or more is open. The default method moves a start of 5e9, PYPOWER's midpoint of
+    a one-sided range, to the allowed value nearest 0.
     """
     given = f_fcn if isinstance(f_fcn, dict) else dict(locals())
     settings = {**_DEFAULTS, **(given.get("opt") or {})}

@@ -44,7 +44,7 @@ def minimize(
     options: Mapping[str, Any] | None = None,
     **more_options: Any,
 ) -> Any:
-    """Minimise a smooth function, given as for `scipy.optimize.minimize`.
+    """Minimise a function, given as for `scipy.optimize.minimize`.
 
     Call it in place of SciPy's, or pass it to SciPy's as `method`. It takes all that SLSQP and
     trust-constr take. Derivatives that are not given are traced, or else approximated.
