@@ -9,12 +9,16 @@ from pdip_numba.model._approximated import complete
 from pdip_numba.model._definition import Definition
 from pdip_numba.model._given import add_given
 from pdip_numba.model._plan import DOUBLE_NOISE, Origin, Plan
+from pdip_numba.model._rounded import adopt_traced
 from pdip_numba.model._traced import add_traced
 
 
 def make_plan(definition: Definition) -> Plan:
     plan = Plan(definition, noise=max(DOUBLE_NOISE, definition.differenced_noise))
-    if definition.tape is not None:
+    if definition.tape is not None and "gradient" in definition.functions:
+        add_given(plan)
+        adopt_traced(plan, definition.tape.sources(plan.scratch))
+    elif definition.tape is not None:
         plan.sources = definition.tape.sources(plan.scratch)
         plan.origins = dict.fromkeys(plan.sources, Origin("exact", "from the file's expressions"))
         plan.origins.setdefault("hessian", Origin("", "the exact one is too large"))

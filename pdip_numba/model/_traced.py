@@ -2,6 +2,7 @@
 
 from pdip_numba.expressions._graph import GraphTooLargeError
 from pdip_numba.model._plan import DERIVATIVE_OF, Origin, Plan
+from pdip_numba.model._rounded import OBJECTIVES, adopt_traced
 
 
 def add_traced(plan: Plan) -> None:
@@ -20,6 +21,7 @@ def add_traced(plan: Plan) -> None:
 def _trace(plan: Plan, names: list[str]) -> dict[str, str]:
     """Add the sources that tracing these functions gives; return why it failed, where it did."""
     from pdip_numba.tracing._compile import compile_trace
+    from pdip_numba.tracing._record import Kinks
     from pdip_numba.tracing._trace import trace  # slow to import, and often not needed
 
     definition = plan.definition
@@ -42,12 +44,12 @@ def _trace(plan: Plan, names: list[str]) -> dict[str, str]:
             return found.failures
         # A value comes from the tape when its derivative does, since they share their work.
         values = {name for name in traced if DERIVATIVE_OF[name] in missing}
+        if "hessian" in missing and found.kinks["objective"] == Kinks.LIKELY:
+            values.update(OBJECTIVES)
         tape = compile_trace(found, missing | values)
     except GraphTooLargeError:
         return dict.fromkeys(names, "its expression graph is too large")
-    for name, source in tape.sources(plan.scratch).items():
-        plan.sources[name] = source
-        plan.origins[name] = Origin("exact", "by tracing")
+    adopt_traced(plan, tape.sources(plan.scratch))
     plan.reads = found.reads
     for reads in plan.reads:
         reads.close()

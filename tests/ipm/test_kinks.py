@@ -50,6 +50,28 @@ def test_a_kinked_loss(name, trace, error):
     assert result.nit < 150
 
 
+@pytest.mark.parametrize("rows", [(), {"type": "ineq", "fun": lambda x: 100 - x @ x}])
+def test_a_given_subgradient_does_not_stop_the_rounding(rows):
+    def loss(x):
+        return np.abs(A @ x - B).sum()
+
+    def slope(x):
+        return A.T @ np.sign(A @ x - B)
+
+    native = pdip.solve(Problem(loss, np.zeros(4), gradient=slope))
+    scipys = pdip.minimize(loss, np.zeros(4), jac=slope, constraints=rows)
+    for result in (native, scipys):
+        assert result.success and result.fun == approx(least_loss(1, 1), rel=1e-7)
+    assert scipys.njev > 0 and scipys.derivatives["fun"] == "given"
+
+
+def test_a_given_gradient_serves_while_kinks_are_out_of_the_way():
+    problem = Problem(lambda x: x[0] ** 2 + abs(x[0] + 50), [1.0], gradient=lambda x: 2 * x + 1)
+    assert (
+        pdip.solve(problem).x == approx([-0.5]) and problem.derivatives["gradient"].kind == "given"
+    )
+
+
 def test_a_one_norm_limit():
     target = np.array([3.0, -2.0, 0.5, 0.1])
     rows = {"constraints": lambda x: [np.abs(x).sum()], "constraint_bounds": (None, 2)}

@@ -54,8 +54,16 @@ class Translation:
         definition.joined_from_users = not gave_nothing
         definition.joined_has_kinks = self.traced is not None and self.traced.tape.has_kinks
         self.runs_tape = gave_nothing and not self._failures and is_allowed is None
-        if self.traced is not None and self.runs_tape:
+        gave_only_gradient = all(f.hess is None for f in self._functions) and all(
+            f.jac is None for f in self._rows
+        )
+        may_round = definition.joined_has_kinks and self.has_traced_hessian and gave_only_gradient
+        if self.traced is not None and (
+            self.runs_tape or (may_round and not self._failures and is_allowed is None)
+        ):
             definition.tape = cast(Tape, self.traced.tape)  # only its `sources` are used
+            if not gave_nothing:
+                definition.functions["gradient"] = self._gradient
         else:
             self._add_derivatives(bounds)
 

@@ -1,0 +1,35 @@
+"""A kinked objective whose gradient was given. Only its trace can round the kinks off."""
+
+import dataclasses
+
+from pdip_numba._native import Callback, Record, call, compiled_callback, kernel
+from pdip_numba.callbacks._interface import Request
+from pdip_numba.callbacks._source import Source
+from pdip_numba.model._plan import Origin, Plan
+
+OBJECTIVES = ("objective", "gradient")
+
+
+class _Either(Record):
+    sharp: Callback
+    rounded: Callback
+
+
+@kernel
+def _call_either(either: _Either, request: Request) -> int:
+    callback = either.rounded if len(request.rounding) > 0 else either.sharp
+    return call(callback.function, callback.context, request)
+
+
+def adopt_traced(plan: Plan, traced: dict[str, Source]) -> None:
+    """Use these sources. A given gradient and its objective serve while the kinks are sharp."""
+    is_given = "gradient" in plan.sources
+    for name, source in traced.items():
+        if not (is_given and name in OBJECTIVES):
+            plan.sources[name], plan.origins[name] = source, Origin("exact", "by tracing")
+        elif source.kinks is not None:
+            given = plan.sources[name]
+            either = _Either(sharp=given.callback, rounded=source.callback)
+            plan.sources[name] = dataclasses.replace(
+                given, callback=compiled_callback(_call_either, either), kinks=source.kinks
+            )
