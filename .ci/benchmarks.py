@@ -17,6 +17,8 @@ PREFIXES = ("time_", "peakmem_", "track_")
 def run_suite(suite):
     names = [name for name in dir(suite) if name.startswith(PREFIXES)]
     values = getattr(suite, "params", ())
+    if values and not isinstance(values[0], list):  # a lone parameter's values need no nesting
+        values = [values]
     for arguments in itertools.product(*values) if names else ():
         print(suite.__name__, *arguments, flush=True)
         benchmark = suite()
