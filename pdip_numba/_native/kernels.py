@@ -48,6 +48,8 @@ class _Library(JITCodeLibrary):
         super().add_ir_module(ir_module)
 
     def _optimize_functions(self, module: Any) -> None:
+        if "llvm_module" in inspect.signature(self._codegen._function_pass_manager).parameters:
+            return super()._optimize_functions(module)  # Numba 0.61 builds one for the module
         # Numba would build a pass manager for each declaration too.
         defined = [function for function in module.functions if not function.is_declaration]
         module.data_layout = self._codegen._data_layout
