@@ -106,7 +106,8 @@ def _judge_smooth(ws: Workspace) -> int:
         return _ask_for_hessian(ws)
     # A slope that took five points to bring down may only be lost among their errors.
     is_level = not (is_steep or ws.request.is_fine) and _each_slope_is_lost(ws)
-    return Status.ACCEPTABLE if (is_newton or is_level) and not ws.errors.is_noisy else CARRY_ON
+    is_solved = (is_newton or is_level) and not ws.errors.is_noisy
+    return Status.ACCEPTABLE.value if is_solved else CARRY_ON
 
 
 @kernel
