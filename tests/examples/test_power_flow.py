@@ -118,3 +118,9 @@ def test_command(capsys):
     assert "cost 17551.89" in capsys.readouterr().out
     with pytest.raises(SystemExit):
         main(["no such file.m"])
+
+
+def test_a_warm_start_does_not_take_idle_generators_for_tiny_units():
+    solver = pdip.Solver(power_flow_problem(read_case(PGLIB / "pglib_opf_case118_ieee.m")))
+    warm = solver.solve(params=1.01 * solver.problem.params, warm_start=solver.solve())
+    assert warm.success and warm.nit <= 6

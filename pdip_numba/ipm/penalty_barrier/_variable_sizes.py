@@ -27,10 +27,11 @@ def guess_sizes(ws: Workspace) -> None:
     fill(scaling.units, 1.0)
     for j in range(ws.model.variables):
         x = smaller(larger(ws.point.v[j], bounds.lower[j]), bounds.upper[j])
-        is_inside = bounds.lower[j] < x < bounds.upper[j]
-        size = (
-            abs(x) if is_inside and x != 0.0 else larger(abs(x), bounds.upper[j] - bounds.lower[j])
-        )
+        room = smaller(x - bounds.lower[j], bounds.upper[j] - x)
+        # An earlier solution is a hair inside its active bounds, which says nothing of units.
+        is_inside = room > (abs(ws.run.warm[j]) if ws.run.is_warm else 0.0)
+        width = bounds.upper[j] - bounds.lower[j]
+        size = abs(x) if is_inside and x != 0.0 else larger(abs(x), width)
         if _ZERO < size < SMALL and not is_fixed(ws, j):
             scaling.units[j] = size
             scaling.small_variables += 1
