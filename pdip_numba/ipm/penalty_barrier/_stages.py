@@ -101,10 +101,10 @@ def _finish_start(ws: Workspace) -> bool:
             return False
     ws.watch.first_objective = ws.point.values[0]
     choose_scaling(ws)
+    start_slacks_and_bounds(ws)
     if ws.run.interruption != Outcome.OK:  # the Hessian's pattern grew, so it was not consulted
         ws.run.stage = Stage.START
         return False
-    start_slacks_and_bounds(ws)
     ws.scaling.pending = False
     measure_progress(ws)
     enter_newton_phase(ws)

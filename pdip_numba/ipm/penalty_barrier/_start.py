@@ -2,10 +2,10 @@
 
 import math
 
-from pdip_numba._native import Floats, copy, fill, kernel, larger, max_norm, smaller
+from pdip_numba._native import Floats, Outcome, copy, fill, kernel, larger, max_norm, smaller
 from pdip_numba.ipm._assembly import sum_barrier_terms
 from pdip_numba.ipm._codes import Approach, Summary
-from pdip_numba.ipm._evaluation import evaluate_values, form_lagrangian_gradient
+from pdip_numba.ipm._evaluation import evaluate_hessian, evaluate_values, form_lagrangian_gradient
 from pdip_numba.ipm._inputs import list_bounds
 from pdip_numba.ipm._newton import factorize, solve_system
 from pdip_numba.ipm._progress import measure_progress
@@ -129,7 +129,15 @@ def _first_pull(ws: Workspace) -> float:
     stake = 0.0
     for j in range(ws.model.variables):
         stake += abs(ws.derivatives.gradient[j]) * ws.scaling.variables[j]
-    return smaller(1.0, _BARRIER_WEIGHT * larger(stake, 1.0) / larger(ws.bounds.count, 1))
+    wanted = ws.bounds.count / _BARRIER_WEIGHT
+    may_bend = not (ws.run.is_warm or ws.control.quasi_newton) and ws.run.interruption == Outcome.OK
+    if larger(stake, 1.0) < wanted and may_bend and evaluate_hessian(ws):
+        model = ws.model  # a sum of squares may start at its least, and yet have much at stake
+        for j in range(model.variables):
+            last = model.hessian_start[j + 1] - 1
+            if last >= model.hessian_start[j] and model.hessian_column[last] == j:
+                stake += abs(ws.derivatives.hessian[last]) * ws.scaling.variables[j] ** 2
+    return smaller(1.0, larger(stake, 1.0) / wanted)
 
 
 @kernel
