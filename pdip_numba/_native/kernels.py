@@ -30,12 +30,11 @@ from numba.extending import lower_builtin
 
 from pdip_numba._native.cache import KernelCache
 from pdip_numba._native.codegen import keep_loops_plain
+from pdip_numba._native.pipeline import LeanCompiler
 from pdip_numba._native.records import RecordType, native_type, owned_by_first_argument
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-_NEEDLESS_PASSES = ("inline_closure_likes", "nopython_rewrites", "inline_overloads")
 
 
 class _Library(JITCodeLibrary):
@@ -107,16 +106,6 @@ def _callers_first(libraries: list[Any]) -> list[Any]:
     return list(reversed(finished))
 
 
-class _LeanCompiler(compiler.CompilerBase):
-    """Without the passes for array expressions, closures and inlined overloads."""
-
-    def define_pipelines(self) -> list[Any]:
-        pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
-        pipeline.passes = [p for p in pipeline.passes if p[0].name() not in _NEEDLESS_PASSES]
-        pipeline.finalize()
-        return [pipeline]
-
-
 @functools.cache
 def _announce_compilation() -> None:
     if sys.stderr is not None and sys.stderr.isatty():
@@ -140,6 +129,9 @@ def _compiler_enabled() -> Iterator[None]:
         finally:
             config.DISABLE_JIT = disabled
             if collects:
+                if gc.get_freeze_count() == 0:  # count it all as old, or it is all searched at once
+                    gc.freeze()
+                    gc.unfreeze()
                 gc.enable()
 
 
@@ -179,6 +171,11 @@ class Kernel(Generic[P, T]):
         """Emit a call of this kernel into the function that `builder` is writing."""
         context.add_linking_libs([self._linkable.library])
         return context.call_internal(builder, self._linkable.fndesc, self._signature, args)
+
+    def declare_in(self, context: Any, module: Any) -> Any:
+        """This kernel as a function that `module` can call."""
+        context.add_linking_libs([self._linkable.library])
+        return context.declare_function(module, self._linkable.fndesc)
 
     @functools.cached_property
     def cache(self) -> KernelCache:
@@ -226,7 +223,7 @@ class Kernel(Generic[P, T]):
         library.plain_loops = not self._vectorize
         library.enable_object_caching()
         arguments, result = self._signature.args, self._signature.return_type
-        passes = compiler.Compiler if self._arrays else _LeanCompiler
+        passes = compiler.Compiler if self._arrays else LeanCompiler
         with _compiler_enabled():
             return compiler.compile_extra(
                 typing, target, self._function, arguments, result, flags, {}, library, passes
