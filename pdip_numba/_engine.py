@@ -8,6 +8,7 @@ from typing import Any
 from pdip_numba._native import Arena, Bytes, OwnedArena, kernel, take_exception
 from pdip_numba._native.threads import usable_threads
 from pdip_numba._validation import INFINITE_LIMIT
+from pdip_numba.callbacks._interface import Model
 from pdip_numba.expressions._team import attach_team
 from pdip_numba.ipm._codes import Event
 from pdip_numba.ipm._loop import advance, resume
@@ -17,9 +18,8 @@ from pdip_numba.ipm._uncondensed import uncondensed_rescue
 from pdip_numba.ipm._workspace import attach_model, new_workspace
 from pdip_numba.ipm.penalty_barrier.inexact._plug_in import attend_to_approximations
 from pdip_numba.ipm.penalty_barrier.kinks._plug_in import attend_to_kinks
-from pdip_numba.linalg._back_ends import ALWAYS_DENSE, choose_back_end, dense_factorization
-from pdip_numba.linalg._dense import factor_dense, solve_dense
-from pdip_numba.linalg._interface import Matrix
+from pdip_numba.linalg._back_ends import choose_back_end
+from pdip_numba.linalg._small import SMALL, Routines, choose_for_small, routines_up_to
 from pdip_numba.model._plan import Plan
 from pdip_numba.model._planning import grown_plan
 from pdip_numba.options import Options
@@ -59,8 +59,19 @@ def _plug_ins(is_mips: bool, is_inexact: bool, has_kinks: bool) -> PlugIns:
 
 
 @kernel
-def _use_dense(arena: Arena, ws: Workspace, matrix: Matrix, factor: int, solve: int) -> None:
-    ws.system.primary = ws.system.rescue = dense_factorization(arena, matrix.order, factor, solve)
+def _small_workspace(
+    arena: Arena,
+    model: Model,
+    settings: Settings,
+    plug_ins: PlugIns,
+    equalities: Bytes,
+    routines: Routines,
+) -> Workspace:
+    """All of the set-up in one call, since each call from Python costs as much as an iteration."""
+    ws = new_workspace(arena, model, settings, plug_ins)
+    choice = choose_for_small(arena, attach_model(arena, ws, model, equalities), routines)
+    ws.system.primary, ws.system.rescue = choice.primary, choice.rescue
+    return ws
 
 
 class Engine:
@@ -84,23 +95,21 @@ class Engine:
         self._linear_solver = linear_solver
         self._python_allowed = python_allowed
         self._threads = usable_threads(int(threads)) if threads > 1 else 1
-        self._arena = OwnedArena()
         evaluator = plan.evaluator
         # Held here, since the cache keeps only one of those that two threads make at once.
         self._plug_ins = _plug_ins(settings.mips, evaluator.is_inexact, evaluator.has_kinks)
-        self.ws = new_workspace.compiled(self._arena, evaluator.model, settings, self._plug_ins)
+        parts = (OwnedArena(), evaluator.model, settings, self._plug_ins)
+        if linear_solver == "auto" and evaluator.unknowns <= SMALL:
+            routines = routines_up_to(evaluator.unknowns)
+            self.ws = _small_workspace.compiled(*parts, equalities, routines)
+            self._equalities, self.is_usable = equalities, True
+        else:
+            self.ws = new_workspace.compiled(*parts)
+            self._analyse(plan, equalities)
         if not python_allowed:
             self.ws.request.without_python = True
         if self._threads > 1:
             self._tape_team = attach_team(self.ws.request, plan.scratch.largest_tape, self._threads)
-        is_tiny = len(plan.definition.point) + len(equalities) <= ALWAYS_DENSE
-        if is_tiny and linear_solver == "auto":  # Python's part would cost as much as a solve
-            matrix = attach_model.compiled(self._arena, self.ws, evaluator.model, equalities)
-            routines = factor_dense.address, solve_dense.address
-            _use_dense.compiled(self._arena, self.ws, matrix, *routines)
-            self._equalities, self.is_usable = equalities, True
-        else:
-            self._analyse(plan, equalities)
 
     def _analyse(self, plan: Plan, equalities: Bytes) -> None:
         arena = OwnedArena()

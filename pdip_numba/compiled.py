@@ -63,7 +63,7 @@ class CompiledSolver(Handle):
                 )
         n, m, inputs = problem.n, problem.m, model.inputs
         self._labels = Labels(n, m, problem.variable_names, problem.row_names)
-        equalities = model.layout.equalities(inputs)
+        equalities = model.equalities
         self._engines = [
             Engine(plan, settings, checked.linear_solver, equalities, python_allowed=False)
             for _ in range(workspaces)

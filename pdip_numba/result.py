@@ -12,7 +12,10 @@ from pdip_numba.ipm._codes import Status, Summary
 
 __all__ = ["Iterate", "Result", "Status"]
 
-_HEAD = Summary.SIZE.value
+# Plain numbers, since naming a member of an enum takes longer than the rest of a property.
+_HEAD, _STATUS, _ITERATIONS = Summary.SIZE.value, Summary.STATUS.value, Summary.ITERATIONS.value
+_STATUSES = {status.value: status for status in Status}
+_LAST_SUCCESS = Status.ACCEPTABLE.value
 
 
 def _count(function: Function) -> property:
@@ -62,11 +65,11 @@ class Result:
 
     @property
     def status(self) -> Status:
-        return Status(int(self._output[Summary.STATUS]))
+        return _STATUSES[int(self._output.item(_STATUS))]
 
     @property
     def success(self) -> bool:
-        return bool(self._output[Summary.STATUS] <= Status.ACCEPTABLE.value)
+        return bool(self._output.item(_STATUS) <= _LAST_SUCCESS)
 
     @property
     def message(self) -> str:
@@ -74,7 +77,7 @@ class Result:
 
     @property
     def nit(self) -> int:
-        return int(self._output[Summary.ITERATIONS])
+        return int(self._output.item(_ITERATIONS))
 
     @property
     def violation(self) -> float:

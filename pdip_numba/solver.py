@@ -65,12 +65,12 @@ class Solver:
 
     def _build_engine(self) -> None:
         problem = self._prepared
-        plan, equalities = problem.plan(recheck=True), problem.layout.equalities(problem.inputs)
+        plan = problem.plan(recheck=True)
         self._engine = Engine(
             plan,
             self._settings,
             self._options.linear_solver,
-            equalities,
+            problem.equalities,
             threads=self._options.threads,
         )
         self._labels = with_notes(self._labels, plan.evaluator.approximations)

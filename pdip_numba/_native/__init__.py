@@ -19,7 +19,6 @@ from pdip_numba._native.arena import (
     new_longs,
 )
 from pdip_numba._native.arithmetic import (
-    exchange,
     float_bits,
     float_from_bits,
     is_finite,
@@ -59,7 +58,6 @@ __all__ = [
     "copy",
     "data_address",
     "dot",
-    "exchange",
     "fill",
     "float_bits",
     "float_from_bits",

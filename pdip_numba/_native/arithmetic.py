@@ -89,17 +89,3 @@ def _from_bits(typing: Any, bits: Any) -> Any:
 def float_from_bits(bits: int) -> float:
     """The inverse of `float_bits`."""
     raise NotImplementedError
-
-
-def _exchange(typing: Any, address: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        word = builder.inttoptr(args[0], I64.as_pointer())
-        return builder.atomic_rmw("xchg", word, args[1], "acq_rel")
-
-    return types.int64(types.int64, types.int64), emit
-
-
-@implemented_by(_exchange)
-def exchange(address: int, value: int) -> int:
-    """Atomically store an integer, and return the one that was there."""
-    raise NotImplementedError

@@ -38,12 +38,14 @@ T = TypeVar("T")
 
 
 class _Library(JITCodeLibrary):
-    plain_loops = False
+    plain_loops = is_rare = False
     _linking_libraries: list[Any]
 
     def add_ir_module(self, ir_module: Any) -> None:
         if self.plain_loops:
             keep_loops_plain(ir_module)
+        if self.is_rare:
+            next(f for f in ir_module.functions if f.blocks).attributes.add("noinline")
         super().add_ir_module(ir_module)
 
     def _optimize_functions(self, module: Any) -> None:
@@ -139,11 +141,12 @@ class Kernel(Generic[P, T]):
     """What ``@kernel`` returns."""
 
     def __init__(
-        self, function: Callable[P, T], inline: bool, vectorize: bool, arrays: bool
+        self, function: Callable[P, T], inline: bool, rare: bool, vectorize: bool, arrays: bool
     ) -> None:
         functools.update_wrapper(self, function)
         self._function = function
         self._inline = inline
+        self._rare = rare
         self._vectorize = vectorize
         self._arrays = arrays
 
@@ -157,7 +160,7 @@ class Kernel(Generic[P, T]):
     def compiled(self) -> Callable[P, T]:
         """The machine code as a built-in function; calling it directly saves a Python frame."""
         function = self._entry.entry_point
-        if isinstance(self._signature.return_type, RecordType):
+        if isinstance(self.signature.return_type, RecordType):
             return owned_by_first_argument(function)
         return function
 
@@ -170,7 +173,7 @@ class Kernel(Generic[P, T]):
     def emit_call(self, context: Any, builder: Any, args: Any) -> Any:
         """Emit a call of this kernel into the function that `builder` is writing."""
         context.add_linking_libs([self._linkable.library])
-        return context.call_internal(builder, self._linkable.fndesc, self._signature, args)
+        return context.call_internal(builder, self._linkable.fndesc, self.signature, args)
 
     def declare_in(self, context: Any, module: Any) -> Any:
         """This kernel as a function that `module` can call."""
@@ -182,7 +185,7 @@ class Kernel(Generic[P, T]):
         return KernelCache(self._function)
 
     @functools.cached_property
-    def _signature(self) -> Any:
+    def signature(self) -> Any:
         declared = inspect.signature(self._function)
         arguments = [native_type(p.annotation) for p in declared.parameters.values()]
         return native_type(declared.return_annotation)(*arguments)
@@ -197,7 +200,7 @@ class Kernel(Generic[P, T]):
                 _announce_compilation()
                 flags = self._flags()
                 flags.release_gil = True
-                flags.no_cfunc_wrapper = len(self._signature.args) != 2
+                flags.no_cfunc_wrapper = len(self.signature.args) != 2
                 result = self._compile(flags, _Library)
                 self.cache.save(result)
             return result
@@ -220,9 +223,9 @@ class Kernel(Generic[P, T]):
     def _compile(self, flags: Any, kind: type[_Library]) -> Any:
         typing, target = cpu_target.typing_context, cpu_target.target_context
         library = kind(target.codegen(), self._function.__qualname__)
-        library.plain_loops = not self._vectorize
+        library.plain_loops, library.is_rare = not self._vectorize, self._rare
         library.enable_object_caching()
-        arguments, result = self._signature.args, self._signature.return_type
+        arguments, result = self.signature.args, self.signature.return_type
         passes = compiler.Compiler if self._arrays else LeanCompiler
         with _compiler_enabled():
             return compiler.compile_extra(
@@ -236,7 +239,7 @@ class Kernel(Generic[P, T]):
             lambda context, builder, signature, args: self.emit_call(context, builder, args)
         )
         name = self._function.__qualname__
-        template: type[ConcreteTemplate] = make_concrete_template(name, self, [self._signature])
+        template: type[ConcreteTemplate] = make_concrete_template(name, self, [self.signature])
         template.unsafe_casting = False
         return types.Function(template)
 
@@ -245,22 +248,24 @@ class Kernel(Generic[P, T]):
 def kernel(function: Callable[P, T], /) -> Kernel[P, T]: ...
 @overload
 def kernel(
-    *, inline: bool = False, vectorize: bool = False, arrays: bool = False
+    *, inline: bool = False, rare: bool = False, vectorize: bool = False, arrays: bool = False
 ) -> Callable[[Callable[P, T]], Kernel[P, T]]: ...
 def kernel(
     function: Any = None,
     /,
     *,
     inline: bool = False,
+    rare: bool = False,
     vectorize: bool = False,
     arrays: bool = False,
 ) -> Any:
     """Declare a kernel.
 
-    `inline` forces inlining into callers. `vectorize` lets LLVM vectorise and unroll the loops, and
-    reorder sums to do so; most loops here run over a few entries, where that costs more than it
-    saves. `arrays` turns Numba's runtime on, for code that handles NumPy arrays.
+    `inline` forces inlining into callers, and `rare` forbids it, so that they do not prepare for a
+    call that they seldom make. `vectorize` lets LLVM vectorise and unroll the loops, and reorder
+    sums to do so; most loops here run over a few entries, where that costs more than it saves.
+    `arrays` turns Numba's runtime on, for code that handles NumPy arrays.
     """
     if function is None:
-        return lambda function: Kernel(function, inline, vectorize, arrays)
-    return Kernel(function, inline, vectorize, arrays)
+        return lambda function: Kernel(function, inline, rare, vectorize, arrays)
+    return Kernel(function, inline, rare, vectorize, arrays)

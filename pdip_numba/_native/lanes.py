@@ -11,14 +11,17 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.typing import signature as signature_of
 
 from pdip_numba._native.codegen import F64, I32, I64, call_c, implemented_by
+from pdip_numba._native.vectors import Floats, make_vector
 
 LANES = 8
 GROUP_BYTES = 8 * LANES
 
 _FLOATS, _WHOLES = ir.VectorType(F64, LANES), ir.VectorType(I64, LANES)
 _ROUNDER = 1.5 * 2.0**52  # added to a float, it leaves the nearest whole number in the low bits
+_LEAST_EXPONENT = -708.0  # whose exponential is a normal number
 # Constants in parts, the first so short that its product with a small whole number is exact.
 _LN2 = (0.6931471803691238, 1.9082149292705877e-10)
 _HALF_PI = (1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21)
@@ -102,7 +105,7 @@ def _exp(x: _Lanes) -> _Checked:
     power, rest = x.reduced_by(_LN2)
     value = rest.polynomial([1.0 / math.factorial(k) for k in range(1, 14)]).times_plus(rest, 1.0)
     value = value.bits().do("add", power.do("shl", 52)).floats()
-    return value.where(x.compare(">", -708.0), 0.0), x.compare("<", 709.0)
+    return value.where(x.compare(">", _LEAST_EXPONENT), 0.0), x.compare("<", 709.0)
 
 
 def _log(x: _Lanes) -> _Checked:
@@ -187,6 +190,31 @@ log = _map(lambda a, b: _log(a))
 power = _map(_power)
 sin = _map(lambda a, b: _sine(a, 0))
 cos = _map(lambda a, b: _sine(a, 1))
+
+
+def _or_nan(checked: _Checked) -> _Lanes:
+    return checked[0].where(checked[1], math.nan)
+
+
+# These give NaN in each lane that they do not cover, so no lane's value depends on its neighbours.
+exp_or_nan = _map(lambda a, b: _or_nan(_exp(a)).where(a.compare(">", _LEAST_EXPONENT), math.nan))
+log_or_nan = _map(lambda a, b: _or_nan(_log(a)))
+sin_or_nan = _map(lambda a, b: _or_nan(_sine(a, 0)))
+cos_or_nan = _map(lambda a, b: _or_nan(_sine(a, 1)))
+
+
+def _new_group(typing: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        group = cgutils.alloca_once(builder, _FLOATS)
+        return make_vector(context, builder, Floats, group, I64(LANES))
+
+    return signature_of(Floats), emit
+
+
+@implemented_by(_new_group)
+def new_group() -> Floats:
+    """`LANES` floats on the stack, which last until the kernel returns."""
+    raise NotImplementedError
 
 
 def _dot(typing: Any, a: Any, b: Any, count: Any) -> Any:

@@ -28,15 +28,21 @@ def load_shared(address: int) -> int:
     raise NotImplementedError
 
 
-def _add_shared(typing: Any, address: Any, amount: Any) -> Any:
+def _atomic(operation: str) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         word = builder.inttoptr(args[0], I64.as_pointer())
-        return builder.atomic_rmw("add", word, args[1], "acq_rel")
+        return builder.atomic_rmw(operation, word, args[1], "acq_rel")
 
-    return types.int64(types.int64, types.int64), emit
+    return lambda typing, address, value: (types.int64(types.int64, types.int64), emit)
 
 
-@implemented_by(_add_shared)
+@implemented_by(_atomic("xchg"))
+def exchange(address: int, value: int) -> int:
+    """Atomically store an integer, and return the one that was there."""
+    raise NotImplementedError
+
+
+@implemented_by(_atomic("add"))
 def add_shared(address: int, amount: int) -> int:
     """Atomically add to an integer, and return what it was before."""
     raise NotImplementedError

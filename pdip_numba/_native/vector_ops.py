@@ -4,6 +4,8 @@ from pdip_numba._native.arithmetic import larger_magnitude
 from pdip_numba._native.kernels import kernel
 from pdip_numba._native.vectors import Floats
 
+_LONG = 32
+
 
 @kernel
 def fill(target: Floats, value: float) -> None:
@@ -27,9 +29,19 @@ def dot(a: Floats, b: Floats) -> float:
     return total
 
 
+@kernel(rare=True, vectorize=True)
+def _long_max_norm(vector: Floats) -> float:
+    norm = 0.0
+    for i in range(len(vector)):
+        norm = larger_magnitude(norm, vector[i])
+    return norm
+
+
 @kernel
 def max_norm(vector: Floats) -> float:
     """The largest magnitude, or NaN if any entry is NaN."""
+    if len(vector) >= _LONG:
+        return _long_max_norm(vector)
     norm = 0.0
     for i in range(len(vector)):
         norm = larger_magnitude(norm, vector[i])

@@ -49,6 +49,12 @@ class Evaluator:
         return any(source.needs_python for source in self.sources.values())
 
     @cached_property
+    def unknowns(self) -> int:
+        """Of the Newton system, before any row is condensed."""
+        rows = self.pattern("jacobian").rows + self.linear.pattern.rows
+        return self.pattern("hessian").rows + rows
+
+    @cached_property
     def model(self) -> Model:
         jacobian, hessian = self.pattern("jacobian"), self.pattern("hessian")
         all_rows = (

@@ -6,8 +6,6 @@ once for a run. There are three stages: values, first derivatives and the Hessia
 again only when the point has changed.
 """
 
-import math
-
 from pdip_numba._native import (
     Floats,
     Indices,
@@ -16,15 +14,25 @@ from pdip_numba._native import (
     address_of,
     call,
     copy,
+    data_address,
     float_bits,
     kernel,
     larger,
     smaller,
 )
+from pdip_numba._native.lanes import (
+    LANES,
+    cos_or_nan,
+    exp_or_nan,
+    log_or_nan,
+    new_group,
+    sin_or_nan,
+)
 from pdip_numba.callbacks._interface import Request
 from pdip_numba.expressions._operations import Op, apply
 
 VALUES, FIRST_ORDER, SECOND_ORDER = range(3)
+_WORTH_LANES = 4  # operations; the C library is quicker for fewer
 
 
 class Program(Record):
@@ -47,11 +55,43 @@ class Output(Record):
     factor: Floats
 
 
+@kernel(rare=True)
+def _run_in_lanes(op: int, operands: Indices, slots: Floats, results: Floats) -> None:
+    """`exp`, `log`, `sin` or `cos`, several at a time. Rare operands go to the C library."""
+    group = new_group()
+    at = data_address(group)
+    for first in range(0, len(operands), LANES):
+        for i in range(LANES):
+            group[i] = slots[operands[smaller(first + i, len(operands) - 1)]]
+        if op == Op.EXP:
+            exp_or_nan(at, at, 0, at, 0, 1)
+        elif op == Op.LOG:
+            log_or_nan(at, at, 0, at, 0, 1)
+        elif op == Op.SIN:
+            sin_or_nan(at, at, 0, at, 0, 1)
+        else:
+            cos_or_nan(at, at, 0, at, 0, 1)
+        for k in range(first, smaller(first + LANES, len(operands))):
+            value = group[k - first]
+            results[k] = value if value == value else apply(op, slots[operands[k]], 0.0)
+
+
+@kernel(rare=True)
+def _run_functions(program: Program, run: int, start: int, stop: int, slots: Floats) -> None:
+    results, op = slots[program.inputs + len(program.constants) :], program.run_op[run]
+    is_long = program.run_start[run + 1] - program.run_start[run] >= _WORTH_LANES
+    if Op.EXP <= op <= Op.COS and is_long:
+        _run_in_lanes(op, program.left[start:stop], slots, results[start:])
+    else:
+        for k in range(start, stop):
+            results[k] = apply(op, slots[program.left[k]], slots[program.right[k]])
+
+
 @kernel(inline=True)
-def run_operations(program: Program, op: int, start: int, stop: int, slots: Floats) -> None:
-    """A run, or any part of one."""
+def run_operations(program: Program, run: int, start: int, stop: int, slots: Floats) -> None:
+    """A run, or any part of one. The bits are the same however it is divided."""
     results = slots[program.inputs + len(program.constants) :]
-    left, right = program.left, program.right
+    op, left, right = program.run_op[run], program.left, program.right
     if op == Op.MULTIPLY:
         for k in range(start, stop):
             results[k] = slots[left[k]] * slots[right[k]]
@@ -67,19 +107,15 @@ def run_operations(program: Program, op: int, start: int, stop: int, slots: Floa
     elif op == Op.NEGATIVE:
         for k in range(start, stop):
             results[k] = -slots[left[k]]
-    elif op == Op.EXP:
-        for k in range(start, stop):
-            results[k] = math.exp(slots[left[k]])
     else:
-        for k in range(start, stop):
-            results[k] = apply(op, slots[left[k]], slots[right[k]])
+        _run_functions(program, run, start, stop, slots)
 
 
 @kernel
 def _run_stage(program: Program, stage: int, slots: Floats) -> None:
     for run in range(program.stage_start[stage], program.stage_start[stage + 1]):
         start, stop = program.run_start[run], program.run_start[run + 1]
-        run_operations(program, program.run_op[run], start, stop, slots)
+        run_operations(program, run, start, stop, slots)
 
 
 @kernel(inline=True)

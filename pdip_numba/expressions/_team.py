@@ -74,7 +74,7 @@ def _run_between(sweep: _Sweep, run: int, start: int, stop: int) -> None:
     program = sweep.output.program
     while start < stop and run < sweep.stop_run:
         end = smaller(stop, program.run_start[run + 1])
-        run_operations(program, program.run_op[run], start, end, sweep.slots)
+        run_operations(program, run, start, end, sweep.slots)
         start, run = end, run + 1
     first_result = program.run_start[sweep.stop_run]
     write_results(sweep.output, start - first_result, stop - first_result, sweep.slots, sweep.out)

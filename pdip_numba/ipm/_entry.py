@@ -11,12 +11,12 @@ from pdip_numba._native import (
     Longs,
     Record,
     copy,
-    exchange,
     fill,
     is_finite,
     kernel,
     record_at,
 )
+from pdip_numba._native.threads import exchange
 from pdip_numba.ipm._codes import Event, Status, Summary
 from pdip_numba.ipm._inputs import lower_limits_in, params_in, start_in, upper_limits_in
 from pdip_numba.ipm._loop import abandon, begin, resume

@@ -1,9 +1,9 @@
 """Evaluate the problem at a point, scale the results, and notice what is not finite."""
 
-from pdip_numba._native import Callback, Floats, Indices, Outcome, is_finite, kernel
+from pdip_numba._native import Callback, Floats, Indices, Outcome, is_finite, kernel, max_norm
 from pdip_numba.callbacks._interface import Function, evaluate
 from pdip_numba.ipm._safeguards import Safeguard, uses
-from pdip_numba.ipm._state import Point, Workspace
+from pdip_numba.ipm._state import FixedEntries, Point, Workspace
 
 
 @kernel(inline=True)
@@ -11,7 +11,7 @@ def is_fixed(ws: Workspace, j: int) -> bool:
     return ws.bounds.lower[j] == ws.bounds.upper[j]
 
 
-@kernel
+@kernel(inline=True)
 def _call(ws: Workspace, callback: Callback, function: Function, out: Floats) -> bool:
     """False if Python must step in. Nothing more is then called until it has."""
     if ws.run.interruption == Outcome.OK:
@@ -20,17 +20,18 @@ def _call(ws: Workspace, callback: Callback, function: Function, out: Floats) ->
     return ws.run.interruption == Outcome.OK
 
 
-@kernel
+@kernel(rare=True)
+def _note_fault(ws: Workspace, function: Function, values: Floats) -> bool:
+    ws.run.function, ws.run.index = function, 0
+    while is_finite(values[ws.run.index]):
+        ws.run.index += 1
+    return False
+
+
+@kernel(inline=True)
 def _all_finite(ws: Workspace, function: Function, values: Floats) -> bool:
     """If not, note the callback and the position at fault."""
-    faults = 0
-    for k in range(len(values)):
-        faults += not is_finite(values[k])
-    if faults > 0:
-        ws.run.function, ws.run.index = function, 0
-        while is_finite(values[ws.run.index]):
-            ws.run.index += 1
-    return faults == 0
+    return is_finite(max_norm(values)) or _note_fault(ws, function, values)
 
 
 @kernel
@@ -72,16 +73,30 @@ def evaluate_values(ws: Workspace, point: Point) -> bool:
 
 
 @kernel
-def _drop_fixed_columns(
-    ws: Workspace, start: Indices, column: Indices, values: Floats, symmetric: bool
+def _list_entries(
+    ws: Workspace, start: Indices, column: Indices, symmetric: bool, fixed: FixedEntries
 ) -> None:
-    n = ws.model.variables
-    for i in range(len(start) - 1):
+    n, fixed.count = ws.model.variables, 0
+    for i in range(len(start) - 1 if ws.bounds.fixed_variables > 0 else 0):
+        is_row_fixed = symmetric and i < n and is_fixed(ws, i)
         for k in range(start[i], start[i + 1]):
-            if (column[k] < n and is_fixed(ws, column[k])) or (
-                symmetric and i < n and is_fixed(ws, i)
-            ):
-                values[k] = 0.0
+            if is_row_fixed or (column[k] < n and is_fixed(ws, column[k])):
+                fixed.position[fixed.count] = k
+                fixed.count += 1
+
+
+@kernel
+def list_fixed_entries(ws: Workspace) -> None:
+    """Whenever the limits or the patterns have changed."""
+    model, known = ws.model, ws.derivatives
+    _list_entries(ws, model.jacobian_start, model.jacobian_column, False, known.fixed_in_jacobian)
+    _list_entries(ws, model.hessian_start, model.hessian_column, True, known.fixed_in_hessian)
+
+
+@kernel(inline=True)
+def _drop(fixed: FixedEntries, values: Floats) -> None:
+    for k in range(fixed.count):
+        values[fixed.position[k]] = 0.0
 
 
 @kernel
@@ -98,10 +113,7 @@ def scale_first_derivatives(ws: Workspace) -> None:
         scale = ws.scaling.rows[i]
         for k in range(model.jacobian_start[i], model.jacobian_start[i + 1]):
             derivatives.jacobian[k] = ws.request.jacobian[k] * scale
-    if ws.bounds.fixed_variables > 0:
-        _drop_fixed_columns(
-            ws, model.jacobian_start, model.jacobian_column, derivatives.jacobian, False
-        )
+    _drop(derivatives.fixed_in_jacobian, derivatives.jacobian)
 
 
 @kernel
@@ -154,10 +166,9 @@ def evaluate_hessian_by(ws: Workspace, callback: Callback) -> bool:
     if not _call(ws, callback, Function.HESSIAN, hessian):
         return False
     request.history += 1
-    for k in range(len(hessian)):
+    for k in range(len(hessian) if scale != 1.0 else 0):
         hessian[k] *= scale
-    if ws.bounds.fixed_variables > 0:
-        _drop_fixed_columns(ws, model.hessian_start, model.hessian_column, hessian, True)
+    _drop(ws.derivatives.fixed_in_hessian, hessian)
     return _all_finite(ws, Function.HESSIAN, hessian)
 
 

@@ -7,7 +7,7 @@ import math
 
 from pdip_numba._native import Floats, fill, is_finite, kernel
 from pdip_numba.ipm._codes import Approach, Cause
-from pdip_numba.ipm._evaluation import is_fixed
+from pdip_numba.ipm._evaluation import is_fixed, list_fixed_entries
 from pdip_numba.ipm._state import Workspace
 
 
@@ -65,6 +65,7 @@ def load_inputs(ws: Workspace) -> bool:
         if not is_finite(ws.request.params[k]):
             run.cause, run.index = Cause.BAD_PARAMS, k
             return False
+    list_fixed_entries(ws)
     return True
 
 

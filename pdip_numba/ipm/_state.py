@@ -65,11 +65,20 @@ class Scaling(Record):
     pending: bool  # the derivatives at the start are yet to be seen
 
 
+class FixedEntries(Record):
+    """Those of a pattern's entries that belong to fixed variables, in order."""
+
+    count: int
+    position: Indices
+
+
 class Derivatives(Record):
     gradient: Floats
     jacobian: Floats
     hessian: Floats
     lagrangian: Floats  # the gradient of f + y'(c - s) with respect to v
+    fixed_in_jacobian: FixedEntries
+    fixed_in_hessian: FixedEntries
 
 
 class Layout(Record):
@@ -229,9 +238,9 @@ class Bundle(Record):
     count: int
     gradient: Floats  # the latest
     steps: Floats  # for each, the steepest descent within the active limits
-    products: Floats  # of each pair of those
+    products: Floats  # the Cholesky factor of their products in pairs, shifted
     weights: Floats  # of the shortest mixture
-    slopes: Floats  # of that mixture along each
+    slopes: Floats  # the weights of the shortest affine combination
 
 
 class Kinks(Record):

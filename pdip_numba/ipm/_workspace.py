@@ -13,6 +13,7 @@ from pdip_numba._native import (
 )
 from pdip_numba.callbacks._interface import Model, Request
 from pdip_numba.ipm._codes import Summary
+from pdip_numba.ipm._evaluation import list_fixed_entries
 from pdip_numba.ipm._layout import new_layout
 from pdip_numba.ipm._state import (
     Best,
@@ -22,6 +23,7 @@ from pdip_numba.ipm._state import (
     Derivatives,
     Errors,
     Exploration,
+    FixedEntries,
     Kinks,
     Noise,
     PlugIns,
@@ -79,6 +81,13 @@ def _new_kinks(arena: Arena, count: int) -> Kinks:
 
 
 @kernel
+def _new_fixed_entries(arena: Arena, entries: int) -> FixedEntries:
+    fixed = allocate(arena, FixedEntries)
+    fixed.position = new_indices(arena, entries)
+    return fixed
+
+
+@kernel
 def attach_model(arena: Arena, ws: Workspace, model: Model, is_equality: Bytes) -> Matrix:
     """Build all that depends on the patterns, and return the matrix to choose a back end for.
 
@@ -92,6 +101,9 @@ def attach_model(arena: Arena, ws: Workspace, model: Model, is_equality: Bytes) 
     copy(model.linear_values, request.jacobian[entries - len(model.linear_values) :])
     ws.derivatives.jacobian = new_floats(arena, entries)
     ws.derivatives.hessian = new_floats(arena, len(model.hessian_column))
+    ws.derivatives.fixed_in_jacobian = _new_fixed_entries(arena, entries)
+    ws.derivatives.fixed_in_hessian = _new_fixed_entries(arena, len(model.hessian_column))
+    list_fixed_entries(ws)
     system = ws.system
     system.primal = n + model.border
     system.barrier, system.slack_inverse = new_floats(arena, n + m), new_floats(arena, m)

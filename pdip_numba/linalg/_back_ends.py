@@ -4,43 +4,33 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pdip_numba._native import Arena, Indices, OwnedArena, address_of, allocate, kernel
+from pdip_numba._native import Arena, Indices, OwnedArena
 from pdip_numba.linalg._blocks import BLOCK
-from pdip_numba.linalg._dense import PANEL, factor_dense, new_dense, solve_dense
 from pdip_numba.linalg._dissection import dissection_stages
 from pdip_numba.linalg._interface import Factorization, Matrix
 from pdip_numba.linalg._large_dense import large_dense_factorization
 from pdip_numba.linalg._large_ldl import large_factorization
-from pdip_numba.linalg._ldl import SHORT, WIDEST, factor_sparse, new_sparse, solve_sparse
+from pdip_numba.linalg._ldl import SHORT, WIDEST
 from pdip_numba.linalg._ordering import minimum_degree_order
 from pdip_numba.linalg._pivoting import Pivoting, pivoting_factorization
 from pdip_numba.linalg._scipy import scipy_factorization
-from pdip_numba.linalg._symbolic import Structure, analyse
+from pdip_numba.linalg._small import (
+    SMALL,
+    choose_for_small,
+    dense_factorization,
+    dense_routines,
+    is_nearly_dense,
+    routines_up_to,
+    sparse_factorization,
+    sparse_routines,
+)
+from pdip_numba.linalg._symbolic import analyse
 
-ALWAYS_DENSE = 30  # up to this order, analysing the pattern costs more than it saves
-_DENSE_RESCUE = 300  # up to this order, dense pivoting is quicker than sparse
-_DENSE_ADVANTAGE = 3.0  # how many more operations dense code does in the same time
 _LARGEST_DENSE = 30_000
 # These three are numbers of multiplications in one factorisation.
 _LARGE = 1e8  # with fewer, the kernels for large factors are not worth compiling
 _TALL = 2000.0  # for each unknown; with fewer, short columns matter more than large blocks
 _DISSECTION_COST = 1000.0  # for each entry; with fewer, a solve cannot win back the search
-
-
-@kernel
-def dense_factorization(arena: Arena, order: int, factor: int, solve: int) -> Factorization:
-    factorization = allocate(arena, Factorization)
-    factorization.factor, factorization.solve, factorization.pivots = factor, solve, True
-    factorization.context = factorization.solve_context = address_of(new_dense(arena, order, PANEL))
-    return factorization
-
-
-@kernel
-def _sparse(arena: Arena, structure: Structure, factor: int, solve: int) -> Factorization:
-    factorization = allocate(arena, Factorization)
-    factorization.factor, factorization.solve = factor, solve
-    factorization.context = factorization.solve_context = address_of(new_sparse(arena, structure))
-    return factorization
 
 
 def _minimum_degree(matrix: Matrix, stage: Indices) -> tuple[float, Indices]:
@@ -85,24 +75,25 @@ def choose_back_end(
             )
         if python_allowed and order**3 / 6 > _LARGE:
             return large_dense_factorization(arena, matrix, threads)
-        return dense_factorization.compiled(arena, order, factor_dense.address, solve_dense.address)
+        return dense_factorization(arena, order, dense_routines())
 
-    if name == "dense" or (name == "auto" and order <= ALWAYS_DENSE):
+    if name == "dense":
         return dense(), None
+    if name == "auto" and order <= SMALL:
+        choice = choose_for_small(arena, matrix, routines_up_to(order))
+        return choice.primary, choice.rescue
     work, unknowns = elimination_order(matrix, threads)
     if name == "scipy":
         return scipy_factorization(matrix, unknowns), scipy_factorization(matrix, None)
     is_large = python_allowed and work > max(_LARGE, _TALL * order)
     short, widest = (0, BLOCK) if is_large else (SHORT, WIDEST)
     structure = analyse(arena, OwnedArena(), matrix, unknowns, short, widest)
-    if name == "auto" and _DENSE_ADVANTAGE * structure.operations > order**3 / 6:
+    if name == "auto" and is_nearly_dense(structure):
         return dense(), None
     if is_large:
         sparse = large_factorization(arena, matrix, structure, threads)
     else:
-        sparse = _sparse(arena, structure, factor_sparse.address, solve_sparse.address)
-    if name == "auto" and order <= _DENSE_RESCUE:
-        return sparse, dense()
+        sparse = sparse_factorization(arena, structure, sparse_routines())
     if name == "auto" and python_allowed:
         rescue = sparse_rescue() if sparse_rescue else pivoting_factorization(matrix, structure)
         return sparse, rescue

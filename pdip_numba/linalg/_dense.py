@@ -17,10 +17,13 @@ from pdip_numba._native import (
     fill,
     is_finite,
     kernel,
+    larger_magnitude,
     new_floats,
     new_indices,
     smaller,
 )
+from pdip_numba._native.sizes import for_each_size
+from pdip_numba._native.tiles import VECTOR_ROWS, subtract_columns
 from pdip_numba.linalg._interface import Matrix
 from pdip_numba.linalg._tiles import PADDING, TILE_COLUMNS, TILE_SIZE, subtract_tiles
 
@@ -85,16 +88,18 @@ def _inner_product(a: Floats, b: Floats) -> float:
 
 @kernel(inline=True)
 def fetch_column(dense: Dense, first: int, k: int, column: int, out: Floats) -> int:
-    """Bring rows k onwards of `column` up to date in `out`; return its largest off-diagonal row."""
+    """Bring rows k onwards of `column` up to date in `out`; return its largest off-diagonal row.
+
+    Whole vectors are written, so the first rows of the next column of `scaled` are lost.
+    """
     n, a = dense.order, dense.entries
-    for i in range(k, column):
-        out[i] = a[i * n + column]
-    for i in range(column, n):
-        out[i] = a[column * n + i]
-    for j in range(first, k):
-        factor = dense.scaled[(j - first) * n + column]
-        if factor != 0.0:
-            _subtract_multiple(out[k:n], factor, a[j * n + k :])
+    source, factors = a[column * n :], dense.scaled[column:]
+    if column != k:
+        for i in range(k, n):
+            out[i] = a[i * n + column] if i < column else source[i]
+        source = out
+    for i in range(k, n, VECTOR_ROWS):
+        subtract_columns(out[i:], source[i:], a[first * n + i :], factors, n, k - first)
     best, largest = column, 0.0
     for i in range(k, n):
         if abs(out[i]) > largest and i != column:
@@ -188,36 +193,34 @@ def load(dense: Dense, matrix: Matrix) -> None:
 
 
 @kernel(inline=True)
-def _factor_in_order(dense: Dense, matrix: Matrix) -> bool:
+def _factor_in_order(dense: Dense, matrix: Matrix, n: int) -> bool:
     """Eliminate with no search for pivots. False if one is too small for that to be stable."""
-    n, a, negative = dense.order, dense.entries, 0
+    a, growth = dense.entries, 0.0
     for k in range(n):
-        inverse = 1.0 / a[k * n + k]
-        dense.inverse[k], dense.coupling[k] = inverse, 0.0
-        if not is_finite(inverse) or inverse == 0.0:
-            return False
-        negative += inverse < 0.0
+        a[k * n + k] = inverse = 1.0 / a[k * n + k]
         for j in range(k + 1, n):
             multiplier = a[k * n + j] * inverse
-            if not abs(multiplier) <= _LARGEST_MULTIPLIER:
-                return False
+            growth = larger_magnitude(growth, multiplier)
             for i in range(j, n):
                 a[j * n + i] -= multiplier * a[k * n + i]
             a[k * n + j] = multiplier
+    is_stable, negative = growth <= _LARGEST_MULTIPLIER, 0
+    for k in range(n):
+        dense.inverse[k], dense.coupling[k] = a[k * n + k], 0.0
+        is_stable &= is_finite(dense.inverse[k]) & (dense.inverse[k] != 0.0)
+        negative += dense.inverse[k] < 0.0
     matrix.negative = negative
-    return True
+    return is_stable
 
 
-@kernel
-def factor_dense(dense: Dense, matrix: Matrix) -> int:
-    n = dense.order
+_factor_tiny = for_each_size(_factor_in_order, _TINY)
+
+
+@kernel(rare=True)
+def _factor_with_pivots(dense: Dense, matrix: Matrix) -> int:
     load(dense, matrix)
-    if n <= _TINY:
-        if _factor_in_order(dense, matrix):
-            return Outcome.OK
-        load(dense, matrix)
     matrix.negative = first = k = 0
-    while k < n:
+    while k < dense.order:
         if k - first >= PANEL:
             _update_rest(dense, first, k)
             first = k
@@ -230,18 +233,40 @@ def factor_dense(dense: Dense, matrix: Matrix) -> int:
 
 
 @kernel
-def solve_dense(dense: Dense, matrix: Matrix) -> int:
-    n, a, x = dense.order, dense.entries, dense.work
-    for k in range(n):
-        x[k] = matrix.vector[dense.original[k]]
+def factor_dense(dense: Dense, matrix: Matrix) -> int:
+    if dense.order <= _TINY:
+        load(dense, matrix)
+        if _factor_tiny(dense, matrix, dense.order):
+            return Outcome.OK
+    return _factor_with_pivots(dense, matrix)
+
+
+@kernel(inline=True)
+def _substitute(dense: Dense, n: int) -> None:
+    a, x = dense.entries, dense.work
     for k in range(n):
         _subtract_multiple(x[k + 1 : n], x[k], a[k * n + k + 1 :])
     from_above = 0.0
     for k in range(n):
-        own = x[k]
-        x[k] = from_above + dense.inverse[k] * own + dense.coupling[k] * x[k + 1]
-        from_above = dense.coupling[k] * own
+        own, coupling = x[k], dense.coupling[k]
+        x[k] = from_above + dense.inverse[k] * own + coupling * x[k + 1]
+        from_above = coupling * own
     for k in range(n - 1, -1, -1):
         x[k] -= _inner_product(x[k + 1 : n], a[k * n + k + 1 :])
+
+
+_substitute_tiny = for_each_size(_substitute, _TINY)
+
+
+@kernel
+def solve_dense(dense: Dense, matrix: Matrix) -> int:
+    n, x = dense.order, dense.work
+    for k in range(n):
+        x[k] = matrix.vector[dense.original[k]]
+    if n > _TINY:
+        _substitute(dense, n)
+    else:
+        _substitute_tiny(dense, n)
+    for k in range(n):
         matrix.vector[dense.original[k]] = x[k]
     return Outcome.OK

@@ -18,11 +18,10 @@ from pdip_numba._native import (
     Record,
     compiled_callback,
     data_address,
-    exchange,
     fill,
     kernel,
 )
-from pdip_numba._native.threads import load_shared, run_together
+from pdip_numba._native.threads import exchange, load_shared, run_together
 from pdip_numba.linalg._blocks import Blocks, new_blocks, set_right, subtract_product
 from pdip_numba.linalg._interface import Factorization, Matrix, driven_from_python
 from pdip_numba.linalg._ldl import Sparse, factor_panel, invert_pivots, new_sparse, solve_sparse

@@ -181,13 +181,13 @@ def factor_sparse(sparse: Sparse, matrix: Matrix) -> int:
     return invert_pivots(sparse, matrix)
 
 
-@kernel
+@kernel(vectorize=True)
 def invert_pivots(sparse: Sparse, matrix: Matrix) -> int:
     negative = unusable = 0
     for j in range(len(sparse.pivot)):
         negative += sparse.pivot[j] < 0.0
-        sparse.pivot[j] = 1.0 / sparse.pivot[j]
-        unusable += not (is_finite(sparse.pivot[j]) and sparse.pivot[j] != 0.0)
+        sparse.pivot[j] = inverse = 1.0 / sparse.pivot[j]
+        unusable += (not is_finite(inverse)) | (inverse == 0.0)
     matrix.negative = negative
     return Outcome.FAILED if unusable else Outcome.OK
 
@@ -209,33 +209,42 @@ def _backward_panel(panel: Floats, width: int, x: Floats) -> None:
         x[j] = total
 
 
-@kernel(inline=True)
-def _substitute(sparse: Sparse, node: int, forward: bool) -> None:
+@kernel(rare=True)
+def _substitute_wide(sparse: Sparse, node: int, forward: bool) -> None:
     s, x = sparse.structure, sparse.work
-    panel, rows = (
-        sparse.panels[s.panel_start[node] :],
-        s.row[s.row_start[node] : s.row_start[node + 1]],
-    )
-    width = s.first_column[node + 1] - s.first_column[node]
-    if width == 1:
-        value = x[rows[0]]
-        if forward:
-            for i in range(1, len(rows)):
-                x[rows[i]] -= value * panel[i]
-        else:
-            for i in range(1, len(rows)):
-                value -= panel[i] * x[rows[i]]
-            x[rows[0]] = value
-        return
+    panel, first = sparse.panels[s.panel_start[node] :], s.first_column[node]
+    rows, width = s.row[s.row_start[node] : s.row_start[node + 1]], s.first_column[node + 1] - first
     gathered = sparse.gathered[: len(rows)]
     for i in range(len(rows)):
         gathered[i] = x[rows[i]]
     if forward:
         _forward_panel(panel, width, gathered)
+        for i in range(width):
+            gathered[i] *= sparse.pivot[first + i]
     else:
         _backward_panel(panel, width, gathered)
     for i in range(len(rows) if forward else width):
         x[rows[i]] = gathered[i]
+
+
+@kernel(inline=True)
+def _substitute(sparse: Sparse, node: int, forward: bool) -> None:
+    """The forward sweep also divides by the pivots."""
+    s, x = sparse.structure, sparse.work
+    j = s.first_column[node]
+    if s.first_column[node + 1] - j > 1:
+        _substitute_wide(sparse, node, forward)
+        return
+    column = sparse.panels[s.panel_start[node] :]
+    rows, value = s.row[s.row_start[node] : s.row_start[node + 1]], x[j]
+    if forward:
+        x[j] = value * sparse.pivot[j]
+        for i in range(1, len(rows)):
+            x[rows[i]] -= value * column[i]
+    else:
+        for i in range(len(rows) - 1, 0, -1):  # the nearest row is the last to have been found
+            value -= column[i] * x[rows[i]]
+        x[j] = value
 
 
 @kernel
@@ -246,8 +255,6 @@ def solve_sparse(sparse: Sparse, matrix: Matrix) -> int:
         x[k] = matrix.vector[s.original[k]]
     for node in range(supernodes):
         _substitute(sparse, node, True)
-    for k in range(len(x)):
-        x[k] *= sparse.pivot[k]
     for node in range(supernodes - 1, -1, -1):
         _substitute(sparse, node, False)
     for k in range(len(x)):

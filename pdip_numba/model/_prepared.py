@@ -26,6 +26,7 @@ class PreparedProblem:
         self.rows = definition.nonlinear_rows + definition.linear.pattern.rows
         parameters = 0 if definition.params is None else len(definition.params)
         self.layout = InputLayout.of(self.variables, self.rows, parameters)
+        self.equalities = self.layout.equalities(inputs)  # never written to, likewise
         self._plan: Plan | None = None
         self._lock = threading.RLock()
 

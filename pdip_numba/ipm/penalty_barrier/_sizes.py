@@ -6,7 +6,6 @@ The user's 1 is the unit of the objective and of each row, unless the terms show
 import math
 
 from pdip_numba._native import is_finite, kernel, larger, larger_magnitude, smaller
-from pdip_numba.ipm._evaluation import is_fixed
 from pdip_numba.ipm._state import Workspace
 
 _SMALL_FUNCTION = 100.0  # a function whose terms are all under its inverse has a smaller unit
@@ -44,23 +43,10 @@ def _measure_gradient(ws: Workspace) -> float:
 
 
 @kernel
-def _with_fixed_variables(ws: Workspace, i: int, terms: float, slope: float) -> tuple[float, float]:
-    """Fixed variables have dropped out of the Jacobian, but still add to a row and its rounding."""
-    model, scale = ws.model, ws.scaling.rows[i]
-    if slope == 0.0:  # differences cannot see those terms, so it is not taken for a tiny row
-        terms, slope = scale, math.inf
-    for k in range(model.jacobian_start[i], model.jacobian_start[i + 1]):
-        j, entry = model.jacobian_column[k], abs(ws.request.jacobian[k]) * scale
-        if is_fixed(ws, j) and is_finite(entry):
-            terms, slope = terms + entry * abs(ws.point.v[j]), larger(slope, entry)
-    return terms, slope
-
-
-@kernel
 def _measure_jacobian(ws: Workspace) -> float:
     """Set the rows' sizes and their shares of the variables'. Returns the size of y'c."""
     model, point, sizes, n = ws.model, ws.point, ws.sizes, ws.model.variables
-    weighted_terms = 0.0
+    weighted_terms, fixed, passed = 0.0, ws.derivatives.fixed_in_jacobian, 0
     for i in range(model.rows):
         y, terms, slope = abs(point.y[i]), 0.0, 0.0
         for k in range(model.jacobian_start[i], model.jacobian_start[i + 1]):
@@ -68,8 +54,15 @@ def _measure_jacobian(ws: Workspace) -> float:
             terms, slope = terms + entry * abs(point.v[j]), larger(slope, entry)
             sizes.multiplier_terms[j] += entry * y
             sizes.column[j] = larger(sizes.column[j], entry)
-        if ws.bounds.fixed_variables > 0:
-            terms, slope = _with_fixed_variables(ws, i, terms, slope)
+        # Fixed variables have dropped out of the Jacobian, but still add to a row and its rounding.
+        if slope == 0.0 and ws.bounds.fixed_variables > 0:  # differences cannot see those terms
+            terms, slope = ws.scaling.rows[i], math.inf
+        while passed < fixed.count and fixed.position[passed] < model.jacobian_start[i + 1]:
+            k, passed = fixed.position[passed], passed + 1
+            entry = abs(ws.request.jacobian[k]) * ws.scaling.rows[i]
+            if is_finite(entry):
+                terms += entry * abs(point.v[model.jacobian_column[k]])
+                slope = larger(slope, entry)
         sizes.row_terms[i], sizes.row_slope[i] = terms, slope
         effect = abs(point.c[i]) + terms
         weighted_terms += y * effect
