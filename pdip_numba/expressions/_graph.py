@@ -3,6 +3,10 @@
 A node is a number, larger than the numbers of its operands. The first nodes are the inputs:
 the variables, the parameters, the objective's weight and the rows' weights, in that order.
 Adding a node folds constants and reuses an equal node where there is one.
+
+To find that, each node lists the first few whose later operand it is. These were mostly made just
+before, and so are in the processor's cache, as the slots of a large hash table would not be. Only
+constants, and nodes for which a list has no room, are hashed.
 """
 
 from pdip_numba._native import (
@@ -16,11 +20,13 @@ from pdip_numba._native import (
     grown_floats,
     is_finite,
     kernel,
+    larger,
     new_indices,
 )
 from pdip_numba.expressions._operations import Op, apply, has_derivative, is_unary
 
 MAX_NODES = 40_000_000
+_LISTED_USES = 8
 
 
 class GraphTooLargeError(Exception):
@@ -38,7 +44,10 @@ class Graph(Record):
     right: Indices
     value: Floats  # of a constant
     varies: Indices  # 1 where the derivative with respect to the variables may be nonzero
+    last_use: Indices  # of a node as the later operand, or 0
+    use_before: Indices  # the next in that list
     table: Indices  # open-addressed hash table of nodes, 0 for empty; its size is a power of two
+    hashed: int
     zero: int
     one: int
 
@@ -72,33 +81,62 @@ def _reserve_nodes(graph: Graph, wanted: int) -> None:
     graph.right = grown(arena, graph.right, capacity)
     graph.varies = grown(arena, graph.varies, capacity)
     graph.value = grown_floats(arena, graph.value, capacity)
-    graph.table = new_indices(arena, 2 * capacity)
-    for node in range(graph.inputs, graph.size):
-        op, value = graph.op[node], graph.value[node]
-        graph.table[_find_slot(graph, op, graph.left[node], graph.right[node], value)] = node
+    graph.last_use = grown(arena, graph.last_use, capacity)
+    graph.use_before = grown(arena, graph.use_before, capacity)
 
 
 @kernel
-def _intern(graph: Graph, op: int, left: int, right: int, value: float) -> int:
-    if graph.size == len(graph.op):
-        _reserve_nodes(graph, graph.size + 1)
+def _append(graph: Graph, op: int, left: int, right: int, value: float) -> int:
+    node = graph.size
+    if node == len(graph.op):
+        _reserve_nodes(graph, node + 1)
+    graph.size += 1
+    graph.op[node], graph.left[node], graph.right[node], graph.value[node] = op, left, right, value
+    if op != Op.CONSTANT and has_derivative(op):
+        graph.varies[node] = graph.varies[left] | graph.varies[right]
+    return node
+
+
+@kernel(rare=True)
+def _grow_table(graph: Graph) -> None:
+    old = graph.table
+    graph.table = new_indices(graph.arena, larger(2 * len(old), 256))
+    for slot in range(len(old)):
+        node = old[slot]
+        if node != 0:
+            op, value = graph.op[node], graph.value[node]
+            graph.table[_find_slot(graph, op, graph.left[node], graph.right[node], value)] = node
+
+
+@kernel
+def _hashed(graph: Graph, op: int, left: int, right: int, value: float) -> int:
+    if 2 * graph.hashed >= len(graph.table):
+        _grow_table(graph)
     slot = _find_slot(graph, op, left, right, value)
     if graph.table[slot] == 0:
-        node = graph.size
-        graph.size += 1
-        graph.table[slot] = node
-        graph.op[node] = op
-        graph.left[node] = left
-        graph.right[node] = right
-        graph.value[node] = value
-        if op != Op.CONSTANT and has_derivative(op):
-            graph.varies[node] = graph.varies[left] | graph.varies[right]
+        graph.table[slot] = _append(graph, op, left, right, value)
+        graph.hashed += 1
     return graph.table[slot]
 
 
 @kernel
+def _intern(graph: Graph, op: int, left: int, right: int) -> int:
+    later = larger(left, right)
+    node = graph.last_use[later]
+    for _ in range(_LISTED_USES):
+        if node == 0:
+            node = _append(graph, op, left, right, 0.0)
+            graph.use_before[node], graph.last_use[later] = graph.last_use[later], node
+            return node
+        if graph.left[node] == left and graph.right[node] == right and graph.op[node] == op:
+            return node
+        node = graph.use_before[node]
+    return _hashed(graph, op, left, right, 0.0)
+
+
+@kernel
 def constant(graph: Graph, value: float) -> int:
-    return _intern(graph, Op.CONSTANT, 0, 0, value if value != 0.0 else 0.0)
+    return _hashed(graph, Op.CONSTANT, 0, 0, value if value != 0.0 else 0.0)
 
 
 @kernel
@@ -129,7 +167,7 @@ def unary(graph: Graph, op: int, a: int) -> int:
         return constant(graph, apply(op, graph.value[a], 0.0))
     if op == Op.NEGATIVE and graph.op[a] == Op.NEGATIVE:
         return graph.left[a]
-    return _intern(graph, op, a, a, 0.0)
+    return _intern(graph, op, a, a)
 
 
 @kernel
@@ -143,7 +181,7 @@ def multiply(graph: Graph, a: int, b: int) -> int:
         return b
     if is_constant(graph, b):
         return constant(graph, graph.value[a] * graph.value[b])
-    return _intern(graph, Op.SQUARE if a == b else Op.MULTIPLY, a, b, 0.0)
+    return _intern(graph, Op.SQUARE if a == b else Op.MULTIPLY, a, b)
 
 
 @kernel
@@ -151,11 +189,11 @@ def _power(graph: Graph, base: int, exponent: int) -> int:
     """Small whole powers become products, which cost a tenth as much as `pow`."""
     p = graph.value[exponent]
     if not is_constant(graph, exponent) or not is_finite(p):
-        return _intern(graph, Op.POWER, base, exponent, 0.0)
+        return _intern(graph, Op.POWER, base, exponent)
     if p == 0.5:
         return unary(graph, Op.SQRT, base)
     if abs(p) > 16.0 or p != int(p):
-        return _intern(graph, Op.POWER, base, exponent, 0.0)
+        return _intern(graph, Op.POWER, base, exponent)
     result, remaining = graph.one, int(abs(p))
     while remaining > 0:
         if remaining & 1:
@@ -163,7 +201,7 @@ def _power(graph: Graph, base: int, exponent: int) -> int:
         remaining >>= 1
         if remaining > 0:
             base = multiply(graph, base, base)
-    return result if p >= 0.0 else _intern(graph, Op.DIVIDE, graph.one, result, 0.0)
+    return result if p >= 0.0 else _intern(graph, Op.DIVIDE, graph.one, result)
 
 
 @kernel
@@ -183,7 +221,7 @@ def binary(graph: Graph, op: int, a: int, b: int) -> int:
         return a
     elif op == Op.GATE and (is_constant(graph, a) or b == graph.zero):
         return graph.zero if a == graph.zero else b
-    return _intern(graph, op, a, b, 0.0)
+    return _intern(graph, op, a, b)
 
 
 @kernel

@@ -6,6 +6,7 @@ from pdip_numba._native import (
     Floats,
     Outcome,
     call,
+    copy,
     fill,
     kernel,
     larger,
@@ -45,6 +46,7 @@ def factorize_with(ws: Workspace, back_end: Factorization) -> bool:
 def perturb_fixed_order(ws: Workspace) -> None:
     """For a system with next to no shifts: keep a fixed order from dividing by zero."""
     ws.system.perturbation = 0.0 if ws.system.primary.pivots else _STATIC_PERTURBATION
+    ws.system.softening = 0.0
 
 
 @kernel
@@ -89,24 +91,26 @@ def _weighted_norm(ws: Workspace, vector: Floats) -> float:
 
 
 @kernel
-def solve_system(ws: Workspace, accuracy: float) -> float:
-    """Solve for `system.rhs`, refining until the relative residual, which is returned, is small.
-
-    Refinement is against the equations before condensing, whose weights can be very large.
-    """
+def _refine(ws: Workspace, accuracy: float) -> float:
+    """Against the equations before condensing, whose weights can be very large."""
     system = ws.system
-    fill(system.solution, 0.0)
-    _add_correction(ws, system.rhs)
-    if accuracy >= 1.0:
-        return 0.0
     size, error = larger(_weighted_norm(ws, system.rhs), 1e-150), math.inf
     for refinement in range(_MOST_REFINEMENTS + 1):
         form_residual(ws)
         before, error = error, _weighted_norm(ws, system.residual) / size
         if error <= accuracy or not error < 0.3 * before or refinement == _MOST_REFINEMENTS:
+            system.is_accurate = refinement == 0 and error <= accuracy
             break
         _add_correction(ws, system.residual)
     return error
+
+
+@kernel
+def solve_system(ws: Workspace, accuracy: float) -> float:
+    """Solve for `system.rhs`, refining until the relative residual, which is returned, is small."""
+    fill(ws.system.solution, 0.0)
+    _add_correction(ws, ws.system.rhs)
+    return 0.0 if accuracy >= 1.0 else _refine(ws, accuracy)
 
 
 @kernel
@@ -121,10 +125,9 @@ def aim_at(ws: Workspace, step: Step, mu: float) -> None:
 
 
 @kernel
-def solve_for_step(ws: Workspace, step: Step, accuracy: float) -> float:
-    """The Newton step towards ``d z = step.target`` and ``J dx - ds - rho dy = step.row_rhs``."""
+def _form_rhs(ws: Workspace, step: Step) -> None:
     system, bounds, z, n = ws.system, ws.bounds, ws.point.z, ws.model.variables
-    force = step.v  # minus the gradient of the barrier Lagrangian, until the step replaces it
+    force = system.force
     for j in range(len(force)):
         force[j] = -ws.derivatives.lagrangian[j]
     for k in range(bounds.count):
@@ -134,13 +137,47 @@ def solve_for_step(ws: Workspace, step: Step, accuracy: float) -> float:
         system.rhs[j] = force[j]
     for i in range(len(step.y)):
         system.rhs[system.primal + i] = step.row_rhs[i] + force[n + i] * system.slack_inverse[i]
-    error = solve_system(ws, accuracy)
+
+
+@kernel
+def _read_step(ws: Workspace, step: Step) -> None:
+    """From the solution, with the slacks and the bounds' multipliers that were eliminated."""
+    system, bounds, z, n = ws.system, ws.bounds, ws.point.z, ws.model.variables
     for j in range(n):
         step.v[j] = system.solution[j]
     for i in range(len(step.y)):
         step.y[i] = system.solution[system.primal + i]
-        step.v[n + i] = (step.y[i] + force[n + i]) * system.slack_inverse[i]
+        step.v[n + i] = (step.y[i] + system.force[n + i]) * system.slack_inverse[i]
     for k in range(bounds.count):
         step.d[k] = bounds.sign[k] * step.v[bounds.index[k]] + step.gap[k]
         step.z[k] = (step.target[k] - z[k] * step.d[k]) * system.inverse_distance[k] - z[k]
+
+
+@kernel
+def solve_for_step(ws: Workspace, step: Step, accuracy: float) -> float:
+    """The Newton step towards ``d z = step.target`` and ``J dx - ds - rho dy = step.row_rhs``."""
+    _form_rhs(ws, step)
+    error = solve_system(ws, accuracy)
+    _read_step(ws, step)
+    return error
+
+
+@kernel
+def solve_for_change(ws: Workspace, step: Step) -> None:
+    """The step for aims near those of the last one solved for, whose accuracy it mostly keeps."""
+    system = ws.system
+    copy(system.rhs, system.residual)
+    _form_rhs(ws, step)
+    for j in range(len(system.rhs)):
+        system.residual[j] = system.rhs[j] - system.residual[j]
+    _add_correction(ws, system.residual)
+    _read_step(ws, step)
+
+
+@kernel
+def refine_step(ws: Workspace, step: Step, accuracy: float) -> float:
+    """The last one solved for. Returns the relative residual."""
+    error = _refine(ws, accuracy)
+    if not ws.system.is_accurate:
+        _read_step(ws, step)
     return error

@@ -58,6 +58,8 @@ class Safeguard(enum.IntEnum):
     # While a problem behaves as a convex linear or quadratic program, moves to Mehrotra's start,
     # takes whole steps with no search, and watches y for a proof of infeasibility.
     PROGRAM = 1 << 19
+    # Before a wrong inertia is believed, factorises again with very stiff condensed rows eased.
+    SOFTENING = 1 << 20
 
 
 @kernel(inline=True)

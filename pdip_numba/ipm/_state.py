@@ -103,13 +103,16 @@ class System(Record):
     slack_inverse: Floats  # 1 / (Ss + delta) for each row, and 0 for an equality
     barrier: Floats  # the sum of z / d for each entry of v
     diagonal: Floats  # what is added to the Hessian, and for each row what is subtracted
+    force: Floats  # minus the gradient of the barrier Lagrangian with respect to v
     rhs: Floats
     solution: Floats
     residual: Floats
     delta: float  # the shift that corrects the inertia
     floor: float  # a tiny shift that is always there
     perturbation: float  # added to the factorised matrix alone; refinement takes it out again
+    softening: float  # likewise, to the C of condensed rows
     error: float  # the relative residual of the last step
+    is_accurate: bool  # the last solution needed no refinement
 
 
 class Step(Record):

@@ -107,7 +107,7 @@ def attach_model(arena: Arena, ws: Workspace, model: Model, is_equality: Bytes) 
     system = ws.system
     system.primal = n + model.border
     system.barrier, system.slack_inverse = new_floats(arena, n + m), new_floats(arena, m)
-    system.inverse_distance = new_floats(arena, 2 * (n + m))
+    system.inverse_distance, system.force = new_floats(arena, 2 * (n + m)), new_floats(arena, n + m)
     unknowns = system.primal + m
     system.diagonal, system.rhs = new_floats(arena, unknowns), new_floats(arena, unknowns)
     system.solution, system.residual = new_floats(arena, unknowns), new_floats(arena, unknowns)

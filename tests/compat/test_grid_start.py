@@ -24,6 +24,17 @@ def test_a_grid_with_no_freedom_gets_its_power_flow(name):
     np.testing.assert_allclose(grid.res_bus[["vm_pu", "va_degree"]], expected, atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_the_end_of_a_power_flow_that_diverged_is_not_taken_for_a_start():
+    grid = pandapower.networks.create_kerber_landnetz_kabel_2()
+    pp.runpp(grid, numba=False)
+    expected = grid.res_bus[["vm_pu", "va_degree"]].to_numpy()
+    pp.create_poly_cost(grid, 0, "ext_grid", 1.0)
+    with use_in_pypower("pandapower", max_it=12):
+        pp.runopp(grid, numba=False, init="pf")
+    np.testing.assert_allclose(grid.res_bus[["vm_pu", "va_degree"]], expected, atol=1e-4)
+
+
 def angles_of(branches, buses):
     bus, branch = np.zeros((buses, 13)), np.zeros((len(branches), 13))
     bus[0, [1, 8]] = 3, 10.0

@@ -34,6 +34,13 @@ WAVES_IN_ODD_UNITS = Model(
     [0] * 6,
     None,
 )
+SLOPES = 10 * np.cos(np.outer([1, 2, 3], k[:8]))
+FLAT_ALONG_STEEP_ROWS = Model(
+    lambda x: 3 * np.sum(SLOPES @ x) + 1e-5 * np.sum((x - 1) ** 4 + np.cosh(x)),
+    [0] * 8,
+    None,
+    inequalities=lambda x: SLOPES @ x,
+)
 
 
 def transport_model(sources):
@@ -66,6 +73,7 @@ SLOWER_WITHOUT = {
     Safeguard.EQUILIBRATION: (WAVES_IN_ODD_UNITS, 1, 1.2),
     Safeguard.PROGRAM: (transport_model(4), 1, 1.5),
     Safeguard.CENTRALITY: (transport_model(12), 1, 1.1),
+    Safeguard.SOFTENING: (FLAT_ALONG_STEEP_ROWS, 1, 1.5),
     Safeguard.RESTART: (MODELS[80], 1000, 1.5),
 }
 

@@ -3,6 +3,7 @@
 PYPOWER starts every bus at one angle. Behind a transformer that shifts by 150 degrees this is
 nearly opposite to the solution, and descent from there leads to a collapsed voltage instead.
 It also starts each generator halfway between its limits, and pandapower's for "none" is 1e9 MW.
+With ``init="pf"``, pandapower passes on the end of a power flow, even one that diverged from there.
 """
 
 import inspect
@@ -55,8 +56,15 @@ def no_load_angles(bus: Floats, branch: Floats) -> Floats:
     return angles
 
 
+def _is_operable(angles: Floats, branch: Floats) -> bool:
+    """No grid runs with more than a right angle across a branch, where its flow is at a peak."""
+    branch = branch[branch[:, _STATUS] != 0]
+    across = angles[branch[:, _SOURCE].astype(int)] - angles[branch[:, _TARGET].astype(int)]
+    return bool((np.cos(across - np.radians(branch[:, _SHIFT])) > 0).all())
+
+
 def grid_start(cost: Any, x0: Floats) -> Floats:
-    """`x0`, improved if it is the flat start of an AC optimal power flow.
+    """`x0`, improved if it is a flat or a diverged start of an AC optimal power flow.
 
     `pips` is not given the grid, but the `cost` function of such a problem refers to it.
     """
@@ -66,11 +74,16 @@ def grid_start(cost: Any, x0: Floats) -> Floats:
     case, index = model.get_ppc(), model.get_idx()[0]
     bus, branch = np.real(case["bus"]), np.real(case["branch"])
     angles, start = slice(index["i1"]["Va"], index["iN"]["Va"]), np.array(x0, float)
-    if np.ptp(start[angles]) > 0:  # it comes from a power flow
-        return x0
+    powers, (_, lower, upper) = slice(index["i1"]["Pg"], index["iN"]["Qg"]), model.getv()
+    if np.ptp(start[angles]) != 0:  # it comes from a power flow
+        if _is_operable(start[angles], branch):
+            return x0
+        start = np.zeros(len(start))
+        start[index["i1"]["Vm"] : index["iN"]["Vm"]] = 1.0
+        start[angles] = no_load_angles(bus, branch)
+        return start.clip(lower, upper)
     if branch[:, _SHIFT].any():
         start[angles] = no_load_angles(bus, branch)
-    powers, (_, lower, upper) = slice(index["i1"]["Pg"], index["iN"]["Qg"]), model.getv()
     is_absurd = abs(start[powers]) * case["baseMVA"] > _MOST_POWER
     start[powers] = np.where(is_absurd, np.clip(0.0, lower, upper)[powers], start[powers])
     return start

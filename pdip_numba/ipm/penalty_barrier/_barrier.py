@@ -8,7 +8,7 @@ import math
 
 from pdip_numba._native import copy, kernel, larger, larger_magnitude, smaller
 from pdip_numba.ipm._boundary import set_step_lengths
-from pdip_numba.ipm._newton import aim_at, solve_for_step
+from pdip_numba.ipm._newton import aim_at, refine_step, solve_for_change, solve_for_step
 from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._state import Step, Workspace
 from pdip_numba.ipm.penalty_barrier._errors import least_mu
@@ -125,6 +125,13 @@ def compute_step(ws: Workspace, predict: bool) -> None:
 
 
 @kernel
+def _is_longer(ws: Workspace, other: Step) -> bool:
+    set_step_lengths(ws, other, boundary_fraction(ws))
+    before = ws.step.primal_length * ws.step.dual_length
+    return other.primal_length * other.dual_length > 1.02 * before
+
+
+@kernel
 def _correct_centrality(ws: Workspace) -> bool:
     """Aim the products that a longer step would leave astray back near mu. True if that helped."""
     point, step, other, mu = ws.point, ws.step, ws.spare, ws.control.mu
@@ -135,11 +142,13 @@ def _correct_centrality(ws: Workspace) -> bool:
         change = smaller(larger(product, mu / _CENTRAL), _CENTRAL * mu) - product
         other.target[k] = step.target[k] + larger(change, -_CENTRAL * mu)
     copy(step.row_rhs, other.row_rhs)
-    error = solve_for_step(ws, other, _STEP_ACCURACY)
-    set_step_lengths(ws, other, boundary_fraction(ws))
-    gain = other.primal_length * other.dual_length / (step.primal_length * step.dual_length)
-    if not (gain > 1.02 and error <= larger(10.0 * ws.system.error, _STEP_ACCURACY)):
+    solve_for_change(ws, other)
+    if not _is_longer(ws, other):
         return False
+    if not ws.system.is_accurate:  # as the step itself has shown of this factorisation
+        error = refine_step(ws, other, _STEP_ACCURACY)
+        if not (error <= larger(10.0 * ws.system.error, _STEP_ACCURACY) and _is_longer(ws, other)):
+            return False
     ws.step, ws.spare = other, step
     return True
 

@@ -1,6 +1,7 @@
 """The shifts on the diagonal of the Newton system: delta on the Hessian, rho on the rows."""
 
 from pdip_numba._native import Outcome, fill, kernel, larger, larger_magnitude, max_norm, smaller
+from pdip_numba.ipm._assembly import has_stiff_rows
 from pdip_numba.ipm._evaluation import is_fixed
 from pdip_numba.ipm._newton import can_rescue, factorize, factorize_with, has_right_inertia
 from pdip_numba.ipm._safeguards import Safeguard, uses
@@ -12,6 +13,7 @@ FIRST_DELTA = 1e-4
 _LARGEST_DELTA = 1e30
 _LEAST_RHO = 1e-20
 _MANY_BACKTRACKS = 6
+_SOFTENING = 1e-8  # leaves an active row as stiff as an equality usually is
 _RELAXATION = 1e-3  # times |r| / |y|, so that y may grow a thousandfold in one step
 
 
@@ -30,7 +32,7 @@ def _usual_rho(ws: Workspace) -> float:
 def reset_regularization(ws: Workspace) -> None:
     control = ws.control
     ws.system.delta, ws.system.floor = 0.0, _usual_floor(ws)
-    ws.system.perturbation = control.least_delta = control.last_delta = 0.0
+    ws.system.perturbation = ws.system.softening = control.least_delta = control.last_delta = 0.0
     reset_rho(ws)
 
 
@@ -50,12 +52,31 @@ def next_delta(ws: Workspace, delta: float) -> float:
 
 
 @kernel
+def _passes_if_softened(ws: Workspace) -> bool:
+    """An active row's huge W rounds away the curvature beside it, and the inertia is then chance.
+
+    Softer rows can only let negative curvature through, so a right inertia with them is right.
+    """
+    system = ws.system
+    if not (has_stiff_rows(ws, _SOFTENING) and uses(ws, Safeguard.SOFTENING)):
+        return False
+    before = system.softening
+    system.softening = _SOFTENING - before
+    if factorize(ws, 0.0) and has_right_inertia(ws):
+        return True
+    system.softening = before
+    return False
+
+
+@kernel
 def correct_inertia(ws: Workspace, delta: float) -> bool:
     """Factorise with the first shift, from `delta` up, that makes the step one of descent."""
     while delta < _LARGEST_DELTA and ws.run.interruption == Outcome.OK:
         if factorize(ws, delta) and has_right_inertia(ws):
             if delta > 0.0:
                 ws.control.last_delta = delta
+            return True
+        if delta == 0.0 and _passes_if_softened(ws):
             return True
         # In what has been convex so far, the fault is more likely a fixed order's rounding.
         if delta == 0.0 and ws.watch.is_program and can_rescue(ws):

@@ -220,7 +220,7 @@ def _rescue_step(ws: Workspace, predict: bool) -> None:
         compute_step(ws, predict)
         if system.error <= _TRUSTED_ERROR:
             return
-    system.perturbation = 0.0
+    system.perturbation = system.softening = 0.0
     assemble_reduced_system(ws)
     if factorize_with(ws, system.rescue):
         compute_step(ws, predict)
@@ -241,7 +241,7 @@ def _find_step(ws: Workspace, predict: bool) -> bool:
             _rescue_step(ws, predict)
         if system.error <= _USABLE_ERROR:
             return True
-        delta = next_delta(ws, system.delta)
+        delta, system.softening = next_delta(ws, system.delta), 0.0
     return system.error <= 1.0
 
 
