@@ -32,7 +32,8 @@ from pdip_numba.callbacks._interface import Request
 from pdip_numba.expressions._operations import Op, apply
 
 VALUES, FIRST_ORDER, SECOND_ORDER = range(3)
-_WORTH_LANES = 4  # operations; the C library is quicker for fewer
+# A shorter run saves too little time to give up the last bit, which the C library gets right.
+_WORTH_LANES = 32
 
 
 class Program(Record):
