@@ -54,20 +54,8 @@ def is_curvature_cheap(program: Program) -> bool:
     return second_lines + len(program.second_factor) <= first_lines + slopes * (slopes + 3) // 2
 
 
-@kernel
-def _run_in_lanes(op: int, out: int, a: int, a_step: int, b: int, b_step: int, count: int) -> bool:
-    if op == Op.MULTIPLY:
-        return lanes.multiply(out, a, a_step, b, b_step, count)
-    if op == Op.ADD:
-        return lanes.add(out, a, a_step, b, b_step, count)
-    if op == Op.SUBTRACT:
-        return lanes.subtract(out, a, a_step, b, b_step, count)
-    if op == Op.DIVIDE:
-        return lanes.divide(out, a, a_step, b, b_step, count)
-    if op == Op.NEGATIVE:
-        return lanes.negate(out, a, a_step, b, b_step, count)
-    if op == Op.EXP:
-        return lanes.exp(out, a, a_step, b, b_step, count)
+@kernel(rare=True)
+def _run_function(op: int, out: int, a: int, a_step: int, b: int, b_step: int, count: int) -> bool:
     if op == Op.LOG:
         return lanes.log(out, a, a_step, b, b_step, count)
     if op == Op.POWER:
@@ -80,8 +68,6 @@ def _run_in_lanes(op: int, out: int, a: int, a_step: int, b: int, b_step: int, c
         return lanes.square_root(out, a, a_step, b, b_step, count)
     if op == Op.ABSOLUTE:
         return lanes.absolute(out, a, a_step, b, b_step, count)
-    if op == Op.GUARDED_MULTIPLY:
-        return lanes.multiply_guarded(out, a, a_step, b, b_step, count)
     if op == Op.GATE:
         return lanes.gate(out, a, a_step, b, b_step, count)
     if op == Op.LESS:
@@ -92,6 +78,25 @@ def _run_in_lanes(op: int, out: int, a: int, a_step: int, b: int, b_step: int, c
 
 
 @kernel
+def _run_in_lanes(op: int, out: int, a: int, a_step: int, b: int, b_step: int, count: int) -> bool:
+    if op == Op.MULTIPLY:
+        return lanes.multiply(out, a, a_step, b, b_step, count)
+    if op == Op.GUARDED_MULTIPLY:
+        return lanes.multiply_guarded(out, a, a_step, b, b_step, count)
+    if op == Op.ADD:
+        return lanes.add(out, a, a_step, b, b_step, count)
+    if op == Op.SUBTRACT:
+        return lanes.subtract(out, a, a_step, b, b_step, count)
+    if op == Op.DIVIDE:
+        return lanes.divide(out, a, a_step, b, b_step, count)
+    if op == Op.NEGATIVE:
+        return lanes.negate(out, a, a_step, b, b_step, count)
+    if op == Op.EXP:
+        return lanes.exp(out, a, a_step, b, b_step, count)
+    return _run_function(op, out, a, a_step, b, b_step, count)
+
+
+@kernel(rare=True)
 def _run_singly(line: Longs, groups: int) -> None:
     out, a, b = floats_at(line[1], _CHUNK), floats_at(line[2], _CHUNK), floats_at(line[4], _CHUNK)
     for k in range(groups * LANES):
@@ -110,7 +115,7 @@ def _run_lines(program: Program, words: int, groups: int) -> None:
             _run_singly(line, count)
 
 
-@kernel
+@kernel(rare=True)
 def _pack(program: Program, sums: Sums) -> None:
     """The padding repeats the last point with a weight of 0, so it stays inside the domain."""
     packed, sources, count = program.packed, program.sources, 0

@@ -6,7 +6,7 @@ from pdip_numba._native import Floats, Outcome, Record, copy, fill, kernel, larg
 from pdip_numba.fitting._covariance import Covariance, find_covariance
 from pdip_numba.fitting._steering import Steering, is_as_good_as_can_be_told, steer
 from pdip_numba.fitting._sums import Level, convert, evaluate_at, load_data
-from pdip_numba.fitting._trial_steps import is_next_step, take_step_if_good
+from pdip_numba.fitting._trial_steps import is_next_step, measure_deferred_errors, take_step_if_good
 from pdip_numba.fitting._units import choose_units
 from pdip_numba.ipm._codes import Cause, Event, Stage, Status, Summary
 from pdip_numba.ipm._evaluation import is_fixed
@@ -151,6 +151,9 @@ def _go_on(fit: Fit) -> int:
         if ws.run.interruption != Outcome.OK:
             ws.run.stage = Stage.EXAMINE  # as after any step that Python has had to interrupt
             return ws.run.interruption
+    if ws.run.stage == Stage.STEP:
+        measure_deferred_errors(ws)
+        ws.control.defers_errors = False
     return resume(ws)
 
 
@@ -166,6 +169,7 @@ def _drive(fit: Fit, event: int) -> int:
             fit.has_step = True
         if fit.is_observed or ws.run.time > fit.pause_at:
             fit.pause_at = ws.run.time + _PAUSE_INTERVAL
+            measure_deferred_errors(ws)
             return event
         event = _go_on(fit)
     return _conclude(fit) if event == Event.FINISHED else event

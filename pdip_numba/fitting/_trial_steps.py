@@ -4,9 +4,11 @@ import math
 
 from pdip_numba._native import Floats, Outcome, dot, kernel, larger
 from pdip_numba.fitting._sums import Sums
-from pdip_numba.ipm._codes import RUNNING, Stage
+from pdip_numba.ipm._codes import RUNNING, Stage, Status
 from pdip_numba.ipm._newton import aim_at, factorize, has_right_inertia, solve_for_step
+from pdip_numba.ipm._progress import measure_progress
 from pdip_numba.ipm._state import Workspace
+from pdip_numba.ipm.penalty_barrier._errors import measure_errors
 from pdip_numba.ipm.penalty_barrier._trial import accept_trial, place_trial
 
 _LEAST_SHIFT = 1e-15
@@ -86,3 +88,14 @@ def take_step_if_good(ws: Workspace) -> None:
         ws.control.least_delta, ws.run.stage = 0.0, Stage.EXAMINE
         ws.run.iteration += 1
         ws.watch.iteration += 1
+        ws.control.defers_errors = True
+
+
+@kernel
+def measure_deferred_errors(ws: Workspace) -> None:
+    """The steering has no use for them, but the loop and an observer do."""
+    if ws.control.defers_errors and ws.run.status != Status.EVALUATION_ERROR:
+        variation = ws.watch.variation  # or being observed would change a fit
+        measure_progress(ws)
+        measure_errors(ws)
+        ws.watch.variation = variation

@@ -38,6 +38,7 @@ class Point(Record):
     y: Floats
     d: Floats
     z: Floats
+    logarithms: float  # the sum of ln d, or NaN until the merit has needed it
     f: float
     c: Floats
     values: Floats  # f and then c, unscaled, as the callbacks gave them
@@ -176,6 +177,7 @@ class Control(Record):
     keeps_jacobian: bool
     keeps_hessian: bool
     is_provisional: bool  # the derivatives here are too rough to confirm a solution
+    defers_errors: bool  # the caller took the last step itself, and may judge this point too
     may_be_saddle: bool  # of a quasi-Newton run
     hessian_age: float  # how far x has moved since it was evaluated; infinite if it is due
     row_rho: Floats  # what each row has in the Newton system, in either phase

@@ -36,7 +36,9 @@ def merit(ws: Workspace, point: Point) -> float:
             total += control.estimate[i] * r + (r * r + shifted * shifted) / (2.0 * control.rho)
         else:
             total += (control.estimate[i] + 0.5 * control.sigma * r) * r
-    return point.f - control.mu * _sum_of_logs(point.d[: ws.bounds.count]) + total
+    if point.logarithms != point.logarithms:
+        point.logarithms = _sum_of_logs(point.d[: ws.bounds.count])
+    return point.f - control.mu * point.logarithms + total
 
 
 @kernel

@@ -1,5 +1,7 @@
 """Scale the objective and the rows so that their gradients are of moderate size."""
 
+import math
+
 from pdip_numba._native import Floats, kernel, larger, larger_magnitude, smaller
 from pdip_numba.ipm._evaluation import evaluate_hessian, scale_first_derivatives
 from pdip_numba.ipm._progress import slope_norm
@@ -100,6 +102,7 @@ def _shrink_enlarged_rows(ws: Workspace) -> None:
             bounds.limit[k] *= factor
             point.d[k] *= factor
             point.z[k] /= factor
+            point.logarithms = math.nan
     scale_first_derivatives(ws)
 
 

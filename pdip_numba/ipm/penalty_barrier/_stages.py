@@ -25,6 +25,7 @@ from pdip_numba.ipm.penalty_barrier._barrier import (
 )
 from pdip_numba.ipm.penalty_barrier._best import compare_with_best, save_best, set_record
 from pdip_numba.ipm.penalty_barrier._curvature import escape_saddle, may_escape
+from pdip_numba.ipm.penalty_barrier._divergence import judge_divergence
 from pdip_numba.ipm.penalty_barrier._errors import measure_errors
 from pdip_numba.ipm.penalty_barrier._line_search import armijo_search
 from pdip_numba.ipm.penalty_barrier._linear_conflict import (
@@ -85,7 +86,7 @@ def start(ws: Workspace) -> bool:
         fill(ws.sizes.largest_effect, 0.0)
     ws.watch.reference_error = ws.watch.best_error = ws.watch.acceptable_error = math.inf
     control.mu = _WARM_MU if run.is_warm else _RESTART_MU if run.attempt else _COLD_MU
-    control.adaptive, control.penalty_phase = may_adapt(ws), False
+    control.adaptive, control.penalty_phase, control.defers_errors = may_adapt(ws), False, False
     if ws.settings.mu_init > 0.0 and run.attempt == 0 and not run.is_warm:
         control.mu, control.adaptive = ws.settings.mu_init, False
     reset_regularization(ws)
@@ -169,6 +170,8 @@ def examine(ws: Workspace) -> int:
         adapt_sizes(ws)
         adapt_scaling(ws)
     form_lagrangian_gradient(ws)
+    if ws.control.defers_errors:
+        return judge_divergence(ws)
     measure_progress(ws)
     measure_errors(ws)
     if ws.watch.iteration == 0:

@@ -151,7 +151,7 @@ def start_slacks_and_bounds(ws: Workspace) -> None:
             point.v[j] = lower + inside if c < lower else upper - inside
     push_inside(ws, n, len(point.v))
     list_bounds(ws)
-    pull = _first_pull(ws)
+    pull, point.logarithms = _first_pull(ws), math.nan
     for k in range(bounds.count):
         j = bounds.index[k]
         point.d[k] = larger(point.d[k], 1e-100)  # a range can be too narrow to have an inside

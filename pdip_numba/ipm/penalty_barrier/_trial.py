@@ -42,7 +42,7 @@ def _reset_slacks(ws: Workspace) -> None:
 def place_trial(ws: Workspace, step: Step, length: float) -> bool:
     """Move `ws.trial` along the step and evaluate it there. False unless all values are finite."""
     point, trial, bounds = ws.point, ws.trial, ws.bounds
-    size = 0.0
+    size, trial.logarithms = 0.0, math.nan
     for j in range(len(point.v)):
         trial.v[j] = point.v[j] + length * step.v[j]
         size = larger_magnitude(size, trial.v[j])
