@@ -17,7 +17,7 @@ from ..startup import FirstAnswer
 from .data import compare_data
 from .files import ipopt
 from .fitting import show_fits
-from .generated_c import compare_hs71_in_c
+from .generated_c import HS71_DATA, compare_hs71_in_c
 from .timing import best_times, process_bytes, timed
 
 
@@ -72,14 +72,8 @@ def compare_hs71():
     sqp = casadi.nlpsol(
         "sqp", "sqpmethod", functions, {**silent, **qp, "tol_pr": 1e-8, "tol_du": 1e-8}
     )
-    data = {
-        "x0": [1, 5, 5, 1],
-        "lbx": [1] * 4,
-        "ubx": [5] * 4,
-        "lbg": [25, 40],
-        "ubg": [np.inf, 40],
-    }
-    data, interior = {name: casadi.DM(value) for name, value in data.items()}, ipopt(functions)
+    data = {name: casadi.DM(value) for name, value in HS71_DATA.items()}
+    interior = ipopt(functions)
     rows = [
         {
             "type": "ineq",

@@ -1,6 +1,6 @@
 """HS71 beside the fastest peer found: CasADi's SQP method, generated as C and compiled.
 
-Each solver is repeated by a compiled loop, so that neither pays for a call from Python.
+Each solver is repeated from Python, and then by a compiled loop, where neither pays for a call.
 """
 
 import ctypes
@@ -17,6 +17,13 @@ from pdip_numba.examples import hs71
 
 from .timing import best_times
 
+HS71_DATA = {
+    "x0": [1, 5, 5, 1],
+    "lbx": [1] * 4,
+    "ubx": [5] * 4,
+    "lbg": [25, 40],
+    "ubg": [np.inf, 40],
+}
 _REPEATS = 100
 _DRIVER = """
 #include <stdlib.h>
@@ -44,6 +51,7 @@ double repeat(int count) {
 
 
 def _compiled_sqp():
+    """A call of it from Python, and a loop of calls in C."""
     import casadi
 
     x = casadi.SX.sym("x", 4)
@@ -64,8 +72,10 @@ def _compiled_sqp():
         )
         subprocess.run(command.split(), cwd=folder, check=True)
         repeat = ctypes.CDLL(f"{folder}/sqp.so").repeat
+        once = casadi.external("sqp", f"{folder}/sqp.so")
     repeat.restype = ctypes.c_double
-    return lambda: repeat(_REPEATS)
+    data = {name: casadi.DM(value) for name, value in HS71_DATA.items()}
+    return lambda: once(**data), lambda: repeat(_REPEATS)
 
 
 @numba.njit
@@ -84,20 +94,38 @@ def _compiled_pdip(traced):
     return lambda: _repeat(solver, start)
 
 
-def compare_hs71_in_c():
-    print("HS71, solved repeatedly from compiled code")
-    if shutil.which("gcc") is None:
-        print("  skipped: there is no gcc")
-        return None
-    functions = {
-        "pdip_numba, jitted": _compiled_pdip(False),
-        "pdip_numba, traced": _compiled_pdip(True),
-        "CasADi sqpmethod, as C": _compiled_sqp(),
-    }
-    times = {
-        name: (seconds / _REPEATS, f) for name, (seconds, f) in best_times(functions, 1.0).items()
-    }
+def _repeated(solve, read):
+    def loop():
+        for _ in range(_REPEATS):
+            result = solve()
+        return read(result)
+
+    return loop
+
+
+def _report(title, functions):
+    print(title)
+    times = {name: (best / _REPEATS, f) for name, (best, f) in best_times(functions, 2.0).items()}
     ours, _, theirs = (seconds for seconds, _ in times.values())
     for name, (seconds, objective) in times.items():
         print(f"  {name:28}{1e3 * seconds:12.4f} ms{seconds / ours:8.1f}x  f = {objective:.9g}")
     return ours, theirs
+
+
+def compare_hs71_in_c():
+    if shutil.which("gcc") is None:
+        print("HS71 beside generated C: skipped, as there is no gcc")
+        return None
+    forms, peer = (
+        {"pdip_numba, traced": True, "pdip_numba, jitted": False},
+        "CasADi sqpmethod, as C",
+    )
+    once, loop = _compiled_sqp()
+    from_python = {
+        name: _repeated(pdip.Solver(hs71.make_problem(traced=traced)).solve, lambda r: r.fun)
+        for name, traced in forms.items()
+    }
+    from_python[peer] = _repeated(once, lambda result: float(result["f"]))
+    _report("HS71, solved repeatedly from Python", from_python)
+    compiled = {name: _compiled_pdip(traced) for name, traced in forms.items()}
+    return _report("HS71, solved repeatedly from compiled code", compiled | {peer: loop})
