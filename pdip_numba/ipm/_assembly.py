@@ -125,12 +125,12 @@ def add_expanded_solution(ws: Workspace, rhs: Floats, solution: Floats) -> None:
 def subtract_hessian_product(ws: Workspace, u: Floats, out: Floats) -> None:
     model, hessian = ws.model, ws.derivatives.hessian
     for i in range(ws.system.primal):
-        total = 0.0
+        total, own, before = 0.0, u[i], out[i]
         for k in range(model.hessian_start[i], model.hessian_start[i + 1]):
-            j = model.hessian_column[k]
-            total += hessian[k] * u[j]
-            out[j] -= hessian[k] * u[i] if j != i else 0.0
-        out[i] -= total
+            j, entry = model.hessian_column[k], hessian[k]
+            total += entry * u[j]
+            out[j] -= entry * own
+        out[i] = before - total  # the diagonal entry counts once
 
 
 @kernel

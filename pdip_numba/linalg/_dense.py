@@ -13,7 +13,6 @@ from pdip_numba._native import (
     Outcome,
     Record,
     allocate,
-    dot,
     fill,
     is_finite,
     kernel,
@@ -28,7 +27,6 @@ from pdip_numba.linalg._interface import Matrix
 from pdip_numba.linalg._tiles import PADDING, TILE_COLUMNS, TILE_SIZE, subtract_tiles
 
 PANEL = 24
-_LONG = 8  # shorter vectors are quicker without vector instructions
 _TINY = 8  # up to this order, the search for pivots costs more than the elimination
 _LARGEST_MULTIPLIER = 100.0
 _ALPHA = (1.0 + math.sqrt(17.0)) / 8.0  # minimises the bound on the growth of entries
@@ -59,31 +57,6 @@ def new_dense(arena: Arena, order: int, panel: int) -> Dense:
     dense.packed = new_floats(arena, (panel + 1) * TILE_COLUMNS)
     dense.tile = new_floats(arena, TILE_SIZE)
     return dense
-
-
-@kernel(vectorize=True)
-def _subtract_long(target: Floats, factor: float, source: Floats) -> None:
-    for i in range(len(target)):
-        target[i] -= factor * source[i]
-
-
-@kernel(inline=True)
-def _subtract_multiple(target: Floats, factor: float, source: Floats) -> None:
-    if len(target) >= _LONG:
-        _subtract_long(target, factor, source)
-    else:
-        for i in range(len(target)):
-            target[i] -= factor * source[i]
-
-
-@kernel(inline=True)
-def _inner_product(a: Floats, b: Floats) -> float:
-    if len(a) >= _LONG:
-        return dot(a, b)
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
 
 
 @kernel(inline=True)
@@ -241,18 +214,23 @@ def factor_dense(dense: Dense, matrix: Matrix) -> int:
     return _factor_with_pivots(dense, matrix)
 
 
-@kernel(inline=True)
+@kernel(inline=True, vectorize=True)
 def _substitute(dense: Dense, n: int) -> None:
     a, x = dense.entries, dense.work
     for k in range(n):
-        _subtract_multiple(x[k + 1 : n], x[k], a[k * n + k + 1 :])
+        known = x[k]
+        for i in range(k + 1, n):
+            x[i] -= known * a[k * n + i]
     from_above = 0.0
     for k in range(n):
         own, coupling = x[k], dense.coupling[k]
         x[k] = from_above + dense.inverse[k] * own + coupling * x[k + 1]
         from_above = coupling * own
     for k in range(n - 1, -1, -1):
-        x[k] -= _inner_product(x[k + 1 : n], a[k * n + k + 1 :])
+        total = 0.0
+        for i in range(k + 1, n):
+            total += x[i] * a[k * n + i]
+        x[k] -= total
 
 
 _substitute_tiny = for_each_size(_substitute, _TINY)

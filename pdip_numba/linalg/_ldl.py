@@ -209,7 +209,7 @@ def _backward_panel(panel: Floats, width: int, x: Floats) -> None:
         x[j] = total
 
 
-@kernel(rare=True)
+@kernel(inline=True)
 def _substitute_wide(sparse: Sparse, node: int, forward: bool) -> None:
     s, x = sparse.structure, sparse.work
     panel, first = sparse.panels[s.panel_start[node] :], s.first_column[node]

@@ -50,7 +50,8 @@ def test_a_problem_that_only_starts_like_a_program_is_still_solved():
     def objective(x):
         return np.sum(np.maximum(x - 50, 0) ** 4 - 4 * x)
 
-    result = pdip.solve(pdip.Problem(objective, np.zeros(3), bounds=(0, np.inf)))
+    alike = ([[1.0, -1.0, 0.0]], 0.0, 0.0)
+    result = pdip.solve(pdip.Problem(objective, np.zeros(3), bounds=(0, np.inf), linear=alike))
     assert result.success and result.x == pytest.approx(51)
 
 

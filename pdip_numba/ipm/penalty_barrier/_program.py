@@ -46,8 +46,13 @@ def _went_as_foretold(ws: Workspace) -> bool:
 
 @kernel
 def recognize_program(ws: Workspace) -> None:
-    """From the first step of a cold start, before it is taken."""
+    """From the first step of a cold start, before it is taken.
+
+    With no rows there is no y to drift or to prove a conflict, and the search takes fewer steps.
+    """
     model, is_cold = ws.model, ws.control.adaptive and not ws.run.is_warm
+    if model.rows == 0:
+        return
     is_exact = model.exact_hessian and model.derivative_noise == 0.0 and model.kinks == 0
     if is_cold and is_exact and ws.system.delta == 0.0 and uses(ws, Safeguard.PROGRAM):
         ws.watch.is_program = _went_as_foretold(ws)

@@ -31,7 +31,7 @@ def _measure_gradient(ws: Workspace) -> float:
     sizes, gradient = ws.sizes, ws.derivatives.gradient
     slope = terms = 0.0
     for j in range(len(gradient)):
-        sizes.multiplier_terms[j] = sizes.column[j] = sizes.curvature_terms[j] = 0.0
+        sizes.multiplier_terms[j] = sizes.column[j] = 0.0
         if ws.control.quasi_newton:
             sizes.largest_effect[j] = larger(sizes.largest_effect[j], abs(ws.request.gradient[j]))
             sizes.column[j] = sizes.largest_effect[j] * abs(ws.scaling.objective)
@@ -74,22 +74,23 @@ def _measure_jacobian(ws: Workspace) -> float:
 
 @kernel
 def _measure_hessian(ws: Workspace) -> None:
-    model, sizes, v = ws.model, ws.sizes, ws.point.v
+    model, sizes, v, units = ws.model, ws.sizes, ws.point.v, ws.scaling.units
     largest, trust = 0.0, 1.0 if trusts_hessian(ws) else 0.0
     for i in range(model.variables):
-        terms = column = 0.0
-        for k in range(model.hessian_start[i], model.hessian_start[i + 1]):
+        first, stop = model.hessian_start[i], model.hessian_start[i + 1]
+        has_own = stop > first and model.hessian_column[stop - 1] == i
+        own = abs(ws.derivatives.hessian[stop - 1]) if has_own else 0.0
+        root, size = math.sqrt(own), abs(v[i])  # the variable's unit enters its own entry twice
+        terms, column, effect = 0.0, root, own * units[i]
+        for k in range(first, stop - has_own):
             j, entry = model.hessian_column[k], abs(ws.derivatives.hessian[k])
-            largest = larger(largest, entry * ws.scaling.units[i] * ws.scaling.units[j])
-            terms += entry * abs(v[j])
-            if i == j:  # the variable's unit enters this entry twice
-                entry = math.sqrt(entry)
-                sizes.bend[i] = larger(sizes.bend[i], trust * entry)
-            else:
-                sizes.curvature_terms[j] += entry * abs(v[i])
-                sizes.column[j] = larger(sizes.column[j], trust * entry)
-            column = larger(column, entry)
-        sizes.curvature_terms[i] += terms
+            terms, column = terms + entry * abs(v[j]), larger(column, entry)
+            effect = larger(effect, entry * units[j])
+            sizes.curvature_terms[j] += entry * size
+            sizes.column[j] = larger(sizes.column[j], trust * entry)
+        largest = larger(largest, effect * units[i])
+        sizes.curvature_terms[i] = terms + own * size  # only later rows add to it
+        sizes.bend[i] = larger(sizes.bend[i], trust * root)
         sizes.column[i] = larger(sizes.column[i], trust * column)
     sizes.curvature = largest
 
