@@ -28,7 +28,8 @@ __all__ = ["Solver", "solve"]
 
 _Limits = tuple[ArrayLike | None, ArrayLike | None]
 _BUSY = "this Solver is already solving; use a separate one for each thread or nested solve"
-_PLAIN = (bool, int, float, str, type(None))
+_PLAIN = frozenset((bool, int, float, str, type(None)))
+_SUMMARY_SIZE = Summary.SIZE.value
 
 
 def solve(
@@ -57,7 +58,7 @@ class Solver:
         self._options, self._settings = _read_options(options)
         n, m = self._prepared.variables, self._prepared.rows
         self._labels = Labels(n, m, problem.variable_names, problem.row_names)
-        self._output_size = Summary.SIZE + 2 * (n + m)
+        self._output_size = _SUMMARY_SIZE + 2 * (n + m)
         self._is_observed = self._settings.observed
         self._begin = begin.compiled
         self._busy = threading.Lock()
@@ -227,7 +228,7 @@ class Solver:
 
 def _read_options(keywords: dict[str, Any]) -> tuple[Options, Settings]:
     """Checking options costs more than a small solve, so plain ones are remembered."""
-    if all(type(value) in _PLAIN for value in keywords.values()):
+    if _PLAIN.issuperset(map(type, keywords.values())):
         return _remembered_options(**keywords)
     return _remembered_options.__wrapped__(**keywords)
 

@@ -23,7 +23,7 @@ from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import NativeValue, box, models, register_model, typeof_impl, unbox
 
-from pdip_numba._native.codegen import BYTE_POINTER, I64, implemented_by, tag_access
+from pdip_numba._native.codegen import BYTE_POINTER, I64, call_c, implemented_by, tag_access
 from pdip_numba._native.vectors import VectorType
 
 R = TypeVar("R", bound="Record")
@@ -244,9 +244,20 @@ def _set_field(context: Any, builder: Any, signature: Any, args: Any, name: str)
     tag_access(builder, builder.store(data, pointer), f"{record}.{name}")
 
 
+def _attribute(c: Any, obj: Any, name: str) -> Any:
+    """Python finds an attribute several times as fast by a name that is interned, once."""
+    builder = c.builder
+    slot = cgutils.add_global_variable(builder.module, BYTE_POINTER, name)
+    slot.linkage, slot.initializer = "internal", BYTE_POINTER(None)
+    with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(slot))):
+        text = c.context.insert_const_string(builder.module, name)
+        builder.store(call_c(builder, "PyUnicode_InternFromString", BYTE_POINTER, [text]), slot)
+    return c.pyapi.object_getattr(obj, builder.load(slot))
+
+
 @unbox(RecordType)
 def _unbox(record: RecordType, obj: Any, c: Any) -> Any:
-    address = c.pyapi.object_getattr_string(obj, "address")
+    address = _attribute(c, obj, "address")
     pointer = c.builder.inttoptr(c.pyapi.long_as_longlong(address), BYTE_POINTER)
     c.pyapi.decref(address)
     return NativeValue(pointer, is_error=c.pyapi.c_api_error())
@@ -256,9 +267,10 @@ def _unbox(record: RecordType, obj: Any, c: Any) -> Any:
 def _box(record: RecordType, value: Any, c: Any) -> Any:
     declaration = c.pyapi.unserialize(c.pyapi.serialize_object(record.declaration))
     address = c.pyapi.long_from_longlong(c.builder.ptrtoint(value, I64))
-    result = c.pyapi.call_method(declaration, "_over", [address])
-    c.pyapi.decref(address)
-    c.pyapi.decref(declaration)
+    make = _attribute(c, declaration, "_over")
+    result = c.pyapi.call_function_objargs(make, [address])
+    for reference in (make, address, declaration):
+        c.pyapi.decref(reference)
     return result
 
 
