@@ -21,7 +21,8 @@ FREE_SLACK_CURVATURE = 1e-40  # stands in for 0 on a row with no limits
 @kernel
 def sum_barrier_terms(ws: Workspace) -> None:
     bounds, barrier = ws.bounds, ws.system.barrier
-    fill(barrier, FREE_SLACK_CURVATURE)
+    for j in range(len(barrier)):
+        barrier[j] = 0.0 if j < ws.model.variables else FREE_SLACK_CURVATURE
     for k in range(bounds.count):
         ws.system.inverse_distance[k] = inverse = 1.0 / ws.point.d[k]
         barrier[bounds.index[k]] += ws.point.z[k] * inverse

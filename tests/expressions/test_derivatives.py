@@ -269,3 +269,16 @@ def test_given_derivatives_are_used_and_only_the_rest_are_made():
     problem = pdip.Problem(lambda x: x @ x, [1.0], gradient=lambda x: 5 * x)
     assert problem.gradient([1.0])[0] == 5.0
     assert [problem.derivatives[k].kind for k in ("gradient", "hessian")] == ["given", "exact"]
+
+
+@pytest.mark.parametrize("function", [np.exp, np.log, np.sin, np.cos])
+@pytest.mark.parametrize("count", [32, 45])
+def test_a_long_run_of_one_function_agrees_with_numpy_at_any_operand(function, count):
+    problem = pdip.Problem(
+        np.sum, np.ones(count), constraints=function, constraint_bounds=(0, np.full(count, 9))
+    )
+    x = np.random.default_rng(0).uniform(0.01, 30, count)
+    x[::4][:8] = 0.0, -1.0, -720.0, 709.5, 800.0, 1e-310, 3e9, -1e300
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(problem.constraints(x), function(x), rtol=1e-15, atol=1e-323)
+    assert problem.derivatives["jacobian"].kind == "exact"

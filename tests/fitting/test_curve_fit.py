@@ -321,3 +321,9 @@ def test_a_time_stamp_as_a_differenced_parameter():
     p, covariance = pdip.curve_fit(pulse, 1.7e9 + t, y, [1, 1.7e9 + 18, 10], trace=False)
     assert_allclose(p - [0, 1.7e9, 0], expected[0], rtol=1e-5)
     assert_allclose(covariance.diagonal(), expected[1].diagonal(), rtol=1e-3)
+
+
+@pytest.mark.parametrize("base", [1e25, 1e30, 1e40])
+def test_a_start_whose_cost_dwarfs_all_later_ones_still_leads_to_the_fit(base):
+    y = noisy()
+    assert_allclose(pdip.curve_fit(decay, X, y, [1, 1, base])[0], exact_fit(X, y)[0], rtol=1e-6)

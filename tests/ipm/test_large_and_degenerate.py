@@ -7,7 +7,8 @@ from scipy.optimize import linprog
 
 import pdip_numba as pdip
 from pdip_numba.ipm._assembly import set_diagonal
-from pdip_numba.ipm._newton import factorize_with, solve_system
+from pdip_numba.ipm._newton import factorize, factorize_with, solve_system
+from pdip_numba.ipm.penalty_barrier._stages import _rescue_step
 
 
 def transport(sources, seed=0, shortage=0.0):
@@ -70,6 +71,20 @@ def test_the_rescue_keeps_the_small_terms_that_condensing_rounds_away():
     assert factorize_with(ws, system.rescue)
     solve_system(ws, 1.0)
     assert system.solution[:n] == pytest.approx(1e6, rel=1e-9)
+
+
+def test_a_perturbation_mends_a_zero_pivot_without_pivoting():
+    n = 400
+    rows = sparse.diags([np.full(n, 2.0), np.ones(n - 1)], [0, 1]).tocsr()
+    solver = pdip.Solver(pdip.Problem(np.sum, np.zeros(n), linear=(rows, 1.0, 1.0)))
+    assert solver.solve().success
+    ws, residual = solver._engine.ws, np.cos(np.arange(n))
+    ws.system.floor = ws.system.delta = ws.control.row_rho[:] = 0.0
+    assert not factorize(ws, 0.0)
+    ws.point.c[:] = ws.point.v[n:] - residual
+    _rescue_step(ws, False)
+    assert not ws.system.active.pivots
+    assert ws.step.v[:n] == pytest.approx(np.linalg.solve(rows.toarray(), residual), abs=1e-8)
 
 
 def cam(points):

@@ -1,6 +1,7 @@
 """The building blocks of compiled code: kernels, vectors, records, arenas and callbacks."""
 
 import gc
+import itertools
 import math
 import threading
 import tracemalloc
@@ -190,6 +191,22 @@ def test_an_exception_in_a_python_callback_is_kept_for_its_thread():
 def test_numba_still_has_the_methods_that_we_override(library):
     overrides = {name for name, value in vars(library).items() if callable(value)}
     assert overrides and overrides <= set(dir(JITCodeLibrary))
+
+
+@kernel
+def _list_range(start: int, stop: int, step: int, out: Floats) -> int:
+    count = 0
+    for k in range(start, stop, step):
+        out[count] = k
+        count += 1
+    return count
+
+
+@pytest.mark.parametrize("step", [1, 3, -1, -4])
+def test_a_loop_runs_over_pythons_range(step):
+    out = np.zeros(20)
+    for start, stop in itertools.product(range(-6, 7), repeat=2):
+        assert out[: _list_range(start, stop, step, out)].tolist() == list(range(start, stop, step))
 
 
 def test_the_clock_advances():
