@@ -63,7 +63,7 @@ class _Lower(lowering.Lower):
 
     def lower_call(self, resty: Any, expr: Any) -> Any:
         function = self.typeof(expr.func.name)
-        key = function.typing_key if isinstance(function, types.Function) else None
+        key: Any = function.typing_key if isinstance(function, types.Function) else None
         is_loop = key is range and resty in _LOOP_TYPES
         if not (is_loop or hasattr(key, "declare_in")):
             return super().lower_call(resty, expr)
@@ -93,9 +93,6 @@ class _Lower(lowering.Lower):
         operands = [self._cast_var(*pair) for pair in zip((expr.lhs, expr.rhs), signature.args)]
         result = self.context.get_function(op, signature)(self.builder, operands)
         return self.context.cast(self.builder, result, signature.return_type, resty)
-
-    def debug_print(self, message: str) -> None:
-        pass
 
 
 @register_pass(mutates_CFG=True, analysis_only=False)
