@@ -83,3 +83,7 @@ def run_python(script, *arguments, **environment):
         output, errors = process.communicate()
     assert process.returncode == 0, errors
     return output
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
