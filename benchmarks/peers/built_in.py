@@ -18,21 +18,11 @@ from .data import compare_data
 from .files import ipopt
 from .fitting import show_fits
 from .generated_c import HS71_DATA, compare_hs71_in_c
-from .timing import best_times, process_bytes, timed
+from .timing import process_bytes, report, timed
 
 
 def _optimum(result):
     return result.fun if result.success else np.nan
-
-
-def _report(title, functions, read=_optimum, budget=3.0):
-    """Print the times beside the objectives, and return ours and the best peer's."""
-    print(title)
-    best = best_times(functions, budget)
-    ours = next(iter(best.values()))[0]
-    for name, (seconds, result) in best.items():
-        print(f"  {name:28}{1e3 * seconds:12.4f} ms{seconds / ours:8.1f}x  f = {read(result):.9g}")
-    return ours, min(seconds for name, (seconds, _) in best.items() if "pdip" not in name)
 
 
 def _read_any(result):
@@ -100,7 +90,7 @@ def compare_hs71():
         "SLSQP with gradients": lambda: minimize(hs71.objective, [1.0, 5, 5, 1], **slsqp),
         "Ipopt": lambda: interior(**data),
     }
-    return _report("HS71, solved repeatedly", functions, _read_any, 1.0)
+    return report("HS71, solved repeatedly", functions, _read_any, 1.0)
 
 
 def compare_dense():
@@ -124,7 +114,7 @@ def compare_dense():
         "Ipopt": lambda: solver(x0=model.x0, lbx=-2, ubx=2, lbg=model.lower, ubg=model.upper),
         "SLSQP": _slsqp(model, model.x0, model.bounds, model.lower, model.upper),
     }
-    return _report("Dense and nonconvex, 500 variables and 250 rows", functions, _read_any)
+    return report("Dense and nonconvex, 500 variables and 250 rows", functions, _read_any)
 
 
 def _pglib(name):
@@ -152,7 +142,7 @@ def compare_power_flow():
         "pdip_numba": lambda: pdip.solve(power_flow_problem(case)),
         "PYPOWER runopf": lambda: _runopf(case),
     }
-    return _report("Power flow on 1,354 buses, from case data to answer", functions, _read_any)
+    return report("Power flow on 1,354 buses, from case data to answer", functions, _read_any)
 
 
 def show_pypower_failures():

@@ -15,7 +15,7 @@ import numpy as np
 import pdip_numba as pdip
 from pdip_numba.examples import hs71
 
-from .timing import best_times
+from .timing import report
 
 HS71_DATA = {
     "x0": [1, 5, 5, 1],
@@ -103,29 +103,19 @@ def _repeated(solve, read):
     return loop
 
 
-def _report(title, functions):
-    print(title)
-    times = {name: (best / _REPEATS, f) for name, (best, f) in best_times(functions, 2.0).items()}
-    ours, _, theirs = (seconds for seconds, _ in times.values())
-    for name, (seconds, objective) in times.items():
-        print(f"  {name:28}{1e3 * seconds:12.4f} ms{seconds / ours:8.1f}x  f = {objective:.9g}")
-    return ours, theirs
-
-
 def compare_hs71_in_c():
     if shutil.which("gcc") is None:
         print("HS71 beside generated C: skipped, as there is no gcc")
         return None
-    forms, peer = (
-        {"pdip_numba, traced": True, "pdip_numba, jitted": False},
-        "CasADi sqpmethod, as C",
-    )
+    forms = {"pdip_numba, traced": True, "pdip_numba, jitted": False}
+    peer = "CasADi sqpmethod, as C"
     once, loop = _compiled_sqp()
     from_python = {
         name: _repeated(pdip.Solver(hs71.make_problem(traced=traced)).solve, lambda r: r.fun)
         for name, traced in forms.items()
     }
     from_python[peer] = _repeated(once, lambda result: float(result["f"]))
-    _report("HS71, solved repeatedly from Python", from_python)
+    report("HS71, solved repeatedly from Python", from_python, float, 2.0, _REPEATS)
     compiled = {name: _compiled_pdip(traced) for name, traced in forms.items()}
-    return _report("HS71, solved repeatedly from compiled code", compiled | {peer: loop})
+    compiled[peer] = loop
+    return report("HS71, solved repeatedly from compiled code", compiled, float, 2.0, _REPEATS)

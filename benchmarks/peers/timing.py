@@ -24,6 +24,19 @@ def best_times(functions, budget=3.0):
     return best
 
 
+def report(title, functions, read, budget=3.0, repeats=1):
+    """Print the times beside the objectives, and return ours, the first, and the best peer's.
+
+    Each function solves `repeats` times, and `read` gives the objective of its result.
+    """
+    print(title)
+    best = {name: (t / repeats, r) for name, (t, r) in best_times(functions, budget).items()}
+    ours = next(iter(best.values()))[0]
+    for name, (seconds, result) in best.items():
+        print(f"  {name:28}{1e3 * seconds:12.4f} ms{seconds / ours:8.1f}x  f = {read(result):.9g}")
+    return ours, min(seconds for name, (seconds, _) in best.items() if "pdip" not in name)
+
+
 def process_bytes(field: str) -> int:
     """VmRSS is the resident memory now, and VmHWM the most that it has been."""
     lines = Path("/proc/self/status").read_text().splitlines()

@@ -96,8 +96,7 @@ class Fitter:
         settings = _settings_for(
             goal.options, limits.rows > 0, limits.definition.nonlinear_rows > 0
         )
-        equalities = limits.layout.equalities(limits.inputs)
-        self._engine = Engine(self._plan, settings, goal.options.linear_solver, equalities)
+        self._engine = Engine(self._plan, settings, goal.options.linear_solver, limits.equalities)
         self.fit.ws = self._engine.ws
 
     @property
