@@ -13,13 +13,13 @@ from pdip_numba._version import __version__
 if TYPE_CHECKING:
     from pdip_numba.batch import BatchResult, multistart, solve_batch
     from pdip_numba.checking import check_derivatives
-    from pdip_numba.compat._scipy._curve_fit import curve_fit
-    from pdip_numba.compat._scipy._curve_fit_batch import curve_fit_batch
-    from pdip_numba.compat._scipy._least_squares import least_squares
-    from pdip_numba.compat._scipy._minimize import minimize
     from pdip_numba.compiled import CompiledResult, CompiledSolver
     from pdip_numba.conflict import Conflict, find_conflict
+    from pdip_numba.fitting._curve_fit import curve_fit
+    from pdip_numba.fitting._curve_fit_batch import curve_fit_batch
+    from pdip_numba.fitting._least_squares import least_squares
     from pdip_numba.formats._nl._reader import NLFormatError, read_nl
+    from pdip_numba.minimization._minimize import minimize
     from pdip_numba.options import Options
     from pdip_numba.problem import Problem
     from pdip_numba.result import Iterate, Result, Status
@@ -31,10 +31,10 @@ keep_old_modules_importable()
 _HOMES = {
     "batch": ("BatchResult", "multistart", "solve_batch"),
     "checking": ("check_derivatives",),
-    "compat._scipy._curve_fit": ("curve_fit",),
-    "compat._scipy._curve_fit_batch": ("curve_fit_batch",),
-    "compat._scipy._least_squares": ("least_squares",),
-    "compat._scipy._minimize": ("minimize",),
+    "fitting._curve_fit": ("curve_fit",),
+    "fitting._curve_fit_batch": ("curve_fit_batch",),
+    "fitting._least_squares": ("least_squares",),
+    "minimization._minimize": ("minimize",),
     "compiled": ("CompiledResult", "CompiledSolver"),
     "conflict": ("Conflict", "find_conflict"),
     "formats._nl._reader": ("NLFormatError", "read_nl"),

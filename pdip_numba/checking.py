@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pdip_numba import _validation as check
 from pdip_numba._native import Floats
+from pdip_numba.model import _validation as check
 from pdip_numba.model._references import (
     Comparison,
     TracedDerivatives,

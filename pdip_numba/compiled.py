@@ -8,17 +8,17 @@ import numpy as np
 from numba import types
 from numba.extending import overload, overload_method
 
-from pdip_numba._engine import Engine, make_settings
-from pdip_numba._messages import Labels, describe
 from pdip_numba._native import Floats, address_of
 from pdip_numba._native.calls import call_with_arrays
 from pdip_numba._native.records import RecordType
-from pdip_numba._pairs import bounds_as_sides
-from pdip_numba._validation import limit_arrays
 from pdip_numba.ipm._codes import Status, Summary
 from pdip_numba.ipm._entry import ARGUMENTS, HEAD, Arguments, Handle, Slot, solve_in_slot
+from pdip_numba.model._pairs import bounds_as_sides
+from pdip_numba.model._validation import limit_arrays
 from pdip_numba.options import Options
 from pdip_numba.problem import Problem, prepared
+from pdip_numba.reporting._messages import Labels, describe
+from pdip_numba.solving._engine import Engine, make_settings
 
 __all__ = ["CompiledResult", "CompiledSolver"]
 

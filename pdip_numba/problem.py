@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pdip_numba import _validation as check
 from pdip_numba._native import Floats
-from pdip_numba._pairs import AnyBounds
 from pdip_numba.callbacks._results import Structure, flat_floats
-from pdip_numba.expressions._tape import Tape
+from pdip_numba.derivatives.scalar._tape import Tape
+from pdip_numba.model import _validation as check
 from pdip_numba.model._definition import Definition, strictly_inside
+from pdip_numba.model._pairs import AnyBounds
 from pdip_numba.model._plan import Origin
 from pdip_numba.model._prepared import PreparedProblem
 

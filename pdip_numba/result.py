@@ -3,12 +3,12 @@
 import os
 from typing import Any
 
-from pdip_numba._iterate import Iterate
-from pdip_numba._messages import Labels, describe
 from pdip_numba._native import Floats
-from pdip_numba._plotting import plot_convergence
 from pdip_numba.callbacks._interface import Function
 from pdip_numba.ipm._codes import Status, Summary
+from pdip_numba.reporting._iterate import Iterate
+from pdip_numba.reporting._messages import Labels, describe
+from pdip_numba.reporting._plotting import plot_convergence
 
 __all__ = ["Iterate", "Result", "Status"]
 

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdip_numba._engine import Engine
-from pdip_numba._messages import Labels
 from pdip_numba._native import Floats, Outcome, take_exception
 from pdip_numba.callbacks._model import PatternGrewError, Probe
 from pdip_numba.ipm._sensitivity import RHO, factorize_at_solution, respond
 from pdip_numba.ipm._state import Workspace
 from pdip_numba.model._plan import Plan
 from pdip_numba.model._planning import grown_plan
+from pdip_numba.reporting._messages import Labels
 from pdip_numba.result import Result
+from pdip_numba.solving._engine import Engine
 
 __all__ = ["DegenerateSolutionWarning", "Sensitivity"]
 

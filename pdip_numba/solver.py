@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pdip_numba import _validation as check
-from pdip_numba._engine import Engine, make_settings
-from pdip_numba._messages import Labels, with_notes
 from pdip_numba._native import Floats
-from pdip_numba._observer import Observer
-from pdip_numba._pairs import AnyBounds
 from pdip_numba.ipm._codes import Stage, Summary
 from pdip_numba.ipm._loop import begin
 from pdip_numba.ipm._report import write_point
 from pdip_numba.ipm._state import Settings
+from pdip_numba.model import _validation as check
+from pdip_numba.model._pairs import AnyBounds
 from pdip_numba.options import Options
 from pdip_numba.problem import Problem, prepared
+from pdip_numba.reporting._messages import Labels, with_notes
 from pdip_numba.result import Result
+from pdip_numba.solving._engine import Engine, make_settings
+from pdip_numba.solving._observer import Observer
 
 if TYPE_CHECKING:
     from pdip_numba.sensitivity import Sensitivity
@@ -151,7 +151,7 @@ class Solver:
         If the objective is a negative log-likelihood, this is the covariance of the estimates. A
         variable that is not identified gets an infinite variance, and a warning names it.
         """
-        from pdip_numba._curvature import inverse_reduced_hessian
+        from pdip_numba.solving._curvature import inverse_reduced_hessian
 
         if not self._busy.acquire(False):
             raise RuntimeError(_BUSY)

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdip_numba import _validation as check
 from pdip_numba._native import Bytes, Floats
-from pdip_numba._pairs import bounds_as_sides, warn_if_meant_as_pairs
 from pdip_numba.callbacks._results import as_floats
+from pdip_numba.model import _validation as check
+from pdip_numba.model._pairs import bounds_as_sides, warn_if_meant_as_pairs
 from pdip_numba.problem import Problem, prepared
 
 # How much of the caller's data a pass over all instances holds at once. Checkpoints' digests of

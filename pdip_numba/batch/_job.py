@@ -7,7 +7,6 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pdip_numba._engine import Engine, make_settings
 from pdip_numba._native import Bytes, Floats, Longs, Record, kernel, now
 from pdip_numba.batch._columns import Chunk, columns_of, output_size
 from pdip_numba.batch._identity import start_values
@@ -16,6 +15,7 @@ from pdip_numba.ipm._loop import abandon, begin
 from pdip_numba.ipm._state import Workspace
 from pdip_numba.options import Options
 from pdip_numba.problem import Problem, prepared
+from pdip_numba.solving._engine import Engine, make_settings
 
 _LONGEST_ERROR = 1000  # characters; a million instances may each raise
 

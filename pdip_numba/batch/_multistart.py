@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pdip_numba import _validation as check
 from pdip_numba._native import Floats, Longs
-from pdip_numba._pairs import AnyBounds
 from pdip_numba.batch._result import BatchResult
 from pdip_numba.batch._solve import Limits, solve_batch
 from pdip_numba.callbacks._results import as_floats
+from pdip_numba.model import _validation as check
+from pdip_numba.model._pairs import AnyBounds
 from pdip_numba.options import Options
 from pdip_numba.problem import Problem, prepared
 

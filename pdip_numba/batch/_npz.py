@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from pdip_numba import _validation as check
-from pdip_numba._messages import Labels
 from pdip_numba._version import __version__
 from pdip_numba.batch._columns import Columns, fields
 from pdip_numba.callbacks._interface import Function
 from pdip_numba.ipm._codes import Cause, Status
+from pdip_numba.model import _validation as check
+from pdip_numba.reporting._messages import Labels
 
 FORMAT, VERSION = "pdip_numba batch", 1
 _CODES = {"status": Status, "cause": Cause, "fault_function": Function}

@@ -9,10 +9,10 @@ from typing import Any, SupportsIndex, overload
 import numpy as np
 from numpy.typing import NDArray
 
-from pdip_numba._messages import Labels
 from pdip_numba._native import Floats
 from pdip_numba.batch._columns import Columns, output_of
 from pdip_numba.batch._npz import read_npz, write_npz
+from pdip_numba.reporting._messages import Labels
 from pdip_numba.result import Result, Status
 
 _SCALARS = ("fun", "violation", "optimality", "nit", "nfev", "ncev", "ngev", "njev", "nhev")

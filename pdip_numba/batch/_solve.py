@@ -6,16 +6,16 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from pdip_numba._messages import Labels
-from pdip_numba._pairs import AnyBounds
 from pdip_numba.batch._identity import identify
 from pdip_numba.batch._instances import Instances
 from pdip_numba.batch._job import SolveRecipe
 from pdip_numba.batch._progress import Progress
 from pdip_numba.batch._result import BatchResult
 from pdip_numba.batch._running import HowToRun, run_batch
+from pdip_numba.model._pairs import AnyBounds
 from pdip_numba.options import Options
 from pdip_numba.problem import Problem, prepared
+from pdip_numba.reporting._messages import Labels
 
 Limits = tuple[ArrayLike | None, ArrayLike | None]
 

@@ -5,7 +5,6 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pdip_numba._plotting import picture_formats
 from pdip_numba.cli._console import Exit, UsageError, note
 from pdip_numba.cli._report import as_json, conflict_record, print_tables
 from pdip_numba.cli._running import limits_of, refuse_log_over_model, solve_with_log
@@ -16,6 +15,7 @@ from pdip_numba.formats._nl._reader import NLFormatError, read_nl_file
 from pdip_numba.formats._text import one_line
 from pdip_numba.options import Options
 from pdip_numba.problem import Problem
+from pdip_numba.reporting._plotting import picture_formats
 from pdip_numba.result import Result
 
 if TYPE_CHECKING:

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pdip_numba import _validation as check
-from pdip_numba._messages import Labels
 from pdip_numba._native import Floats
 from pdip_numba.conflict._conflict import Conflict
 from pdip_numba.conflict._search import Search
 from pdip_numba.conflict._system import System
 from pdip_numba.conflict._trial import Trial, Verdict
+from pdip_numba.model import _validation as check
 from pdip_numba.model._definition import strictly_inside
 from pdip_numba.options import Options
 from pdip_numba.problem import Problem, prepared
+from pdip_numba.reporting._messages import Labels
 from pdip_numba.result import Result, Status
 from pdip_numba.solver import Solver
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdip_numba._engine import Engine, make_settings
 from pdip_numba._native import Callback, Floats, compiled_callback, take_exception
 from pdip_numba.callbacks._patterns import Pattern
 from pdip_numba.callbacks._python import PythonFunction
@@ -27,6 +26,7 @@ from pdip_numba.model._approximated import complete
 from pdip_numba.model._plan import Origin, Plan
 from pdip_numba.model._prepared import PreparedProblem
 from pdip_numba.options import Options
+from pdip_numba.solving._engine import Engine, make_settings
 
 _AFRESH, _ONWARD = Entry(is_new=True), Entry()
 _OURS = Origin("exact", "from the residuals")

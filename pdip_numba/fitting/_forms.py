@@ -6,15 +6,15 @@ from collections.abc import Callable
 import numpy as np
 
 from pdip_numba._native import Floats
-from pdip_numba.expressions._graph import GraphTooLargeError
+from pdip_numba.derivatives.scalar._graph import GraphTooLargeError
+from pdip_numba.derivatives.tracing._compile import compile_trace
+from pdip_numba.derivatives.tracing._reads import Reads
+from pdip_numba.derivatives.tracing._record import ACTIVE, Recording, Untraceable
+from pdip_numba.derivatives.tracing._trace import _record, trace
 from pdip_numba.fitting._formula import find_formula
 from pdip_numba.fitting._model import FitModel, Form
 from pdip_numba.fitting._registers import PointwiseForm
 from pdip_numba.fitting._sources import GeneralForm, pattern_of
-from pdip_numba.tracing._compile import compile_trace
-from pdip_numba.tracing._reads import Reads
-from pdip_numba.tracing._record import ACTIVE, Recording, Untraceable
-from pdip_numba.tracing._trace import _record, trace
 
 
 def called_form(model: FitModel, start: Floats, why_not_traced: str) -> Form:

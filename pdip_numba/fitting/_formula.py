@@ -9,8 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdip_numba._native import Floats
-from pdip_numba.arrays._steps import FIRST_ARRAY_NODE, Gather, Map, Operand, Recorded, Run
-from pdip_numba.expressions._operations import Op
+from pdip_numba.derivatives.arrays._steps import (
+    FIRST_ARRAY_NODE,
+    Gather,
+    Map,
+    Operand,
+    Recorded,
+    Run,
+)
+from pdip_numba.derivatives.scalar._operations import Op
 
 _MOST_NODES = 300
 _MOST_VARIABLES = 40  # beyond this, J'J is better formed by rows

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdip_numba._messages import Labels
 from pdip_numba._native import Floats
 from pdip_numba.model._definition import strictly_inside
 from pdip_numba.model._prepared import PreparedProblem
 from pdip_numba.problem import Problem, prepared
+from pdip_numba.reporting._messages import Labels
 
 
 class Limits(NamedTuple):

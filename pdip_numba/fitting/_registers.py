@@ -6,13 +6,13 @@ import numpy as np
 
 from pdip_numba._native import Floats, OwnedArena, compiled_callback
 from pdip_numba._native.lanes import GROUP_BYTES, LANES
-from pdip_numba.arrays._steps import Run
 from pdip_numba.callbacks._patterns import Pattern
-from pdip_numba.expressions._entries import Entries
-from pdip_numba.expressions._first_order import gradients
-from pdip_numba.expressions._graph import Graph, add_nodes, new_graph
-from pdip_numba.expressions._operations import Op
-from pdip_numba.expressions._second_order import lagrangian_hessian
+from pdip_numba.derivatives.arrays._steps import Run
+from pdip_numba.derivatives.scalar._entries import Entries
+from pdip_numba.derivatives.scalar._first_order import gradients
+from pdip_numba.derivatives.scalar._graph import Graph, add_nodes, new_graph
+from pdip_numba.derivatives.scalar._operations import Op
+from pdip_numba.derivatives.scalar._second_order import lagrangian_hessian
 from pdip_numba.fitting._formula import FIRST_NODE, Formula
 from pdip_numba.fitting._losses import Loss, Weighing
 from pdip_numba.fitting._pointwise import REGISTER, Program, evaluate, is_curvature_cheap

@@ -13,12 +13,12 @@ from pdip_numba._native import (
     python_callback,
     take_exception,
 )
-from pdip_numba.approximations._differences import difference_step, first_differences
 from pdip_numba.callbacks._interface import Function, Request
 from pdip_numba.callbacks._patterns import Pattern
 from pdip_numba.callbacks._python import PythonFunction
 from pdip_numba.callbacks._results import as_floats, is_sparse
 from pdip_numba.callbacks._source import Scratch, Source
+from pdip_numba.derivatives.approximate._differences import difference_step, first_differences
 from pdip_numba.fitting._general import General, Jacobian, Secant, evaluate
 from pdip_numba.fitting._losses import new_weighing
 from pdip_numba.fitting._model import FitModel

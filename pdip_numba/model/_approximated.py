@@ -3,17 +3,17 @@
 import copy
 
 from pdip_numba._native import Callback
-from pdip_numba.approximations._differences import (
-    difference_step,
-    first_differences,
-)
-from pdip_numba.approximations._quasi_newton import quasi_newton
-from pdip_numba.approximations._second_differences import second_differences
-from pdip_numba.approximations._value_hessian import value_hessian
 from pdip_numba.callbacks._interface import Function
 from pdip_numba.callbacks._model import Evaluator
 from pdip_numba.callbacks._patterns import Pattern
 from pdip_numba.callbacks._source import Kinks, Scratch, Source
+from pdip_numba.derivatives.approximate._differences import (
+    difference_step,
+    first_differences,
+)
+from pdip_numba.derivatives.approximate._quasi_newton import quasi_newton
+from pdip_numba.derivatives.approximate._second_differences import second_differences
+from pdip_numba.derivatives.approximate._value_hessian import value_hessian
 from pdip_numba.model._plan import DERIVATIVE_OF, Origin, Plan
 
 _FEW_VARIABLES = 30  # up to here, differencing exact gradients is worth its evaluations

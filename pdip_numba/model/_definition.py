@@ -9,7 +9,7 @@ import numpy as np
 from pdip_numba._native import Floats
 from pdip_numba.callbacks._model import LinearRows
 from pdip_numba.callbacks._results import Structure, flat_floats, is_nested
-from pdip_numba.expressions._tape import Tape
+from pdip_numba.derivatives.scalar._tape import Tape
 
 
 @dataclass

@@ -10,7 +10,7 @@ from pdip_numba.callbacks._source import Scratch, Source
 from pdip_numba.model._definition import Definition
 
 if TYPE_CHECKING:
-    from pdip_numba.tracing._reads import Reads
+    from pdip_numba.derivatives.tracing._reads import Reads
 
 DOUBLE_NOISE = float(np.finfo(np.float64).eps)
 DERIVATIVE_OF = {"objective": "gradient", "constraints": "jacobian"}

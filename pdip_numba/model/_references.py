@@ -9,7 +9,7 @@ import numpy as np
 from pdip_numba._native import Floats
 from pdip_numba.callbacks._model import Probe
 from pdip_numba.callbacks._source import Scratch
-from pdip_numba.expressions._graph import GraphTooLargeError
+from pdip_numba.derivatives.scalar._graph import GraphTooLargeError
 from pdip_numba.model._definition import Definition
 
 _EVERY_COLUMN_LIMIT = 200
@@ -31,8 +31,8 @@ class TracedDerivatives:
     """Those of the `wanted` derivatives that tracing gives, whatever the user supplied."""
 
     def __init__(self, definition: Definition, wanted: set[str]) -> None:
-        from pdip_numba.tracing._compile import compile_trace
-        from pdip_numba.tracing._trace import trace
+        from pdip_numba.derivatives.tracing._compile import compile_trace
+        from pdip_numba.derivatives.tracing._trace import trace
 
         self._definition, self._scratch, self._sources = definition, Scratch(), {}
         if not definition.trace:

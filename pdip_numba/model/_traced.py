@@ -1,6 +1,6 @@
 """The callbacks that tracing gives."""
 
-from pdip_numba.expressions._graph import GraphTooLargeError
+from pdip_numba.derivatives.scalar._graph import GraphTooLargeError
 from pdip_numba.model._plan import DERIVATIVE_OF, Origin, Plan
 from pdip_numba.model._rounded import OBJECTIVES, adopt_traced
 
@@ -20,9 +20,9 @@ def add_traced(plan: Plan) -> None:
 
 def _trace(plan: Plan, names: list[str]) -> dict[str, str]:
     """Add the sources that tracing these functions gives; return why it failed, where it did."""
-    from pdip_numba.tracing._compile import compile_trace
-    from pdip_numba.tracing._record import Kinks
-    from pdip_numba.tracing._trace import trace  # slow to import, and often not needed
+    from pdip_numba.derivatives.tracing._compile import compile_trace
+    from pdip_numba.derivatives.tracing._record import Kinks
+    from pdip_numba.derivatives.tracing._trace import trace  # slow to import, and often not needed
 
     definition = plan.definition
     functions = {name: definition.functions[name] for name in names}

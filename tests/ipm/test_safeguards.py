@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import pdip_numba as pdip
-from pdip_numba._engine import make_settings
 from pdip_numba.ipm._safeguards import Safeguard
+from pdip_numba.solving._engine import make_settings
 from tests.hock_schittkowski import MODELS, Model, rosenbrock
 from tests.ipm.test_large_and_degenerate import transport
 

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from pdip_numba import _validation as check
 from pdip_numba._native import Floats
 from pdip_numba.callbacks._results import as_floats, is_sparse
 from pdip_numba.compat._pypower._problem import is_absent, make_problem
 from pdip_numba.ipm._mips import NEGLIGIBLE_MULTIPLIER
+from pdip_numba.model import _validation as check
 from pdip_numba.problem import Problem
 from pdip_numba.result import Iterate, Result, Status
 from pdip_numba.solver import solve

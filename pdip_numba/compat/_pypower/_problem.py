@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pdip_numba import _validation as check
 from pdip_numba._native import Floats
 from pdip_numba.callbacks._results import as_floats, is_sparse
+from pdip_numba.model import _validation as check
 from pdip_numba.model._definition import strictly_inside
 from pdip_numba.problem import Problem
 

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from pdip_numba import _validation as check
 from pdip_numba._native import Floats, Longs
 from pdip_numba.callbacks._patterns import Pattern
 from pdip_numba.callbacks._results import as_floats
 from pdip_numba.compat.cyipopt._outcome import Code, FaultError
+from pdip_numba.model import _validation as check
 
 _BUILDS_ON = {
     "objective": (),

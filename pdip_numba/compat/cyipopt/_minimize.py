@@ -9,16 +9,16 @@ import numpy as np
 import scipy.optimize
 from numpy.typing import ArrayLike
 
-from pdip_numba import _validation as check
 from pdip_numba._native import Floats
 from pdip_numba.compat._ipopt._log import open_log
-from pdip_numba.compat._scipy import _options as scipy_options
-from pdip_numba.compat._scipy._constraints import Constraint, read_bounds, read_constraints
-from pdip_numba.compat._scipy._functions import Objective, UserFunction
-from pdip_numba.compat._scipy._minimize import solve_functions
 from pdip_numba.compat.cyipopt._callbacks import CyIpoptEvaluationError
 from pdip_numba.compat.cyipopt._options import Choices, checked_pair, read_choices
 from pdip_numba.compat.cyipopt._outcome import CODE_OF, info
+from pdip_numba.minimization import _options as scipy_options
+from pdip_numba.minimization._constraints import Constraint, read_bounds, read_constraints
+from pdip_numba.minimization._functions import Objective, UserFunction
+from pdip_numba.minimization._minimize import solve_functions
+from pdip_numba.model import _validation as check
 from pdip_numba.model._definition import strictly_inside
 
 _RENAMED = {"disp": "print_level", "maxiter": "max_iter"}

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdip_numba import _validation as check
 from pdip_numba._native import Floats
 from pdip_numba.compat._ipopt._log import Log, open_log
 from pdip_numba.compat.cyipopt._callbacks import Callbacks
 from pdip_numba.compat.cyipopt._options import Choices
 from pdip_numba.compat.cyipopt._outcome import CODE_OF, Code, FaultError, info, multipliers
 from pdip_numba.formats._sol import WarmStart
+from pdip_numba.model import _validation as check
 from pdip_numba.problem import Problem
 from pdip_numba.result import Iterate, Result
 from pdip_numba.solver import Solver

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from pdip_numba._native import Callback, Indices, Outcome, Record, call, grown, kernel
-from pdip_numba.expressions._graph import (
+from pdip_numba.derivatives.scalar._graph import (
     Graph,
     binary,
     constant,
@@ -15,7 +15,7 @@ from pdip_numba.expressions._graph import (
     select,
     unary,
 )
-from pdip_numba.expressions._operations import Op
+from pdip_numba.derivatives.scalar._operations import Op
 from pdip_numba.formats._nl._piecewise import Term
 from pdip_numba.formats._nl._tokens import (
     BadTokenError,

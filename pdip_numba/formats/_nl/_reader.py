@@ -8,9 +8,9 @@ import numpy as np
 
 from pdip_numba._native import Floats, OwnedArena, python_callback, take_exception
 from pdip_numba.callbacks._source import CALLBACK_NAMES
-from pdip_numba.expressions._graph import MAX_NODES, Graph, GraphTooLargeError, new_graph
-from pdip_numba.expressions._roundable import make_roundable_tape
-from pdip_numba.expressions._tape import Tape, make_tape
+from pdip_numba.derivatives.scalar._graph import MAX_NODES, Graph, GraphTooLargeError, new_graph
+from pdip_numba.derivatives.scalar._roundable import make_roundable_tape
+from pdip_numba.derivatives.scalar._tape import Tape, make_tape
 from pdip_numba.formats._nl._expressions import (
     OPERATOR_TABLE,
     REFUSED_OPERATORS,

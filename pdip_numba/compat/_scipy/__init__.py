@@ -1,1 +1,0 @@
-"""SciPy's conventions, behind `pdip_numba.minimize`."""

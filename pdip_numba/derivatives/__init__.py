@@ -1,0 +1,1 @@
+"""Where derivatives come from: given, traced or approximated. Internal."""

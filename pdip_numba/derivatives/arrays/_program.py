@@ -1,0 +1,176 @@
+"""An `ArrayProgram`: the callbacks of one function, made from its recording."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pdip_numba._native import Callback, Longs, compiled_callback
+from pdip_numba.callbacks._patterns import Pattern
+from pdip_numba.callbacks._source import Kinks, Scratch, Source
+from pdip_numba.derivatives.arrays._blocks import NOT_QUADRATIC, Block
+from pdip_numba.derivatives.arrays._code import EACH, Code
+from pdip_numba.derivatives.arrays._schedule import Schedule
+from pdip_numba.derivatives.arrays._steps import Recorded
+from pdip_numba.derivatives.arrays._tangents import hessian
+from pdip_numba.derivatives.arrays.machine._run import (
+    FIRST_ORDER,
+    HEADER,
+    SECOND_ORDER,
+    VALUES,
+    Result,
+    run_arrays,
+)
+from pdip_numba.derivatives.scalar._graph import GraphTooLargeError
+
+# A quasi-Newton method takes some ten to fifty times the iterations of Newton's. So the Hessian is
+# left out if it costs more gradients than that, and enough (in nanoseconds) to matter.
+_GRADIENTS_PER_HESSIAN, _COST_THAT_MATTERS = 50, 2e8
+_MAX_FLOATS = 250_000_000
+
+
+@dataclass(frozen=True)
+class ArrayProgram:
+    words: Longs
+    stage_start: Longs
+    held: list[np.ndarray]  # all that the words point to
+    memory: int
+    results: dict[str, tuple[int, int, int, Pattern | None]]  # a stage, place, size and pattern
+    weights: int
+    is_quadratic: bool
+    rounding: int  # the place of the kinks' widths, which their duals and arguments follow
+    kinks: int
+
+    def sources(
+        self, scratch: Scratch, names: Collection[str], has_kinks: bool = False
+    ) -> dict[str, Source]:
+        """Those that it has of these callbacks, which share one stretch of `scratch`."""
+        start, kinks = scratch.claim(HEADER + self.memory), None
+
+        def callback(stage: int, place: int, size: int) -> Callback:
+            result = Result(
+                words=self.words,
+                stage_start=self.stage_start,
+                scratch_start=start,
+                stage=stage,
+                place=place,
+                size=size,
+                weights=self.weights,
+                is_quadratic=self.is_quadratic,
+                rounding=self.rounding,
+                kinks=self.kinks,
+            )
+            result.kept_alive["held"] = self.held
+            return compiled_callback(run_arrays, result)
+
+        # Kinks can be rounded only if the values and all the derivatives come from here.
+        if self.kinks and self.results.keys() <= set(names):
+            kinks = Kinks(self.kinks, callback(VALUES, self.rounding + 16 * self.kinks, self.kinks))
+        return {
+            name: Source(callback(stage, place, size), pattern, has_kinks=has_kinks, kinks=kinks)
+            for name, (stage, place, size, pattern) in self.results.items()
+            if name in names
+        }
+
+
+def make_program(
+    recorded: Recorded, is_objective: bool, with_hessian: bool, rounds_kinks: bool
+) -> ArrayProgram:
+    """The Hessian is left out if it would cost more than it saves, and with it the rounding."""
+    if with_hessian:
+        try:
+            return _Writer(recorded, is_objective, True, rounds_kinks).program
+        except GraphTooLargeError:
+            pass
+    return _Writer(recorded, is_objective, False, False).program
+
+
+class _Writer:
+    """The objective's gradient comes from adjoints, and the rows' Jacobian from tangents."""
+
+    def __init__(
+        self, recorded: Recorded, is_objective: bool, with_hessian: bool, rounds_kinks: bool
+    ) -> None:
+        self._code = code = Code()
+        self._schedule = schedule = Schedule(code, recorded, rounds_kinks)
+        self._blocks, self._result, n = schedule.blocks, schedule.result, recorded.variables
+        name = "objective" if is_objective else "constraints"
+        results: dict[str, Any] = {name: (VALUES, self._result.values, recorded.size, None)}
+        weights = 0 if is_objective else code.allocate(recorded.size)
+        if is_objective:
+            results["gradient"] = (FIRST_ORDER, schedule.inputs.x.adjoints, n, None)
+        else:
+            results["jacobian"] = (FIRST_ORDER, *self._jacobian(n))
+        tangents, cost_before = self._take(), code.cost
+        if with_hessian:
+            place, pattern = hessian(code, [p for block in self._blocks for p in block.pairs()], n)
+            results["hessian"] = (SECOND_ORDER, place, len(pattern), pattern)
+        second, cost_of_hessian = self._take(), code.cost - cost_before
+        if is_objective:
+            first = self._adjoints(code.number(1.0), with_slopes=True)
+        else:
+            second = self._adjoints(weights, with_slopes=False) + second if second else []
+            for block in self._blocks:
+                block.write_slopes()
+            first = self._take() + tangents
+        values, late_values = self._values()
+        is_quadratic = is_objective and self._result.degree < NOT_QUADRATIC
+        allowed = max(_COST_THAT_MATTERS, _GRADIENTS_PER_HESSIAN * (code.cost - cost_of_hessian))
+        if code.memory > _MAX_FLOATS or (cost_of_hessian > allowed and not is_quadratic):
+            raise GraphTooLargeError
+        stages = [values, late_values + first, second]
+        self.program = ArrayProgram(
+            words=np.array([word for stage in stages for word in stage] + [0] * 8, np.int64),
+            stage_start=np.cumsum([0, *map(len, stages)], dtype=np.int64),
+            held=code.held,
+            memory=code.memory,
+            results=results,
+            weights=weights,
+            is_quadratic=is_quadratic,
+            rounding=schedule.rounding.widths.values,
+            kinks=schedule.rounding.count,
+        )
+
+    def _take(self) -> list[int]:
+        words, self._code.words = self._code.words, []
+        return words
+
+    def _jacobian(self, n: int) -> tuple[int, int, Pattern]:
+        rows, tangent = self._result.size, self._result.tangent
+        if tangent is None:
+            return self._result.values, 0, Pattern.of_entries(rows, n, [], 0)
+        row_keys = np.arange(rows, dtype=np.int64) * n
+        if tangent.pattern is None:
+            keys = (
+                row_keys[:, None] + tangent.first + tangent.spacing * np.arange(tangent.width)
+            ).ravel()
+        else:
+            keys = np.repeat(row_keys, np.diff(tangent.pattern.indptr)) + tangent.pattern.indices
+        return tangent.place, len(keys), Pattern(rows, n, keys)
+
+    def _adjoints(self, seed: int, with_slopes: bool) -> list[int]:
+        code, result = self._code, self._result
+        for output in (output for block in self._blocks for output in block.outputs):
+            if output.varies:
+                code.clear(output.adjoints, output.size)
+        if result.varies:
+            code.add_numbers((result.adjoints, EACH), (seed, EACH), result.size)
+        for block in reversed(self._blocks):
+            if any(output.varies for output in block.outputs):
+                block.write_adjoints(with_slopes)
+        return self._take()
+
+    def _values(self) -> tuple[list[int], list[int]]:
+        """The instructions for the function's value, and for those that only derivatives need."""
+        needed: set[Block] = {self._result.block, *(k for k in self._blocks if k.has_kinks)}
+        for block in reversed(self._blocks):
+            if block in needed:
+                needed.update(source.block for source in block.sources_of_values())
+        parts = []
+        for is_needed in (True, False):
+            for block in self._blocks:
+                if (block in needed) == is_needed:
+                    block.write_values()
+            parts.append(self._take())
+        return parts[0], parts[1]

@@ -1,0 +1,76 @@
+"""From a trace to callbacks: a tape for its scalar graph, and a program for each of the rest."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from pdip_numba.callbacks._source import Scratch, Source
+from pdip_numba.callbacks._sum import sum_of_hessians
+from pdip_numba.derivatives.arrays._program import ArrayProgram, make_program
+from pdip_numba.derivatives.scalar._graph import GraphTooLargeError
+from pdip_numba.derivatives.scalar._roundable import RoundableTape, make_roundable_tape
+from pdip_numba.derivatives.scalar._tape import Tape, make_tape
+from pdip_numba.derivatives.tracing._joined_kinks import with_joined_kinks
+from pdip_numba.derivatives.tracing._record import Kinks
+from pdip_numba.derivatives.tracing._trace import Trace
+
+_CALLBACKS_OF = {"objective": {"objective", "gradient"}, "constraints": {"constraints", "jacobian"}}
+
+
+@dataclass(frozen=True)
+class Compiled:
+    """Stands where a `Tape` does."""
+
+    tape: Tape | RoundableTape | None
+    programs: list[ArrayProgram]
+    names: frozenset[str]  # of the callbacks that it has
+    has_kinks: bool
+
+    def sources(self, scratch: Scratch) -> dict[str, Source]:
+        parts = [program.sources(scratch, self.names, self.has_kinks) for program in self.programs]
+        parts += [self.tape.sources(scratch)] if self.tape else []
+        parts = with_joined_kinks(parts, scratch)
+        found = {name: part[name] for part in parts for name in part.keys() & self.names}
+        if "hessian" in found:
+            found["hessian"] = sum_of_hessians([part["hessian"] for part in parts], scratch)
+        return found
+
+
+def compile_trace(found: Trace, wanted: Collection[str]) -> Compiled:
+    """The `wanted` callbacks. The Hessian is left out if it would cost more than it saves."""
+    programs, tape, names = dict(found.programs), None, set(wanted)
+    if not all("hessian" in program.results for program in programs.values()):
+        names.discard("hessian")
+    if scalar := [name for name in found.samples if name not in programs]:
+        own = names.difference(*(_CALLBACKS_OF[name] for name in programs))
+        if roundable := _roundable(found, scalar, own):
+            return Compiled(roundable, list(programs.values()), frozenset(names), True)
+        tape = make_tape(found.graph, found.roots, own, frugal=True)
+        if "hessian" in names and "hessian" not in tape.results:
+            if others := _programs_with_hessians(found, scalar):
+                programs, tape = programs | others, None
+            else:
+                names.discard("hessian")
+    has_kinks = any(found.kinks[name] for name in programs) or bool(tape and tape.has_kinks)
+    return Compiled(tape, list(programs.values()), frozenset(names), has_kinks)
+
+
+def _roundable(found: Trace, names: list[str], wanted: set[str]) -> RoundableTape | None:
+    """Kinks can be rounded only if their functions' values and all derivatives come from here."""
+    needed = {"hessian"}.union(*(_CALLBACKS_OF[name] for name in names if found.kinks[name]))
+    if needed <= wanted and any(found.kinks[name] == Kinks.LIKELY for name in names):
+        return make_roundable_tape(found.graph, found.graph.size, found.roots, wanted)
+    return None
+
+
+def _programs_with_hessians(found: Trace, names: list[str]) -> dict[str, ArrayProgram]:
+    """A Hessian that is too large to write down may still be cheap to compute."""
+    try:
+        made = {
+            k: make_program(
+                found.recorded[k], k == "objective", True, found.kinks[k] == Kinks.LIKELY
+            )
+            for k in names
+        }
+    except GraphTooLargeError:
+        return {}
+    return made if all("hessian" in program.results for program in made.values()) else {}

@@ -1,0 +1,182 @@
+"""Complex arithmetic, written with the real and imaginary parts."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pdip_numba.derivatives.tracing._record import has_nodes, refuse
+from pdip_numba.derivatives.tracing._values import (
+    Scalar,
+    Traced,
+    any_cells_of,
+    cells_of,
+    from_cells,
+    is_traced,
+    unwrap,
+)
+from pdip_numba.derivatives.tracing.libraries._reductions import REDUCTIONS, length_of
+
+_LARGEST_PRODUCT = 16  # whole powers up to this are multiplied out
+
+
+def is_complex(value: Any) -> bool:
+    if isinstance(value, Traced):
+        return not isinstance(value, Scalar) and value.cells.dtype.kind == "c"
+    if type(value) in (list, tuple):
+        return any(map(is_complex, value))
+    return isinstance(value, complex) or getattr(getattr(value, "dtype", None), "kind", "") == "c"
+
+
+def joined(real: Any, imaginary: Any) -> Any:
+    parts = np.broadcast_arrays(cells_of(real), cells_of(imaginary))
+    cells = np.empty(parts[0].shape, complex)
+    cells.real, cells.imag = parts
+    return from_cells(cells)
+
+
+def parts(value: Any) -> tuple[Any, Any]:
+    cells = any_cells_of(value)
+    return from_cells(cells.real), from_cells(cells.imag)
+
+
+def _is_zero(part: Any) -> bool:
+    cells = cells_of(part)
+    return not has_nodes(cells) and not cells.any()
+
+
+def bilinear(times: Callable[[Any, Any], Any], a: tuple[Any, Any], b: tuple[Any, Any]) -> Any:
+    """A product of any kind, from the factors' parts. Those that are zero take no work."""
+    sums: list[Any] = [None, None]
+    for i, j in (0, 0), (0, 1), (1, 0), (1, 1):
+        if not (a[i] is None or b[j] is None):
+            term, k = times(a[i], b[j]), (i + j) % 2
+            term = -term if i and j and sums[k] is None else term
+            sums[k] = term if sums[k] is None else sums[k] - term if i and j else sums[k] + term
+    return joined(*(0.0 if part is None else part for part in sums))
+
+
+def nonzero_parts(value: Any) -> tuple[Any, Any]:
+    real, imaginary = parts(value)
+    if _is_zero(imaginary):
+        return real, None
+    return None if _is_zero(real) else real, imaginary
+
+
+def _multiply(a: Any, b: Any) -> Any:
+    return bilinear(np.multiply, nonzero_parts(a), nonzero_parts(b))
+
+
+def _squared_size(a: Any) -> Any:
+    return sum(part**2 for part in parts(a))
+
+
+def _divide(a: Any, b: Any) -> Any:
+    if not is_traced(b):
+        return _multiply(a, 1 / any_cells_of(b))
+    if not is_complex(b):
+        return joined(*(part / b for part in parts(a)))
+    return _divide(_multiply(a, _conjugate(b)), _squared_size(b))
+
+
+def _conjugate(a: Any) -> Any:
+    real, imaginary = parts(a)
+    return joined(real, -imaginary)
+
+
+def _polar(size: Any, angle: Any) -> Any:
+    return joined(size * np.cos(angle), size * np.sin(angle))
+
+
+def _exp(a: Any) -> Any:
+    real, imaginary = parts(a)
+    return _polar(np.exp(real), imaginary)
+
+
+def angle(z: Any, deg: bool = False) -> Any:
+    radians = np.arctan2(*parts(z)[::-1])
+    return np.degrees(radians) if deg else radians
+
+
+def _log(a: Any) -> Any:
+    if not is_traced(a):
+        return np.log(any_cells_of(a).astype(complex))
+    return joined(0.5 * np.log(_squared_size(a)), angle(a))
+
+
+def _power(a: Any, b: Any) -> Any:
+    exponent = None if is_traced(b) or np.ndim(b) or is_complex(b) else float(unwrap(b, []))
+    if exponent is None or not exponent.is_integer() or not 0 < abs(exponent) <= _LARGEST_PRODUCT:
+        return _exp(_log(a) * from_cells(any_cells_of(b)))
+    result = a
+    for _ in range(int(abs(exponent)) - 1):
+        result = _multiply(result, a)
+    return joined(*parts(result)) if exponent > 0 else _divide(1.0, result)
+
+
+def _of_parts(rule: Callable[[Any, Any], tuple[Any, Any]]) -> Callable[[Any], Any]:
+    return lambda a: joined(*rule(*parts(a)))
+
+
+def _tanh(a: Any) -> Any:
+    """In a form that does not overflow where the real part is large, as on a long line."""
+    real, imaginary = parts(a)
+    flat, steep = np.tanh(real), np.tan(imaginary)
+    return _divide(joined(flat, steep), joined(1.0, flat * steep))
+
+
+def _absolute(a: Any) -> Any:
+    return length_of(_squared_size(a))
+
+
+def _partwise(function: Any) -> Callable[..., Any]:
+    return lambda *operands: joined(*map(function, *map(parts, operands)))
+
+
+def _linear(function: Any) -> Callable[..., Any]:
+    return lambda a, *args, **options: joined(*(function(k, *args, **options) for k in parts(a)))
+
+
+def _product(a: Any, axis: Any = None) -> Any:
+    cells = any_cells_of(a).ravel() if axis is None else np.moveaxis(any_cells_of(a), axis, 0)
+    result = 1.0 + 0j
+    for factor in cells:
+        result = _multiply(result, from_cells(np.asarray(factor)))
+    return result
+
+
+def _norm(x: Any, ord: Any = None, *args: Any, **options: Any) -> Any:
+    return REDUCTIONS[np.linalg.norm](_absolute(x), ord, *args, **options)
+
+
+UFUNCS: dict[str, Callable[..., Any]] = {
+    **{f.__name__: _partwise(f) for f in (np.add, np.subtract, np.negative, np.positive)},
+    "multiply": _multiply,
+    "matmul": lambda a, b: bilinear(np.matmul, nonzero_parts(a), nonzero_parts(b)),
+    "divide": _divide,
+    "reciprocal": lambda a: _divide(1.0, a),
+    "conjugate": _conjugate,
+    "absolute": _absolute,
+    "square": lambda a: _multiply(a, a),
+    "power": _power,
+    "sqrt": lambda a: _polar(_squared_size(a) ** 0.25, angle(a) / 2),
+    "exp": _exp,
+    "log": _log,
+    "log10": lambda a: _log(a) / np.log(10),
+    "sin": _of_parts(lambda x, y: (np.sin(x) * np.cosh(y), np.cos(x) * np.sinh(y))),
+    "cos": _of_parts(lambda x, y: (np.cos(x) * np.cosh(y), -np.sin(x) * np.sinh(y))),
+    "sinh": _of_parts(lambda x, y: (np.sinh(x) * np.cos(y), np.cosh(x) * np.sin(y))),
+    "cosh": _of_parts(lambda x, y: (np.cosh(x) * np.cos(y), np.sinh(x) * np.sin(y))),
+    "tanh": _tanh,
+    "tan": lambda a: _tanh(_multiply(a, 1j)) * -1j,
+}
+FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    **{f: _linear(f) for f in (np.sum, np.mean, np.cumsum, np.diff)},
+    np.prod: _product,
+    np.linalg.norm: _norm,
+    np.where: lambda c, a, b: joined(*(np.where(c, *pair) for pair in zip(parts(a), parts(b)))),
+}
+
+
+def ufunc_rule(name: str) -> Callable[..., Any]:
+    return UFUNCS.get(name) or refuse(f"it calls {name} on complex numbers, which cannot be traced")

@@ -1,0 +1,350 @@
+"""The functions of `scipy.special`, and the smooth ones that are computed by cases.
+
+Each is a frozen value plus its slopes (see `Op.SLOPE`). The cases therefore have no derivative
+and make no kink.
+"""
+
+import importlib
+import itertools
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pdip_numba._native.special import install
+from pdip_numba.derivatives.arrays._steps import IncompleteBeta
+from pdip_numba.derivatives.scalar._operations import Op
+from pdip_numba.derivatives.tracing._long import whole
+from pdip_numba.derivatives.tracing._record import ACTIVE, Kinks, kinks_count_as, refuse
+from pdip_numba.derivatives.tracing._values import (
+    cells_of,
+    freeze,
+    from_cells,
+    is_traced,
+    node,
+    wrap,
+)
+from pdip_numba.derivatives.tracing.libraries._elementwise import where
+from pdip_numba.derivatives.tracing.libraries._reductions import reduce
+
+_ROOT_PI, _ROOT_2 = math.sqrt(math.pi), math.sqrt(2.0)
+_SHAPE_STEP = 3e-3  # of the shape's own scale; five points then give about eleven digits
+
+
+def _value(op: Op, *operands: Any) -> Any:
+    """One of SciPy's functions, with no derivative."""
+    name, library = op.name.lower(), importlib.import_module("scipy.special")
+    if not is_traced(operands):
+        return wrap(getattr(library, name)(*map(cells_of, operands)))
+    if op != Op.ZETA:
+        compiled = importlib.import_module("scipy.special.cython_special")
+        if not install(op, compiled, name, len(operands)):
+            refuse(f"it calls {name}, which this SciPy does not offer to compiled code")
+    if op != Op.BETAINC:
+        return node(op, *operands)
+    cells = np.broadcast_arrays(*map(cells_of, operands))
+    step = IncompleteBeta(cells[0].size, list(map(whole, cells)))
+    return from_cells(ACTIVE.get().add_step(step).reshape(cells[0].shape))
+
+
+def with_slope(value: Any, a: Any, slope: Callable[[], Any]) -> Any:
+    return value + node(Op.SLOPE, a, slope()) if is_traced(a) else value
+
+
+def _bell(z: Any) -> Any:
+    return np.exp(-0.5 * z**2) / (_ROOT_2 * _ROOT_PI)
+
+
+# The slope by the last operand. `f` gives any of these functions.
+_SLOPES: dict[Op, Callable[..., Any]] = {
+    Op.GAMMALN: lambda f, x: f(Op.PSI, x),
+    Op.GAMMA: lambda f, x: f(Op.GAMMA, x) * f(Op.PSI, x),
+    Op.RGAMMA: lambda f, x: -f(Op.RGAMMA, x) * f(Op.PSI, x),
+    Op.PSI: lambda f, x: f(Op.ZETA, 2.0, x),
+    Op.ZETA: lambda f, s, x: -s * f(Op.ZETA, s + 1.0, x),
+    Op.BETALN: lambda f, a, b: f(Op.PSI, b) - f(Op.PSI, a + b),
+    Op.ERFC: lambda f, x: -2 / _ROOT_PI * np.exp(-(x**2)),
+    Op.ERFCX: lambda f, x: 2 * x * f(Op.ERFCX, x) - 2 / _ROOT_PI,
+    Op.ERFINV: lambda f, x: _ROOT_PI / 2 * np.exp(f(Op.ERFINV, x) ** 2),
+    Op.ERFCINV: lambda f, x: -_ROOT_PI / 2 * np.exp(f(Op.ERFCINV, x) ** 2),
+    Op.DAWSN: lambda f, x: 1 - 2 * x * f(Op.DAWSN, x),
+    Op.NDTR: lambda f, x: _bell(x),
+    Op.NDTRI: lambda f, x: 1 / _bell(f(Op.NDTRI, x)),
+    Op.EXP1: lambda f, x: -np.exp(-x) / x,
+    Op.EXPI: lambda f, x: np.exp(x) / x,
+    Op.I0E: lambda f, x: f(Op.I1E, x) - np.sign(x) * f(Op.I0E, x),
+    Op.I1E: lambda f, x: (f(Op.I0E, x) + f(Op.IVE, 2.0, x)) / 2 - np.sign(x) * f(Op.I1E, x),
+    Op.IVE: lambda f, v, x: (
+        (f(Op.IVE, v - 1, x) + f(Op.IVE, v + 1, x)) / 2 - np.sign(x) * f(Op.IVE, v, x)
+    ),
+    Op.KVE: lambda f, v, x: f(Op.KVE, v, x) - (f(Op.KVE, v - 1, x) + f(Op.KVE, v + 1, x)) / 2,
+    Op.JV: lambda f, v, x: (f(Op.JV, v - 1, x) - f(Op.JV, v + 1, x)) / 2,
+}
+
+
+def _special(op: Op, *operands: Any, derivatives: int = 2) -> Any:
+    result = _value(op, *operands)
+    if derivatives == 0 or not is_traced(operands):
+        return result
+    slope = partial(_SLOPES[op], partial(_special, derivatives=derivatives - 1))
+    if op == Op.BETALN:  # it is symmetric
+        result = with_slope(result, operands[0], lambda: slope(*operands[::-1]))
+    elif is_traced(operands[:-1]):
+        refuse(f"it calls {op.name.lower()} with an order that is not constant")
+    return with_slope(result, operands[-1], lambda: slope(*operands))
+
+
+def _with_differenced_shapes(op: Op, log_density: Any, sign: float, *operands: Any) -> Any:
+    """A distribution function. Its slope in x is the density; in a shape it has no closed form."""
+    *shapes, x = operands
+    fixed = list(map(freeze, shapes))
+    # A shape that moves twice as fast makes the density's derivative the whole mixed term.
+    hurried = [2 * shape - value for shape, value in zip(shapes, fixed)]
+    result = centre = _value(op, *fixed, x)
+    result = with_slope(result, x, lambda: sign * np.exp(log_density(*hurried, x)))
+    steps = [_SHAPE_STEP * (a if op == Op.STDTR else a / np.sqrt(1 + a)) for a in fixed]
+    moving = [k for k, shape in enumerate(shapes) if is_traced(shape)]
+
+    def at(moves: dict[int, int]) -> Any:
+        return _value(
+            op, *(a + moves[k] * steps[k] if k in moves else a for k, a in enumerate(fixed)), x
+        )
+
+    for k in moving:
+        (up, down, far_up, far_down), h = (at({k: move}) for move in (1, -1, 2, -2)), steps[k]
+        slope = (8 * (up - down) - (far_up - far_down)) / (12 * h)
+        curvature = (16 * (up + down) - (far_up + far_down) - 30 * centre) / (12 * h * h)
+        slope = slope + node(Op.SLOPE, shapes[k], curvature)
+        if k > moving[0]:
+            corners = sum(i * j * at({0: i, 1: j}) for i in (1, -1) for j in (1, -1))
+            slope = slope + node(Op.SLOPE, shapes[0], corners / (2 * steps[0] * h))
+        result = result + node(Op.SLOPE, shapes[k], slope)
+    return result
+
+
+def _log_gamma_density(a: Any, x: Any) -> Any:
+    return _x_times(np.log, a - 1, x) - x - _special(Op.GAMMALN, a)
+
+
+def _log_beta_density(a: Any, b: Any, x: Any) -> Any:
+    return _x_times(np.log, a - 1, x) + _x_times(np.log1p, b - 1, -x) - _special(Op.BETALN, a, b)
+
+
+def log_t_density(df: Any, t: Any) -> Any:
+    scale = _special(Op.BETALN, 0.5, df / 2) + 0.5 * np.log(df)
+    return -(df + 1) / 2 * np.log1p(t**2 / df) - scale
+
+
+def _log_ndtr(x: Any) -> Any:
+    fixed = freeze(x)
+    ratio = _ROOT_2 / _ROOT_PI / _value(Op.ERFCX, fixed / -_ROOT_2)  # the density over ndtr
+    slope = with_slope(ratio, x, lambda: -ratio * (fixed + ratio))
+    return _value(Op.LOG_NDTR, x) + node(Op.SLOPE, x, slope)
+
+
+def _shares(a: Any) -> tuple[Any, Any, Any]:
+    """For a frozen a: expit(a), expit(-a) and exp(-abs(a)), all to full precision."""
+    small, is_up = np.exp(-abs(a)), node(Op.LESS_EQUAL, 0.0, a)
+    total = 1 + small
+    return np.maximum(is_up, small) / total, np.maximum(1 - is_up, small) / total, small
+
+
+def _expit(a: Any) -> Any:
+    p, q, _ = _shares(freeze(a))
+    return p + node(Op.SLOPE, a, (slope := p * q) + node(Op.SLOPE, a, slope * (q - p)))
+
+
+def _logaddexp(a: Any, b: Any) -> Any:
+    gap, fixed = node(Op.SUBTRACT, a, b), (freeze(a), freeze(b))
+    fixed_gap = freeze(gap)
+    if is_traced(a) and is_traced(b):  # both may be infinite
+        fixed_gap = node(Op.GATE, node(Op.EQUAL, fixed_gap, fixed_gap), fixed_gap)
+    p, q, small = _shares(fixed_gap)
+    bend = node(Op.SLOPE, gap, p * q)
+    result = with_slope(node(Op.MAXIMUM, *fixed) + np.log1p(small), a, lambda: p + bend)
+    return with_slope(result, b, lambda: q - bend)
+
+
+def _x_times(log: Any, x: Any, y: Any) -> Any:
+    """``x * log(y)``, but 0 where x is."""
+    if not is_traced(x):
+        product = x * log(y)
+        return product if cells_of(x).all() else where(x != 0, product, 0.0)
+    logarithm = log(y)
+    result = node(Op.GATE, fixed := freeze(x), fixed * freeze(logarithm))
+    return with_slope(with_slope(result, x, lambda: logarithm), logarithm, lambda: x)
+
+
+def _entr(x: Any) -> Any:
+    logarithm, fixed = np.log(x), freeze(x)
+    return -(node(Op.GATE, fixed, fixed * freeze(logarithm)) + node(Op.SLOPE, x, logarithm + 1))
+
+
+def _rel_entr(x: Any, y: Any) -> Any:
+    return (-_entr(x) if is_traced(x) else _x_times(np.log, x, x)) - _x_times(np.log, x, y)
+
+
+def _huber(delta: Any, r: Any) -> Any:
+    is_inside = node(Op.LESS_EQUAL, abs(freeze(r)), delta)
+    slope = is_inside * r + (1 - is_inside) * np.sign(r) * delta
+    return slope * (r - slope / 2) + nan_unless(delta >= 0)
+
+
+def nan_unless(condition: Any) -> Any:
+    """0 where the condition holds. Adding it to a result marks the rest as undefined."""
+    if is_traced(condition):
+        return node(Op.DIVIDE, 0.0, condition)
+    return 0.0 if np.all(condition) else np.where(condition, 0.0, np.nan)
+
+
+@kinks_count_as(Kinks.NONE)
+def exprel(z: Any) -> Any:
+    """``expm1(z) / z``. Near 0 that loses its derivatives to rounding, so there it is a series."""
+    is_near = node(Op.LESS, abs(freeze(z)), 0.05)
+    near, far, series = is_near * z, z + is_near, 0.0
+    for k in range(10, 0, -1):
+        series = series * near + 1 / math.factorial(k)
+    return is_near * series + (1 - is_near) * (np.expm1(far) / far)
+
+
+def _boxcox(log: Any, power: Any) -> Any:
+    if not is_traced(power) and cells_of(power).all():
+        return np.expm1(power * log) / power
+    return log * exprel(power * log)
+
+
+def _unscaled_bessel(op: Op, *operands: Any) -> Any:
+    """The slopes of the scaled function use the same sign, so its corner at 0 cancels."""
+    return _special(op, *operands) * np.exp(np.sign(x := operands[-1]) * x)
+
+
+def _polygamma(n: Any, x: Any) -> Any:
+    if is_traced(n) or np.ndim(n):
+        refuse("it calls polygamma with an order that is not one constant")
+    if n == 0:
+        return _special(Op.PSI, x)
+    return (-1) ** (n + 1) * math.factorial(int(n)) * _special(Op.ZETA, n + 1.0, x)
+
+
+def _multigammaln(a: Any, d: int) -> Any:
+    terms = sum(_special(Op.GAMMALN, a - k / 2) for k in range(d))
+    return terms + d * (d - 1) / 4 * math.log(math.pi)
+
+
+def _binom(n: Any, k: Any) -> Any:
+    """For positive arguments."""
+    return np.exp(-_special(Op.BETALN, n - k + 1, k + 1)) / (n + 1)
+
+
+def _logsumexp(a: Any, axis: Any = None, b: Any = None, keepdims: bool = False) -> Any:
+    a = wrap(np.broadcast_arrays(cells_of(a), cells_of(1.0 if b is None else b))[0])
+    shift = np.max(freeze(a), axis, keepdims=True)  # any shift gives the same function
+    terms = np.exp(a - shift) if b is None else np.exp(a - shift) * b
+    result = np.log(reduce(Op.ADD, terms, axis, keepdims=True)) + shift
+    return result if keepdims else from_cells(cells_of(result).squeeze(axis))
+
+
+def combine_logarithms(method: str, a: Any, axis: Any = 0, keepdims: bool = False) -> Any:
+    """`np.logaddexp.reduce` and `np.logaddexp.accumulate`."""
+    if method == "reduce":
+        return FUNCTIONS["logsumexp"](a, axis, keepdims=keepdims)
+    terms = map(wrap, np.moveaxis(cells_of(a), axis, 0))
+    return np.stack(list(itertools.accumulate(terms, UFUNCS["logaddexp"])), axis)
+
+
+def _log_softmax(x: Any, axis: Any = None) -> Any:
+    shifted = x - np.max(freeze(x), axis, keepdims=True)
+    return shifted - np.log(reduce(Op.ADD, np.exp(shifted), axis, keepdims=True))
+
+
+def _softmax(x: Any, axis: Any = None) -> Any:
+    terms = np.exp(x - np.max(freeze(x), axis, keepdims=True))
+    return terms / reduce(Op.ADD, terms, axis, keepdims=True)
+
+
+def _entropy(pk: Any, qk: Any = None, base: Any = None, axis: int = 0) -> Any:
+    """That of `scipy.stats`."""
+    given = [wrap(cells_of(k)) for k in ((pk,) if qk is None else (pk, qk))]
+    shares = [k / np.sum(k, axis, keepdims=True) for k in given]
+    terms = _entr(*shares) if qk is None else _rel_entr(*shares)
+    return np.sum(terms, axis) / (1.0 if base is None else np.log(base))
+
+
+def _as_arrays(rule: Callable[..., Any], operands: int = 3) -> Callable[..., Any]:
+    """The rules use operators, which lists do not have."""
+
+    def call(*args: Any, **options: Any) -> Any:
+        given = [wrap(cells_of(k)) if type(k) in (list, tuple) else k for k in args[:operands]]
+        with kinks_count_as(Kinks.NONE):
+            return rule(*given, *args[operands:], **options)
+
+    return call
+
+
+_gammainc = partial(_with_differenced_shapes, Op.GAMMAINC, _log_gamma_density, 1.0)
+_gammaincc = partial(_with_differenced_shapes, Op.GAMMAINCC, _log_gamma_density, -1.0)
+_betainc = partial(_with_differenced_shapes, Op.BETAINC, _log_beta_density, 1.0)
+_UFUNCS: dict[str, Callable[..., Any]] = {
+    **{op.name.lower(): partial(_special, op) for op in _SLOPES if op != Op.ZETA},
+    "loggamma": lambda x: _special(Op.GAMMALN, x) + nan_unless(x > 0),
+    "beta": lambda a, b: np.exp(_special(Op.BETALN, a, b)) + nan_unless(a > 0) + nan_unless(b > 0),
+    "poch": lambda a, m: (
+        np.exp(_special(Op.GAMMALN, a + m) - _special(Op.GAMMALN, a))
+        + nan_unless(a > 0)
+        + nan_unless(a + m > 0)
+    ),
+    "binom": lambda n, k: _binom(n, k) + nan_unless(k > -1) + nan_unless(n - k > -1),
+    "gammainc": _gammainc,
+    "gammaincc": _gammaincc,
+    "chdtr": lambda df, x: _gammainc(df / 2, x / 2),
+    "chdtrc": lambda df, x: _gammaincc(df / 2, x / 2),
+    "pdtr": lambda k, mean: _gammaincc(np.floor(k) + 1, mean),
+    "pdtrc": lambda k, mean: _gammainc(np.floor(k) + 1, mean),
+    "betainc": _betainc,
+    "betaincc": lambda a, b, x: _betainc(b, a, 1 - x),
+    "stdtr": partial(_with_differenced_shapes, Op.STDTR, log_t_density, 1.0),
+    "log_ndtr": _log_ndtr,
+    "erfi": lambda x: 2 / _ROOT_PI * np.exp(x**2) * _special(Op.DAWSN, x),
+    "i0": partial(_unscaled_bessel, Op.I0E),
+    "i1": partial(_unscaled_bessel, Op.I1E),
+    "iv": partial(_unscaled_bessel, Op.IVE),
+    "kv": lambda v, x: _special(Op.KVE, v, x) * np.exp(-x),
+    **{f"k{v}": partial(lambda v, x: _special(Op.KVE, v, x) * np.exp(-x), v) for v in (0, 1)},
+    **{f"k{v}e": partial(_special, Op.KVE, v) for v in (0, 1)},
+    **{f"j{v}": partial(_special, Op.JV, v) for v in (0, 1)},
+    "logaddexp": _logaddexp,
+    "logaddexp2": lambda a, b: _logaddexp(a * math.log(2), b * math.log(2)) / math.log(2),
+    "expit": _expit,
+    "log_expit": lambda a: -_logaddexp(0.0, -a),
+    "logit": lambda p: np.log(p / (1 - p)),
+    "xlogy": partial(_x_times, np.log),
+    "xlog1py": partial(_x_times, np.log1p),
+    "entr": _entr,
+    "rel_entr": _rel_entr,
+    "kl_div": lambda x, y: _rel_entr(x, y) - x + y,
+    "huber": _huber,
+    "pseudo_huber": lambda delta, r: (
+        r**2 / (1 + np.sqrt(1 + (r / delta) ** 2)) + nan_unless(delta >= 0)
+    ),
+    "exprel": exprel,
+    "exp10": lambda a: np.power(10.0, a),
+    "boxcox": lambda x, power: _boxcox(np.log(x), power),
+    "boxcox1p": lambda x, power: _boxcox(np.log1p(x), power),
+    "inv_boxcox": lambda y, power: np.exp(np.log1p(power * y) / power),
+    "inv_boxcox1p": lambda y, power: np.expm1(np.log1p(power * y) / power),
+}
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "logsumexp": _logsumexp,
+    "softmax": _softmax,
+    "entropy": _entropy,
+    "log_softmax": _log_softmax,
+    "softplus": lambda x: _logaddexp(0.0, x),
+    "polygamma": _polygamma,
+    "multigammaln": _multigammaln,
+    "factorial": lambda n: _special(Op.GAMMA, n + 1) + nan_unless(n >= 0),
+    "comb": _UFUNCS["binom"],
+}
+UFUNCS = {name: _as_arrays(rule) for name, rule in _UFUNCS.items()}
+FUNCTIONS = {name: _as_arrays(rule, 1) for name, rule in _FUNCTIONS.items()}

@@ -1,0 +1,252 @@
+"""What a traced function gets for builtins and for the functions of libraries.
+
+Traced values go only to code that is known to keep nothing, and nothing is called that might give
+another answer the next time.
+"""
+
+import builtins
+import importlib
+import math
+import sys
+from collections.abc import Callable
+from functools import partial, reduce
+from types import FunctionType
+from typing import Any, NoReturn
+
+import numpy as np
+
+from pdip_numba.derivatives.scalar._operations import Op
+from pdip_numba.derivatives.tracing._record import ACTIVE, refuse
+from pdip_numba.derivatives.tracing._values import (
+    NUMBERS,
+    Array,
+    Scalar,
+    StandIn,
+    Traced,
+    cells_of,
+    is_traced,
+    real_object,
+    unwrap,
+    wrap,
+)
+from pdip_numba.derivatives.tracing.libraries import _interpolation as interpolation
+from pdip_numba.derivatives.tracing.libraries._complex import angle, ufunc_rule
+from pdip_numba.derivatives.tracing.libraries._elementwise import extreme, ufunc_name
+from pdip_numba.derivatives.tracing.libraries._numpy import (
+    call_numpy,
+    call_sparse,
+    call_ufunc,
+    rule_for,
+)
+
+# These work on any object through its operators, and have no state.
+TRANSPARENT = frozenset(
+    "builtins operator _operator itertools functools _functools collections copy typing numbers "
+    "dataclasses abc enum contextlib warnings fractions".split()
+)
+_NUMERICAL = frozenset({"numpy", "scipy", "pandas", "math", "cmath"})
+_FILES = frozenset("save savez savez_compressed savetxt load loadtxt genfromtxt fromfile".split())
+_GENERATORS = frozenset({"default_rng", "RandomState", "Random"})
+
+
+def package_of(thing: Any) -> str:
+    """The top-level package that defines a function or class."""
+    if isinstance(thing, FunctionType):  # a decorator may have copied `__module__` from elsewhere
+        module = thing.__globals__.get("__name__")
+    else:
+        module = getattr(thing, "__module__", None) or type(thing).__module__
+    return str(module).partition(".")[0]
+
+
+def is_library(package: str) -> bool:
+    """Whether this package is called as it is. Any other's functions are traced like the user's."""
+    return package in _NUMERICAL or package == "numba" or package in sys.stdlib_module_names
+
+
+def is_numerical(value: Any) -> bool:
+    """Whether this object's class is one of NumPy's, SciPy's or pandas', or derives from one."""
+    return any(package_of(base) in _NUMERICAL for base in type(value).__mro__)
+
+
+class Ufunc:
+    def __init__(self, ufunc: np.ufunc) -> None:
+        self._ufunc = ufunc
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        return call_ufunc(self._ufunc, "__call__", *args, **options)
+
+    def __getattr__(self, name: str) -> Any:
+        found = getattr(self._ufunc, name)
+        return partial(call_ufunc, self._ufunc, name) if callable(found) else found
+
+
+def math_function(function: Callable[..., Any]) -> Callable[..., Any]:
+    name = function.__name__
+    twin = ufunc_name(name)
+
+    def call(*args: Any, **options: Any) -> Any:
+        if name in ("fsum", "prod"):
+            args = (list(args[0]),)
+        if type(args[0]) is not Scalar and not is_traced(args):
+            return function(*args, **options)
+        if name in ("fsum", "prod"):
+            return call_numpy(np.sum, *args) if name == "fsum" else math.prod(*args, **options)
+        if name == "dist":
+            return call_numpy(np.linalg.norm, call_numpy(np.subtract, *args))
+        rule = rule_for(twin, ())
+        return rule(*args) if rule else refuse(f"it calls math.{name}, which cannot be traced")
+
+    return call
+
+
+def call_library(function: Any, owner: Any, is_local: bool, args: Any, options: Any) -> Any:
+    """Call a library's function, or a method of `owner`, which `is_local` if this trace made it."""
+    name = getattr(function, "__name__", type(function).__name__)
+    source = function if owner is None else owner if isinstance(owner, type) else type(owner)
+    package, module = package_of(source), str(getattr(source, "__module__", ""))
+    if "random" in module or name.startswith("rand") or name == "rvs":
+        is_seeded = name in _GENERATORS and any(a is not None for a in (*args, *options.values()))
+        if not is_seeded and not (is_local and "random" in module):
+            refuse("it draws random numbers")
+    elif package not in _NUMERICAL or name in _FILES:
+        shown = name if owner is None else f"{source.__name__}.{name}"
+        refuse(f"it calls {shown}, which is foreign code or has effects")
+    if package == "numpy" and owner is None:
+        return call_numpy(function, *args, **options)
+    if not is_traced([args, options]):
+        # Copies, both ways: either side may keep an array, and traced values are written to ours.
+        return wrap(_copied(function(*_copied(unwrap(args, [])), **unwrap(options, []))))
+    if module.startswith("scipy.stats") and owner is not None:
+        return importlib.import_module("pdip_numba.derivatives.tracing.libraries._stats").call(
+            owner, name, args, options
+        )
+    if module.startswith("scipy.interpolate"):
+        if name == "__call__":
+            return interpolation.call_interpolator(owner, *args, **options)
+        if name in interpolation.BUILDERS:
+            return interpolation.build(name, *args, **options)
+    if package == "pandas":
+        return importlib.import_module("pdip_numba.derivatives.tracing.libraries._pandas").make(
+            function, args, options
+        )
+    if package == "cmath":
+        return _call_cmath(name, *args)
+    if hasattr(owner, "tocoo") and len(args) == 1:
+        return call_sparse(owner, name, *args)
+    if owner is np.r_ or owner is np.c_:
+        return wrap(function(*unwrap(args, [])))
+    if package == "numpy" or (package == "scipy" and owner is None):
+        return call_numpy(function, *args, **options)
+    shown = name if owner is None else f"{source.__name__}.{name}"
+    refuse(f"it calls {shown}, which cannot be traced")
+
+
+def _call_cmath(name: str, z: Any, *more: Any) -> Any:
+    if name == "rect":
+        return z * np.exp(1j * more[0])
+    if name in ("phase", "polar"):
+        return angle(z) if name == "phase" else (abs(z), angle(z))
+    return ufunc_rule(name)(z, *more)
+
+
+def _copied(value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(map(_copied, value))
+    return value.copy() if type(value) is np.ndarray and value.flags.writeable else value
+
+
+def vectorized(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function of scalars, applied entry by entry."""
+
+    def call(*args: Any) -> Any:
+        arrays = np.broadcast_arrays(*(np.asarray(unwrap(value, [])) for value in args))
+        results = [function(*map(wrap, items)) for items in zip(*(a.flat for a in arrays))]
+        return wrap(np.array(unwrap(results, [])).reshape(arrays[0].shape)[()])
+
+    return call
+
+
+def _extreme(builtin: Any, op: Op, ufunc: np.ufunc, *args: Any, **options: Any) -> Any:
+    if len(args) == 1 and isinstance(args[0], Array) and args[0].ndim == 1 and not options:
+        return call_ufunc(ufunc, "reduce", args[0])
+    items = list(args[0]) if len(args) == 1 else args
+    if options.get("key") or not is_traced(items) or any(type(i) in (list, tuple) for i in items):
+        return builtin(items, **options)
+    return reduce(partial(extreme, op), items)
+
+
+def _sum(items: Any, /, start: Any = 0) -> Any:
+    if not isinstance(items, Array):
+        items = list(items)
+        kinds = set(map(type, items))
+        if len(items) < 64 or Scalar not in kinds or not kinds <= NUMBERS | {Scalar}:
+            return sum(items, start)
+    cells = cells_of(items)
+    return start + call_numpy(np.sum, Array(cells), 0) if len(cells) else start
+
+
+def _as_in_a_real_call(value: Any) -> Any:
+    if isinstance(value, Traced):
+        return np.float64(0.0) if isinstance(value, Scalar) else value.cells
+    return real_object(value)
+
+
+def _has_attribute(value: Any, name: str) -> bool:
+    if real_object(value) is value:
+        return hasattr(_as_in_a_real_call(value), name)
+    return hasattr(value, name) and hasattr(real_object(value), name)  # the first notes the read
+
+
+def _real_classes(classes: Any) -> Any:
+    return tuple(map(_real_classes, classes)) if type(classes) is tuple else real_object(classes)
+
+
+class _Conversion(StandIn):
+    """`float` or `complex`. NumPy takes it for a type by its `dtype`."""
+
+    def __init__(self, real: type, convert: Callable[..., Any]) -> None:
+        self._real, self._convert, self.dtype = real, convert, np.dtype(real)
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        if any(isinstance(value, Traced) for value in args) and is_traced(args):
+            return self._convert(*args)
+        return self._real(*args, **options)
+
+    def __eq__(self, other: Any) -> bool:
+        return bool(real_object(other) == self._real)
+
+    def __hash__(self) -> int:
+        return hash(self._real)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._real, name)
+
+    def __or__(self, other: Any) -> Any:
+        return self._real | real_object(other)
+
+    __ror__ = __or__
+
+
+def _to_float(value: Any) -> Any:
+    """Only a model over data is followed through it, since that has so much to lose."""
+    return wrap(cells_of(value).item()) if ACTIVE.get().steps else float(value)
+
+
+def _refusing(reason: str) -> Callable[..., NoReturn]:
+    return lambda *args, **options: refuse(reason)
+
+
+BUILTINS: dict[str, Any] = {
+    **vars(builtins),
+    "min": partial(_extreme, min, Op.MINIMUM, np.minimum),
+    "max": partial(_extreme, max, Op.MAXIMUM, np.maximum),
+    "sum": _sum,
+    "float": _Conversion(float, _to_float),
+    "complex": _Conversion(complex, lambda real, imaginary=0.0: real + 1j * imaginary),
+    "isinstance": lambda value, kind: isinstance(_as_in_a_real_call(value), _real_classes(kind)),
+    "issubclass": lambda kind, base: issubclass(real_object(kind), _real_classes(base)),
+    "hasattr": _has_attribute,
+    "print": _refusing("it prints, which a traced function would stop doing"),
+    "input": _refusing("it reads input"),
+    "open": _refusing("it opens a file"),
+}

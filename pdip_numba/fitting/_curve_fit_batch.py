@@ -1,0 +1,304 @@
+"""`curve_fit_batch`: `curve_fit` for each row of the data, run as a batch."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pdip_numba._native import Floats
+from pdip_numba.batch._captures import digest
+from pdip_numba.batch._identity import Identity, code_and_constants, identify_prepared
+from pdip_numba.batch._instances import Instances, real_array
+from pdip_numba.batch._progress import Progress
+from pdip_numba.batch._result import BatchResult
+from pdip_numba.batch._running import HowToRun, run_batch
+from pdip_numba.batch._solve import read_options
+from pdip_numba.callbacks._results import as_floats
+from pdip_numba.fitting import _fit_arguments as read
+from pdip_numba.fitting._batch import FitRecipe, covariance_field, with_model
+from pdip_numba.fitting._curve_fit import (
+    Keywords,
+    count_parameters,
+    default_start,
+    read_keywords,
+    spread_over,
+    whitening,
+)
+from pdip_numba.fitting._model import FitModel
+from pdip_numba.model._prepared import PreparedProblem
+from pdip_numba.problem import prepared
+from pdip_numba.reporting._messages import Labels
+
+_MOST_ITERATIONS = 1000  # rows of mere noise often have no minimum, and should not take long
+_SAMPLED_ROWS = 100  # searched for one that is whole, to try the model on
+
+
+def curve_fit_batch(
+    f: Callable[..., Any],
+    xdata: Any,
+    ydata: ArrayLike,
+    p0: ArrayLike | None = None,
+    sigma: ArrayLike | None = None,
+    absolute_sigma: bool = False,
+    *,
+    bounds: Any = (-np.inf, np.inf),
+    jac: Any = None,
+    constraints: Any = (),
+    workers: int | None = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: Progress = None,
+    **kwargs: Any,
+) -> tuple[Floats, Floats, BatchResult]:
+    """Fit ``f(xdata, *p)`` to each row of `ydata`, as `curve_fit` does to one.
+
+    Parameters
+    ----------
+    xdata, p0, sigma, bounds
+        As for one fit, and shared; or with a first axis that has one entry for each fit. NaN in
+        `xdata`, `ydata` or `sigma` marks a missing point. A square `sigma` is a shared covariance
+        matrix, unless there are as many fits as points: then give it shape (1, points, points).
+    jac
+        Used only if `f` cannot be traced.
+    workers, executor, checkpoint, progress
+        As for `solve_batch`.
+    **kwargs
+        Those of `curve_fit`, such as `loss`; and `max_iter`, `time_limit`, `linear_solver` and
+        `verbose` of `Options`.
+
+    Returns
+    -------
+    popt, pcov
+        With shapes (fits, n) and (fits, n, n). Both are NaN for a fit that failed, and `pcov` is
+        infinite where the data do not determine the parameters.
+    batch : BatchResult
+        Each fit's `success`, `message` and last point `x`. `fun` is half the sum of squares.
+    """
+    how = HowToRun(workers, executor, checkpoint, progress)
+    y, n = _rows_of(ydata, "ydata"), count_parameters(f, p0)
+    if y.ndim != 2 or y.shape[1] == 0 or n == 0:
+        raise ValueError(
+            f"ydata must have shape (fits, points) and p0 some entries, not {y.shape} and {n}"
+        )
+    keywords, options = _read_keywords(kwargs, n, absolute_sigma)
+    starts, sides, start, box = _read_starts(p0, bounds, n)
+    make_limits = functools.partial(read.problem_of, start, box, constraints, keywords.trace)
+    limits = make_limits()
+    model, data = _model_and_data(
+        f, jac, xdata, y, sigma, read.require_inside(start, box), keywords
+    )
+    model = dataclasses.replace(model, is_central=model.is_central or limits.m > 0)
+    instances = Instances(limits, None, starts, sides, None, data)
+    if instances.count != len(y):
+        raise ValueError(f"ydata has {len(y)} row, but other arguments have {instances.count}")
+    goal = keywords.goal._replace(options=dataclasses.replace(options, verbose=False))
+
+    def identity() -> Identity:
+        own = prepared(limits)
+        sampled = PreparedProblem(with_model(own.definition, model), own.inputs)
+        found = identify_prepared(sampled, instances, goal.options)
+        given = {
+            "f": f,
+            "jac": jac,
+            "loss": model.loss.rho,
+            "xdata": None if "xdata" in data else xdata,
+        }
+        found["problem"] |= code_and_constants(
+            given | {"constraints": constraints}, sampled.definition
+        )
+        settings = (
+            *goal[:-1],
+            model.loss.scale,
+            model.trace,
+            model.is_central,
+            model.relative_step,
+        )
+        found["options"]["of the fit"] = digest(*settings)
+        return found
+
+    columns, errors = run_batch(
+        instances,
+        lambda: FitRecipe(model, make_limits, goal, instances.shared, instances.positions),
+        identity,
+        (n, limits.m, [covariance_field(n)]),
+        how,
+    )
+    covariances = columns.pop("covariance")
+    batch = BatchResult(columns, errors, Labels(n, limits.m, None, limits.row_names))
+    if options.verbose:
+        print(batch)
+    return np.where(batch.success[:, None], batch.x, np.nan), covariances, batch
+
+
+def _rows_of(values: Any, name: str) -> np.ndarray:
+    """An array of numbers, which may be huge, is not copied."""
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.where(np.ma.getmaskarray(values), np.nan, values.data)
+    return real_array(values, name)
+
+
+def _read_keywords(given: dict[str, Any], n: int, absolute_sigma: bool) -> tuple[Keywords, Any]:
+    if "tol" in given:
+        given.setdefault("ftol", given.pop("tol"))
+    keywords = read_keywords(given, n, absolute_sigma)
+    if (method := given.pop("method", None)) is not None:
+        read.check_method(method, False, keywords.loss)
+    for name in given.keys() - {"max_iter", "time_limit", "linear_solver", "verbose"}:
+        raise TypeError(f"curve_fit_batch got an unexpected keyword argument {name!r}")
+    return keywords, read_options({"max_iter": _MOST_ITERATIONS} | given)
+
+
+def _read_starts(p0: Any, bounds: Any, n: int) -> tuple[Any, Any, Floats, Any]:
+    """The starts and bounds if they are by row, and then one start and box that stand for all."""
+    sides = tuple(real_array(side, "bounds") for side in read.sides_of(bounds))
+    is_shared = max(side.ndim for side in sides) < 2
+    box = read.read_box(sides, n) if is_shared else None
+    if p0 is None:
+        p0 = default_start(*np.broadcast_arrays(*sides, np.zeros(n))[:2])
+    starts = _rows_of(p0, "p0")
+    if starts.ndim < 2:
+        return None, None if is_shared else sides, read.read_start(starts, "p0"), box
+    start = np.nan_to_num(_best_row(starts).reshape(-1)[:n], nan=1.0, posinf=1.0, neginf=1.0)
+    return starts, None if is_shared else sides, start if box is None else np.clip(start, *box), box
+
+
+def _best_row(rows: np.ndarray) -> Floats:
+    """Of the first few, the one with the most finite entries."""
+    first = np.array(rows[:_SAMPLED_ROWS], float)
+    if not len(first):
+        return np.ones(rows.shape[1:])
+    return np.asarray(first[np.isfinite(first).reshape(len(first), -1).sum(axis=1).argmax()])
+
+
+class _Points(NamedTuple):
+    """`xdata`: what all fits share, or else the rows that go to the model as its params."""
+
+    shared: Any
+    rows: np.ndarray | None
+    is_transposed: bool = False  # so that the points run along the last axis
+
+
+def _read_points(f: Callable[..., Any], xdata: Any, y: np.ndarray, start: Floats) -> _Points:
+    if not (isinstance(xdata, list | tuple | np.ndarray) or np.ndim(xdata) > 1):
+        return _Points(xdata, None)
+    x, (fits, size) = _rows_of(xdata, "xdata"), y.shape
+    if x.ndim > 1 and len(x) in (1, fits):
+        try:  # the first axis may instead run over several predictors
+            with np.errstate(all="ignore"):
+                is_by_row = np.shape(f(_best_row(x), *start)) == (size,)
+        except Exception:
+            is_by_row = False
+        if is_by_row or (x.shape == y.shape and fits > 10):
+            is_transposed = x.ndim == 3 and x.shape[2] != size and x.shape[1] == size
+            return _Points(None, x.transpose(0, 2, 1) if is_transposed else x, is_transposed)
+    return _Points(
+        np.array(x, float) if isinstance(xdata, list | tuple | np.ndarray) else xdata, None
+    )
+
+
+def _with_points(g: Callable[..., Any], points: _Points, size: int) -> Callable[..., Any]:
+    """`f` or `jac` as a function of the variables and of the params, if there are any."""
+    shared, is_transposed = points.shared, points.is_transposed
+    if points.rows is None:
+        return lambda p: spread_over(g(shared, *p), size)
+    shape = points.rows.shape[1:]
+    return lambda p, x: spread_over(
+        g(x.reshape(shape).T if is_transposed else x.reshape(shape), *p), size
+    )
+
+
+def _model_and_data(
+    f: Callable[..., Any],
+    jac: Any,
+    xdata: Any,
+    y: np.ndarray,
+    sigma: Any,
+    start: Floats,
+    keywords: Keywords,
+) -> tuple[FitModel, dict[str, np.ndarray]]:
+    """The model, and the arrays of rows that its fits read, in the order of a `Fitter`'s inputs."""
+    (fits, size), points = y.shape, _read_points(f, xdata, y, start)
+    function = _with_points(f, points, size)
+    model = FitModel(
+        function,
+        size,
+        keywords.loss,
+        read.checked_jacobian(_with_points(jac, points, 1), (size, len(start)))
+        if callable(jac)
+        else None,
+        None if points.rows is None else _best_row(points.rows).reshape(-1),
+        points.rows is not None and points.rows.shape[-1] == size,
+        trace=keywords.trace,
+        name="f",
+        **read.read_differences(jac, *keywords.differences, (size, len(start))),
+    )
+    with np.errstate(all="ignore"):
+        sample = function(*model.arguments(start))
+    if as_floats(sample, "what f returns").shape != (size,) and size > 1:
+        raise ValueError(
+            f"f returned shape {np.shape(sample)}, but each row of ydata has {size} points"
+        )
+    model = dataclasses.replace(
+        model, is_single_precision=getattr(sample, "dtype", None) == np.float32
+    )
+
+    spread = _rows_of(1.0 if sigma is None else sigma, "sigma")
+    if spread.shape == (size, size) and fits != size and size > 1:
+        spread = spread[None]
+    gaps = np.zeros(size)
+    if isinstance(points.shared, np.ndarray) and size in points.shared.shape:
+        axis = -1 if points.shared.shape[-1] == size else points.shared.shape.index(size)
+        gaps[np.isnan(np.moveaxis(points.shared, axis, 0)).reshape(size, -1).any(axis=1)] = np.nan
+    data = {"ydata": y} | ({} if points.rows is None else {"xdata": points.rows})
+    if spread.ndim == 3 and spread.shape[1:] == (size, size):
+        return _with_correlations(model, data, spread, gaps)
+    rows = np.atleast_2d(spread)
+    if rows.ndim != 2 or rows.shape[1] not in (1, size):
+        raise ValueError(f"sigma has shape {spread.shape}, but ydata has shape {y.shape}")
+    rows = np.broadcast_to(rows, (len(rows), size))
+    return model, {"ydata": y, "sigma": rows + gaps if np.isnan(gaps).any() else rows} | data
+
+
+@functools.lru_cache(maxsize=4)
+def _whitening_for(covariance: bytes, kept: bytes) -> Floats:
+    is_kept = np.frombuffer(kept, bool)
+    return whitening(np.frombuffer(covariance).reshape(len(kept), -1)[np.ix_(is_kept, is_kept)])
+
+
+def _with_correlations(
+    model: FitModel, data: dict[str, np.ndarray], covariances: np.ndarray, gaps: Floats
+) -> tuple[FitModel, dict[str, np.ndarray]]:
+    """Whitening depends on which points a row has, so it is done in Python.
+
+    The params gain y and the covariance. The values are y plus the whitened residuals.
+    """
+    size, own = model.size, 0 if model.params is None else len(model.params)
+
+    def whitened(function: Callable[..., Any], is_values: bool) -> Callable[..., Any]:
+        def call(p: Floats, params: Floats) -> Floats:
+            x, y, covariance = params[:own], params[own : own + size], params[own + size :]
+            found = np.array(function(p, x) if own else function(p), float)
+            kept = ~np.isnan(y + gaps)
+            matrix = _whitening_for(covariance.tobytes(), kept.tobytes())
+            offset = y[kept] if is_values else 0.0
+            found[kept] = offset + matrix @ (found[kept] - offset)
+            return found
+
+        return call
+
+    sample = [model.params if own else (), np.zeros(size), np.eye(size).ravel()]
+    mixed = dataclasses.replace(
+        model,
+        function=whitened(model.function, True),
+        jacobian=model.jacobian and whitened(model.jacobian, False),
+        params=np.concatenate(sample),  # type: ignore[arg-type]
+        has_params_by_point=False,
+        trace=False,
+        sparsity=None,
+    )
+    first = {"ydata": data["ydata"], "sigma's diagonal": 1.0 + gaps[None]}
+    return mixed, first | data | {"ydata, again": data["ydata"], "sigma": covariances}

@@ -1,0 +1,239 @@
+"""Read the arguments that `least_squares`, `curve_fit` and `curve_fit_batch` share."""
+
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from pdip_numba._native import Floats
+from pdip_numba.callbacks._patterns import Pattern
+from pdip_numba.callbacks._results import as_floats, is_sparse
+from pdip_numba.fitting._fitter import Goal
+from pdip_numba.fitting._limits import Limits, box_limits, limits_in, no_objective
+from pdip_numba.fitting._losses import NAMES, Loss
+from pdip_numba.fitting._model import FitModel
+from pdip_numba.minimization._constraints import read_constraints
+from pdip_numba.minimization._functions import Objective, as_matrix
+from pdip_numba.minimization._problem import Translation
+from pdip_numba.model import _validation as check
+from pdip_numba.model._definition import strictly_inside
+from pdip_numba.problem import Problem
+
+METHODS = ("trf", "dogbox", "lm")
+_SCHEMES = ("2-point", "3-point", "cs")
+_LSMR_OPTIONS = {"regularize", "damp", "atol", "btol", "conlim", "maxiter", "show", "x0"}
+_EPSILON = float(np.finfo(float).eps)
+
+
+def check_method(method: Any, has_bounds: bool, loss: Loss) -> None:
+    """All are one method here. What SciPy would refuse is refused, so scripts stay portable."""
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(f"method must be one of {METHODS}, not {method!r}")
+    if method == "lm" and (has_bounds or not loss.is_linear):
+        raise ValueError("method 'lm' takes no bounds and no robust loss; leave method out")
+
+
+def read_start(x0: Any, name: str) -> Floats:
+    if np.iscomplexobj(x0):
+        raise ValueError(
+            f"{name} must be real: fit the real and imaginary parts as separate parameters"
+        )
+    if np.ndim(x0) > 1:
+        raise ValueError(f"{name} must have at most one dimension, not shape {np.shape(x0)}")
+    start = check.finite_vector(x0, name)
+    if len(start) == 0:
+        raise ValueError(f"{name} is empty: a fit needs at least one parameter")
+    return start
+
+
+def sides_of(bounds: Any) -> tuple[Any, Any]:
+    if hasattr(bounds, "lb"):  # which makes a vector of a single number
+        return np.squeeze(bounds.lb), np.squeeze(bounds.ub)
+    if bounds is not None and not (hasattr(bounds, "__len__") and len(bounds) == 2):
+        raise ValueError("bounds must be (lower, upper) or a scipy.optimize.Bounds")
+    lower, upper = (None, None) if bounds is None else bounds
+    return -math.inf if lower is None else lower, math.inf if upper is None else upper
+
+
+def read_box(bounds: Any, n: int) -> tuple[Floats, Floats] | None:
+    """None if there is no finite bound."""
+    lower, upper = sides_of(bounds)
+    if type(lower) is float and type(upper) is float and -lower == upper == math.inf:
+        return None
+    sides = check.limit_arrays((lower, upper), "bounds")
+    for side in sides:
+        if side.ndim and side.shape != (n,):
+            raise ValueError(f"bounds have shape {side.shape}, but there are {n} parameters")
+    box = check.limits(sides, n, "bounds", "variable")
+    return box if np.isfinite(box).any() else None
+
+
+def require_inside(start: Floats, box: tuple[Floats, Floats] | None) -> Floats:
+    """Returns a point at which the function may safely be tried."""
+    if box is None:
+        return start
+    if ((start < box[0]) | (start > box[1])).any():
+        raise ValueError("Initial guess is outside of provided bounds")
+    return start if ((box[0] < start) & (start < box[1])).all() else strictly_inside(start, *box)
+
+
+def problem_of(
+    start: Floats, box: tuple[Floats, Floats] | None, constraints: Any, trace: bool
+) -> Problem:
+    """The start, bounds and constraints, as a problem with no objective."""
+    if _are_absent(constraints):
+        return Problem(no_objective, start, bounds=box, trace=False)
+    box = box or (np.full(len(start), -np.inf), np.full(len(start), np.inf))
+    point = strictly_inside(start, *box)
+    with np.errstate(all="ignore"):
+        rows = read_constraints(constraints, point)
+    objective = Objective(no_objective, (), None, None, None, point)
+    not_traced = None if trace else "tracing is turned off"
+    return Translation(objective, rows, start, box, not_traced, None).problem
+
+
+def _are_absent(constraints: Any) -> bool:
+    return constraints is None or (isinstance(constraints, tuple | list) and not constraints)
+
+
+def limits_of(
+    start: Floats, box: tuple[Floats, Floats] | None, constraints: Any, trace: bool
+) -> Limits:
+    if _are_absent(constraints):
+        return box_limits(start, box)
+    return limits_in(problem_of(start, box, constraints, trace))
+
+
+def read_loss(loss: Any, f_scale: Any) -> Loss:
+    if not callable(loss) and not (isinstance(loss, str) and loss in NAMES):
+        raise ValueError(f"loss must be a function or one of {NAMES}, not {loss!r}")
+    return Loss(loss, 1.0 if loss == "linear" else _positive(f_scale, "f_scale"))
+
+
+def _positive(value: Any, name: str) -> float:
+    number = as_floats(value, name)
+    if number.size != 1 or not 0.0 < number.item() < math.inf:
+        raise ValueError(f"{name} must be a positive number, not {value!r}")
+    return float(number.item())
+
+
+def _is_real(value: Any) -> bool:
+    return isinstance(value, float | numbers.Real)
+
+
+def read_goal(n: int, ftol: Any, xtol: Any, gtol: Any, x_scale: Any, max_nfev: Any) -> Goal:
+    """The tightest of `ftol` and `gtol` sets the error left in the cost."""
+    given = {"ftol": ftol, "xtol": xtol, "gtol": gtol}
+    for name, value in given.items():
+        if value is not None and not (_is_real(value) and 0 <= value < math.inf):
+            raise ValueError(f"{name} must be None or a number that is at least 0, not {value!r}")
+    if not any(value and value >= _EPSILON for value in given.values()):
+        raise ValueError("at least one of ftol, xtol and gtol must be above the machine epsilon")
+    if max_nfev is not None and not (_is_real(max_nfev) and max_nfev >= 1):
+        raise ValueError(f"max_nfev must be None or a positive number, not {max_nfev!r}")
+    cost = max(ftol or 0.0, _EPSILON)
+    cost = min(cost, max(gtol, _EPSILON)) if gtol and gtol < 1e-8 else cost
+    most = None if max_nfev is None else int(min(max_nfev, 2**62))
+    return Goal(float(cost), float(max(xtol or 0.0, 1e-14)), most, _read_sizes(x_scale, n))
+
+
+def _read_sizes(x_scale: Any, n: int) -> Floats | None:
+    if x_scale is None or (isinstance(x_scale, str) and x_scale == "jac"):
+        return None
+    sizes = np.asarray(x_scale)
+    if sizes.dtype.kind not in "iuf" or not (np.isfinite(sizes) & (sizes > 0)).all():
+        raise ValueError(f"x_scale must be 'jac' or positive numbers, not {x_scale!r}")
+    if sizes.shape not in ((), (n,)):
+        raise ValueError(f"x_scale has shape {sizes.shape}, but there are {n} parameters")
+    return np.full(n, sizes, float)
+
+
+def read_differences(
+    jac: Any, diff_step: Any, sparsity: Any, shape: tuple[int, int]
+) -> dict[str, Any]:
+    """Fields of a `FitModel`. They matter only if the function cannot be traced."""
+    if not (jac is None or callable(jac) or (isinstance(jac, str) and jac in _SCHEMES)):
+        raise ValueError(f"jac must be a function or one of {_SCHEMES}, not {jac!r}")
+    fields: dict[str, Any] = {"is_central": isinstance(jac, str) and jac != "2-point"}
+    if diff_step is not None:
+        fields["relative_step"] = _positive(np.abs(diff_step).max(), "diff_step")
+    if sparsity is not None:
+        matrix = sparsity if is_sparse(sparsity) else np.atleast_2d(sparsity)
+        if matrix.shape != shape:
+            raise ValueError(f"jac_sparsity has shape {matrix.shape}; expected {shape}")
+        fields["sparsity"] = Pattern.of_entries(*shape, *matrix.nonzero())
+    return fields
+
+
+class Remembered:
+    """A function of x that, asked twice running about one point, makes one call."""
+
+    def __init__(self, function: Callable[[Floats], Any]) -> None:
+        self._function, self._key, self._value = function, b"", None
+
+    def __call__(self, x: Floats) -> Any:
+        if (key := x.tobytes()) != self._key:
+            self._value, self._key = self._function(x), key
+        return self._value
+
+
+def checked_jacobian(jac: Callable[..., Any], shape: tuple[int, int]) -> Callable[..., Any]:
+    def jacobian(*arguments: Floats) -> Any:
+        value = jac(*arguments)
+        if np.ndim(value) > 2:
+            raise ValueError(f"jac returned shape {np.shape(value)}; expected {shape}")
+        return as_matrix(value, shape, "jac")
+
+    return jacobian
+
+
+def check_ignored(tr_solver: Any, tr_options: Any) -> None:
+    """Steps are always solved for by factorising, densely or sparsely."""
+    if tr_solver not in (None, "exact", "lsmr"):
+        raise ValueError(f"tr_solver must be None, 'exact' or 'lsmr', not {tr_solver!r}")
+    if tr_options is not None and not isinstance(tr_options, Mapping):
+        raise TypeError(f"tr_options must be a dict, not {type(tr_options).__name__}")
+    for name in set(tr_options or ()) - _LSMR_OPTIONS if tr_solver == "lsmr" else ():
+        raise TypeError(f"{name!r} is not one of lsmr's tr_options")
+
+
+def model_of(
+    function: Callable[[Floats], Any],
+    jac: Any,
+    point: Floats,
+    differences: tuple[Any, Any],
+    *,
+    loss: Loss,
+    trace: bool,
+    has_rows: bool,
+    name: str = "fun",
+) -> FitModel:
+    """Call the function once, at `point`. `differences` is `diff_step` and `jac_sparsity`."""
+    if callable(jac) or not trace:  # it will not be traced, so it may keep state
+        function = Remembered(function)
+    with np.errstate(all="ignore"):
+        sample = function(point.copy())
+    values = as_floats(sample, f"what {name} returns")
+    if values.ndim > 1 or values.size == 0:
+        raise ValueError(f"{name} must return a vector of residuals, not shape {values.shape}")
+    if not np.isfinite(values).all():
+        raise NotFiniteAtStartError("Residuals are not finite in the initial point.")
+    shape = (values.size, len(point))
+    fields = read_differences(jac, *differences, shape)
+    fields["is_central"] |= has_rows  # the loop's own test of optimality asks for more digits
+    return FitModel(
+        function,
+        values.size,
+        loss,
+        Remembered(checked_jacobian(jac, shape)) if callable(jac) else None,
+        trace=bool(trace) and not callable(jac),
+        name=name,
+        is_single_precision=getattr(sample, "dtype", None) == np.float32,
+        **fields,
+    )
+
+
+class NotFiniteAtStartError(ValueError, RuntimeError):
+    """SciPy raises the one or, from MINPACK, the other."""

@@ -1,0 +1,1 @@
+"""`pdip_numba.minimize`: SciPy's interface to the solver."""

@@ -1,0 +1,182 @@
+"""A `Problem` from SciPy's objective and constraints.
+
+Each function's derivatives are the user's if given, else traced, else differences. When all are
+traced the solver runs the tape itself, without Python; otherwise the parts are joined here.
+"""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+import numpy as np
+
+from pdip_numba._native import Floats
+from pdip_numba.callbacks._results import as_floats
+from pdip_numba.derivatives.scalar._tape import Tape
+from pdip_numba.minimization._constraints import Constraint, in_row_order
+from pdip_numba.minimization._differences import Differences
+from pdip_numba.minimization._functions import Objective, UserFunction
+from pdip_numba.minimization._matrices import Assembler
+from pdip_numba.minimization._tracing import Traced, trace_what_allows_it
+from pdip_numba.problem import Problem, prepared
+
+
+class Translation:
+    """`problem`, and how its derivatives are found.
+
+    `not_traced` is the reason for tracing nothing, or None to trace what allows it. The objective
+    is NaN, without being called, wherever `is_allowed` says no.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        constraints: list[Constraint],
+        x0: Floats,
+        bounds: tuple[Floats, Floats],
+        not_traced: str | None,
+        is_allowed: Callable[[Floats], bool] | None,
+    ) -> None:
+        self.objective, self.constraints = objective, constraints
+        self._is_allowed, self._units = is_allowed, np.ones(len(x0))
+        self.solvers_units: Floats | None = None  # of the variables, while a solver is at work
+        self._rows = {c.function: c.rows for c in constraints if c.function and c.function.size}
+        self._functions: list[UserFunction] = [objective, *self._rows]
+        self.problem = self._without_derivatives(x0, bounds)
+        definition = prepared(self.problem).definition
+        self.traced: Traced | None = None
+        lacking = [f for f in self._functions if f.jac is None or f.hess is None]
+        self._failures = dict.fromkeys(lacking, not_traced or "")
+        if not_traced is None and lacking:
+            points = definition.points_near_start(3)
+            self.traced, self._failures = trace_what_allows_it(lacking, points)
+        self.has_traced_hessian = self.traced is not None and self.traced.has_hessian
+        gave_nothing = all(f.jac is None and f.hess is None for f in self._functions)
+        definition.joined_from_users = not gave_nothing
+        definition.joined_has_kinks = self.traced is not None and self.traced.tape.has_kinks
+        self.runs_tape = gave_nothing and not self._failures and is_allowed is None
+        gave_only_gradient = all(f.hess is None for f in self._functions) and all(
+            f.jac is None for f in self._rows
+        )
+        may_round = definition.joined_has_kinks and self.has_traced_hessian and gave_only_gradient
+        if self.traced is not None and (
+            self.runs_tape or (may_round and not self._failures and is_allowed is None)
+        ):
+            definition.tape = cast(Tape, self.traced.tape)  # only its `sources` are used
+            if not gave_nothing:
+                definition.functions["gradient"] = self._gradient
+        else:
+            self._add_derivatives(bounds)
+
+    def _without_derivatives(self, x0: Floats, bounds: tuple[Floats, Floats]) -> Problem:
+        parts: dict[str, Any] = {}
+        if nonlinear := [c for c in self.constraints if c.function in self._rows]:
+            parts["constraints"], parts["constraint_bounds"] = self._values, _limits(nonlinear)
+        if linear := [c for c in self.constraints if c.function is None]:
+            first, last = linear[0].rows.start, linear[-1].rows.stop
+            starts = [c.rows.start - first for c in linear]
+            matrix = Assembler(last - first, len(x0)).stack([c.matrix for c in linear], starts)
+            parts["linear"] = (matrix, *_limits(linear))
+        parts["row_names"] = [
+            f"{c.name}[{k}]" if len(c.lower) > 1 else c.name
+            for c in in_row_order(self.constraints)
+            for k in range(len(c.lower))
+        ]
+        value = self.objective.value if self._is_allowed is None else self._value_if_allowed
+        return Problem(value, x0, bounds=bounds, trace=False, **parts)
+
+    def _add_derivatives(self, bounds: tuple[Floats, Floats]) -> None:
+        definition, n = prepared(self.problem).definition, self.problem.n
+        opaque = dict.fromkeys(filter(self.is_differenced, self._functions))
+        # The solver differences the objective, or all the rows together, if it is given nothing.
+        left_to_solver: list[UserFunction] = []
+        if self.objective in opaque and self._is_allowed is None:
+            left_to_solver.append(self.objective)
+        else:
+            definition.functions["gradient"] = self._gradient
+        if all(f in opaque and not f.sparsity and f.precision is np.float64 for f in self._rows):
+            left_to_solver += self._rows
+        else:
+            definition.functions["jacobian"] = self._jacobian
+        if self.has_traced_hessian or all(f.hess is not None for f in self._functions):
+            definition.functions["hessian"] = self._hessian
+        self._jacobians = Assembler(definition.nonlinear_rows, n)
+        self._hessians = Assembler(n, n)
+        self._differences = {
+            f: Differences(f, bounds, self._units) for f in opaque if f not in left_to_solver
+        }
+        self._taped_rows = [f for f in self._rows if f.jac is None and f not in self._failures]
+        definition.differenced_noise = max((d.noise for d in self._differences.values()), default=0)
+
+    def _value_if_allowed(self, x: Floats) -> Any:
+        if self._is_allowed is not None and self._is_allowed(x):
+            return self.objective.value(x)
+        return np.nan  # the line search steps back
+
+    def _values(self, x: Floats) -> Floats:
+        return np.concatenate([function.values(x) for function in self._rows])
+
+    def _difference(self, function: UserFunction, x: Floats) -> Any:
+        if self.solvers_units is not None and len(self.solvers_units):
+            self._units[:] = self.solvers_units
+        return self._differences[function](x)
+
+    def _gradient(self, x: Floats) -> Any:
+        if self.objective.jac is not None:
+            return as_floats(self.objective.jacobian(x), "what jac returns")
+        if self.objective in self._differences:
+            return self._difference(self.objective, x)
+        assert self.traced is not None
+        return self.traced.gradient(x)
+
+    def _jacobian(self, x: Floats) -> Any:
+        parts = {f: f.jacobian(x) for f in self._rows if f.jac is not None}
+        parts |= {f: self._difference(f, x) for f in self._rows if f in self._differences}
+        if self.traced is not None and self._taped_rows:
+            parts |= zip(self._taped_rows, self.traced.jacobians(self._taped_rows, x))
+        return self._jacobians.stack(list(parts.values()), [self._rows[f].start for f in parts])
+
+    def _hessian(self, x: Floats, y: Floats, obj_factor: float) -> Any:
+        weights = {function: y[rows] for function, rows in self._rows.items()}
+        weights[self.objective] = np.array([obj_factor])
+        parts = [f.hessian(x, weights[f]) for f in self._functions if f.hess is not None]
+        if self.traced is not None and self.traced.has_hessian:
+            parts.append(self.traced.hessian(x, weights))
+        return self._hessians.add_symmetric(parts)
+
+    def forget_values(self) -> None:
+        for function in self._functions:
+            function.forget()
+
+    def has_changed(self) -> bool:
+        return any([function.has_changed() for function in self._functions])  # each takes note
+
+    @property
+    def uses_differences(self) -> bool:
+        return any(map(self.is_differenced, self._functions))
+
+    def is_differenced(self, function: UserFunction) -> bool:
+        return function.jac is None and function in self._failures
+
+    def origins(self) -> dict[str, str]:
+        """Where each function's first derivatives, and the Hessian, come from."""
+        origins = {}
+        for function in self._functions:
+            if function.jac is not None:
+                origins[function.name] = "given"
+            elif function in self._failures:
+                origins[function.name] = f"differences: {self._failures[function]}"
+            else:
+                origins[function.name] = "traced"
+        kind = self.problem.derivatives["hessian"].kind
+        if kind in ("given", "exact"):
+            sources = {"traced" if f.hess is None else "given" for f in self._functions}
+            return {**origins, "hessian": " and ".join(sorted(sources))}
+        reasons = (
+            f"{f.name} was not traced: {why}" for f, why in self._failures.items() if f.hess is None
+        )
+        return {**origins, "hessian": f"{kind}: {next(reasons, 'the exact one is too large')}"}
+
+
+def _limits(constraints: list[Constraint]) -> tuple[Floats, Floats]:
+    lower, upper = zip(*((c.lower, c.upper) for c in constraints))
+    return np.concatenate(lower), np.concatenate(upper)

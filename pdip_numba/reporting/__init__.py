@@ -1,0 +1,1 @@
+"""What a solve shows to people: messages, iterates and plots. Internal."""
