@@ -13,7 +13,7 @@ import re
 import sys
 import uuid
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -28,28 +28,64 @@ from pdip_numba._native.vectors import CHECK_BOUNDS
 
 _DIGEST_SIZE = 32  # each file starts with its checksum, as damaged machine code would crash
 _ROOT = Path(__file__).resolve().parents[2]
-_IMPORT = re.compile(rb"^from (pdip_numba\.[\w.]+) import (\w*)", re.MULTILINE)
+_PACKAGE = "pdip_numba"
+# Parsing the files with `ast` would add a tenth of a second to every start. A test checks that
+# these patterns find what `ast` finds. They start with a literal, which makes the search fast.
+_IMPORT = re.compile(r"import(?:_module)?\b[ \t]*(\([^)]*|[^\n;]*)")
+_FROM = re.compile(r"\bfrom[ \t]*(\.*)[ \t]*([\w.]*)[ \t]*$")
+_NAME = re.compile(r"(?:^|,)[\s(\"']*([\w.]+)")
+_COMMENT = re.compile(r"#[^\n]*")
+_FOR_TYPE_CHECKERS = re.compile(r"\nif TYPE_CHECKING:(?:\n+ [^\n]*)*")
+
+
+def _imported_modules(text: str, path: Path) -> Iterator[str]:
+    """The dotted names that the file's imports, at any depth and in any form, may stand for."""
+    text = _COMMENT.sub("", text.replace("\r", "")).replace("\\\n", " ")
+    if path.name != "__init__.py":  # which lists there the names that it imports on first use
+        text = _FOR_TYPE_CHECKERS.sub("", text)
+    for statement in _IMPORT.finditer(text):
+        names = _NAME.findall(statement[1])
+        line_start = text.rfind("\n", 0, statement.start()) + 1
+        if origin := _FROM.search(text, line_start, statement.start()):
+            dots, module = origin.groups()
+            if dots and path.is_relative_to(_ROOT):
+                package = path.relative_to(_ROOT).parts[: -len(dots)]
+                module = ".".join(filter(None, (*package, module)))
+            names = [module, *(f"{module}.{name}" for name in names)]
+        yield from (name for name in names if name.partition(".")[0] == _PACKAGE)
+
+
+@functools.cache
+def _listing(folder: str) -> frozenset[str]:
+    return frozenset(os.listdir(folder) if os.path.isdir(folder) else ())
+
+
+@functools.cache
+def _file_of(module: str) -> Path | None:
+    """None for a name that is no module, such as a function's."""
+    *packages, name = module.split(".")
+    folder = os.path.join(_ROOT, *packages)
+    if name in _listing(folder) and "__init__.py" in _listing(os.path.join(folder, name)):
+        return Path(folder, name, "__init__.py")
+    return Path(folder, f"{name}.py") if f"{name}.py" in _listing(folder) else None
 
 
 @functools.cache
 def _source(path: Path) -> tuple[bytes, list[Path]]:
     """A file's digest, and the files of the package that it imports."""
-    text = path.read_bytes()
-    imported = []
-    for module, name in _IMPORT.findall(text):
-        stem = _ROOT.joinpath(*module.decode().split("."))
-        places = (stem.with_suffix(".py"), stem / "__init__.py", stem / f"{name.decode()}.py")
-        imported += [place for place in places if place.is_file()]
-    return hashlib.sha256(text).digest(), imported
+    data = path.read_bytes()
+    files = map(_file_of, _imported_modules(data.decode(errors="replace"), path))
+    return hashlib.sha256(data).digest(), [file for file in dict.fromkeys(files) if file]
 
 
 @functools.cache
 def sources_digest(path: Path) -> str:
     """A digest of the file and of all that it imports from the package."""
-    seen = [path]
-    for file in seen:
-        seen.extend(dict.fromkeys(found for found in _source(file)[1] if found not in seen))
-    return hashlib.sha256(b"".join(_source(file)[0] for file in seen)).hexdigest()
+    files, seen = [path], {path}
+    for file in files:
+        files += [found for found in _source(file)[1] if found not in seen]
+        seen.update(_source(file)[1])
+    return hashlib.sha256(b"".join(_source(file)[0] for file in files)).hexdigest()
 
 
 def _folders(source: Path) -> list[Path]:
