@@ -10,7 +10,7 @@ from collections.abc import Callable
 from pdip_numba._native import Floats
 from pdip_numba.derivatives.tracing._record import ACTIVE, Untraceable, has_nodes, refuse
 from pdip_numba.derivatives.tracing._values import Array, Scalar, cells_of
-from pdip_numba.derivatives.tracing.libraries._elementwise import is_wall, where
+from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import is_wall, where
 
 _MOST_GUARDS = 16
 

@@ -10,7 +10,7 @@ from scipy import special as sp
 from scipy import stats
 
 import pdip_numba as pdip
-from pdip_numba.derivatives.tracing.libraries._distributions import CONTINUOUS, DISCRETE
+from pdip_numba.derivatives.tracing.libraries._scipy._distributions import CONTINUOUS, DISCRETE
 from pdip_numba.problem import prepared
 from tests.derivatives.tracing.support import ENGINES, assert_exact
 

@@ -29,21 +29,22 @@ from pdip_numba.derivatives.tracing._values import (
     unwrap,
     wrap,
 )
-from pdip_numba.derivatives.tracing.libraries import _interpolation as interpolation
-from pdip_numba.derivatives.tracing.libraries._complex import angle, ufunc_rule
-from pdip_numba.derivatives.tracing.libraries._elementwise import extreme, ufunc_name
-from pdip_numba.derivatives.tracing.libraries._numpy import (
+from pdip_numba.derivatives.tracing.libraries._numpy._calls import (
     call_numpy,
     call_sparse,
     call_ufunc,
     rule_for,
 )
+from pdip_numba.derivatives.tracing.libraries._numpy._complex import angle, ufunc_rule
+from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import extreme, ufunc_name
+from pdip_numba.derivatives.tracing.libraries._scipy import _interpolate as interpolation
 
 # These work on any object through its operators, and have no state.
 TRANSPARENT = frozenset(
     "builtins operator _operator itertools functools _functools collections copy typing numbers "
     "dataclasses abc enum contextlib warnings fractions".split()
 )
+_LIBRARIES = "pdip_numba.derivatives.tracing.libraries"
 _NUMERICAL = frozenset({"numpy", "scipy", "pandas", "math", "cmath"})
 _FILES = frozenset("save savez savez_compressed savetxt load loadtxt genfromtxt fromfile".split())
 _GENERATORS = frozenset({"default_rng", "RandomState", "Random"})
@@ -117,7 +118,7 @@ def call_library(function: Any, owner: Any, is_local: bool, args: Any, options: 
         # Copies, both ways: either side may keep an array, and traced values are written to ours.
         return wrap(_copied(function(*_copied(unwrap(args, [])), **unwrap(options, []))))
     if module.startswith("scipy.stats") and owner is not None:
-        return importlib.import_module("pdip_numba.derivatives.tracing.libraries._stats").call(
+        return importlib.import_module(f"{_LIBRARIES}._scipy._stats").call(
             owner, name, args, options
         )
     if module.startswith("scipy.interpolate"):
@@ -126,7 +127,7 @@ def call_library(function: Any, owner: Any, is_local: bool, args: Any, options: 
         if name in interpolation.BUILDERS:
             return interpolation.build(name, *args, **options)
     if package == "pandas":
-        return importlib.import_module("pdip_numba.derivatives.tracing.libraries._pandas").make(
+        return importlib.import_module(f"{_LIBRARIES}._pandas._methods").make(
             function, args, options
         )
     if package == "cmath":

@@ -32,7 +32,7 @@ from pdip_numba.derivatives.tracing._values import (
     plain_index,
     wrap,
 )
-from pdip_numba.derivatives.tracing.libraries._elementwise import (
+from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import (
     is_boolean,
     is_guard,
     length_from_square,

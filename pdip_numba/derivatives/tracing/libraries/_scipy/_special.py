@@ -26,8 +26,8 @@ from pdip_numba.derivatives.tracing._values import (
     node,
     wrap,
 )
-from pdip_numba.derivatives.tracing.libraries._elementwise import where
-from pdip_numba.derivatives.tracing.libraries._reductions import reduce
+from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import where
+from pdip_numba.derivatives.tracing.libraries._numpy._reductions import reduce
 
 _ROOT_PI, _ROOT_2 = math.sqrt(math.pi), math.sqrt(2.0)
 _SHAPE_STEP = 3e-3  # of the shape's own scale; five points then give about eleven digits

@@ -29,8 +29,8 @@ from pdip_numba.derivatives.tracing._values import (
     node,
     wrap,
 )
-from pdip_numba.derivatives.tracing.libraries._elementwise import is_boolean
-from pdip_numba.derivatives.tracing.libraries._reductions import reduce, store, sum_by_group
+from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import is_boolean
+from pdip_numba.derivatives.tracing.libraries._numpy._reductions import reduce, store, sum_by_group
 
 _TINY = 64  # multiplications
 _LARGE_TRACED_PRODUCT = 20_000  # multiplications, when both matrices are traced

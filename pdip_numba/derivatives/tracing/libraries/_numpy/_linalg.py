@@ -21,8 +21,8 @@ from pdip_numba.derivatives.tracing._values import (
     node,
     wrap,
 )
-from pdip_numba.derivatives.tracing.libraries import _large_matrices as large
-from pdip_numba.derivatives.tracing.libraries._special import nan_unless
+from pdip_numba.derivatives.tracing.libraries._numpy import _large_matrices as large
+from pdip_numba.derivatives.tracing.libraries._scipy._special import nan_unless
 
 _SMALL = 12  # the largest order to eliminate entry by entry
 Rows = list[list[Any]]  # each entry is a number, or an array with one for each matrix of a stack

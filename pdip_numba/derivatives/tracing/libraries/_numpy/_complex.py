@@ -15,7 +15,7 @@ from pdip_numba.derivatives.tracing._values import (
     is_traced,
     unwrap,
 )
-from pdip_numba.derivatives.tracing.libraries._reductions import REDUCTIONS, length_of
+from pdip_numba.derivatives.tracing.libraries._numpy._reductions import REDUCTIONS, length_of
 
 _LARGEST_PRODUCT = 16  # whole powers up to this are multiplied out
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pdip_numba.derivatives.tracing._record import refuse
 from pdip_numba.derivatives.tracing._values import Array, cells_of
-from pdip_numba.derivatives.tracing.libraries._reductions import length_of
+from pdip_numba.derivatives.tracing.libraries._numpy._reductions import length_of
 
 
 def _measured(gaps: list[Any], metric: str) -> Any:

@@ -15,7 +15,7 @@ from pdip_numba.derivatives.scalar._operations import Op
 from pdip_numba.derivatives.tracing._long import record_product, whole
 from pdip_numba.derivatives.tracing._record import ACTIVE
 from pdip_numba.derivatives.tracing._values import Array, cells_of, freeze, node, wrap
-from pdip_numba.derivatives.tracing.libraries._products import cross
+from pdip_numba.derivatives.tracing.libraries._numpy._products import cross
 
 
 def _frozen_inverse(a: Floats, is_lower: bool = False) -> tuple[Floats, Any, Any]:

@@ -33,8 +33,8 @@ from pdip_numba.derivatives.tracing._values import (
     unwrap,
     wrap,
 )
-from pdip_numba.derivatives.tracing.libraries._elementwise import where
-from pdip_numba.derivatives.tracing.libraries._special import nan_unless
+from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import where
+from pdip_numba.derivatives.tracing.libraries._scipy._special import nan_unless
 
 _MOST_HINGES = 200_000  # over all the points; a longer table is looked up, and is not smoothed
 

@@ -30,19 +30,23 @@ from pdip_numba.derivatives.tracing._values import (
     unwrap,
     wrap,
 )
-from pdip_numba.derivatives.tracing.libraries import _complex as complex_rules
-from pdip_numba.derivatives.tracing.libraries import _interpolation as interpolation
-from pdip_numba.derivatives.tracing.libraries import _linalg as linalg
-from pdip_numba.derivatives.tracing.libraries import _reductions as reductions
-from pdip_numba.derivatives.tracing.libraries import _special as special
-from pdip_numba.derivatives.tracing.libraries._complex import is_complex
-from pdip_numba.derivatives.tracing.libraries._elementwise import ELEMENTWISE, where
-from pdip_numba.derivatives.tracing.libraries._geometry import (
+from pdip_numba.derivatives.tracing.libraries._numpy import _complex as complex_rules
+from pdip_numba.derivatives.tracing.libraries._numpy import _linalg as linalg
+from pdip_numba.derivatives.tracing.libraries._numpy import _reductions as reductions
+from pdip_numba.derivatives.tracing.libraries._numpy._complex import is_complex
+from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import ELEMENTWISE, where
+from pdip_numba.derivatives.tracing.libraries._numpy._products import (
+    PRODUCTS,
+    matmul,
+    sparse_product,
+)
+from pdip_numba.derivatives.tracing.libraries._scipy import _interpolate as interpolation
+from pdip_numba.derivatives.tracing.libraries._scipy import _special as special
+from pdip_numba.derivatives.tracing.libraries._scipy._geometry import (
     cumulative_trapezoid,
     distances,
     pairwise_distances,
 )
-from pdip_numba.derivatives.tracing.libraries._products import PRODUCTS, matmul, sparse_product
 
 
 def _functions(names: str) -> list[Any]:
@@ -155,7 +159,7 @@ def _first_labelled(values: Any) -> Any:
 
 def _pandas() -> Any:
     return importlib.import_module(
-        "pdip_numba.derivatives.tracing.libraries._pandas"
+        "pdip_numba.derivatives.tracing.libraries._pandas._methods"
     )  # pandas is an extra
 
 

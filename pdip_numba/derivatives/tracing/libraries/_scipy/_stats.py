@@ -17,12 +17,12 @@ from pdip_numba.derivatives.tracing._values import (
     is_traced,
     wrap,
 )
-from pdip_numba.derivatives.tracing.libraries._distributions import (
+from pdip_numba.derivatives.tracing.libraries._scipy._distributions import (
     CONTINUOUS,
     DISCRETE,
     Distribution,
 )
-from pdip_numba.derivatives.tracing.libraries._special import nan_unless
+from pdip_numba.derivatives.tracing.libraries._scipy._special import nan_unless
 
 _DENSITIES = ("pdf", "logpdf", "pmf", "logpmf")
 _TAILS = ("cdf", "sf", "logcdf", "logsf")

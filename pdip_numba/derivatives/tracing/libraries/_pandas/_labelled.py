@@ -17,7 +17,7 @@ from pdip_numba.derivatives.tracing._values import (
     unwrap,
     wrap,
 )
-from pdip_numba.derivatives.tracing.libraries import _numpy
+from pdip_numba.derivatives.tracing.libraries._numpy import _calls as _numpy
 
 
 class Labelled(StandIn):

@@ -26,7 +26,7 @@ from scipy.special import (
     xlogy,
 )
 
-from pdip_numba.derivatives.tracing.libraries._special import exprel, log_t_density
+from pdip_numba.derivatives.tracing.libraries._scipy._special import exprel, log_t_density
 
 _Formula = Callable[..., Any]
 _LOG_ROOT_2PI, _LOG_2, _INF = 0.5 * math.log(2 * math.pi), math.log(2), math.inf

@@ -22,15 +22,15 @@ from pdip_numba.derivatives.tracing._values import (
     unwrap,
     wrap,
 )
-from pdip_numba.derivatives.tracing.libraries import _numpy
-from pdip_numba.derivatives.tracing.libraries._labelled import (
+from pdip_numba.derivatives.tracing.libraries._numpy import _calls as _numpy
+from pdip_numba.derivatives.tracing.libraries._numpy._reductions import sum_by_group, without_nan
+from pdip_numba.derivatives.tracing.libraries._pandas._labelled import (
     Labelled,
     labelled_like,
     stand_in,
     values_of,
     zeros_like,
 )
-from pdip_numba.derivatives.tracing.libraries._reductions import sum_by_group, without_nan
 
 _MOVES = frozenset(
     "__getitem__ __setitem__ __len__ __iter__ __contains__ copy shift reindex reindex_like rename "

@@ -1,0 +1,1 @@
+"""The adapter for pandas, which is imported only when a model uses it."""

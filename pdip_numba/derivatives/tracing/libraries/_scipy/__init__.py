@@ -1,0 +1,1 @@
+"""The adapters for SciPy: one for each of its packages."""
