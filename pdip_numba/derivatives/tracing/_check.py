@@ -24,13 +24,15 @@ def _evaluate(op: Indices, left: Indices, right: Indices, value: Floats, error: 
         error_a, error_b = error[left[node]], error[right[node]]
         value[node] = result = apply(op[node], a, b)
         spread = error_a + error_b
-        if op[node] != Op.ADD and op[node] != Op.SUBTRACT and spread != 0.0:
+        if op[node] == Op.EQUAL and left[node] == right[node]:
+            spread = 0.0  # the test for NaN: both sides round alike
+        elif op[node] != Op.ADD and op[node] != Op.SUBTRACT and spread != 0.0:
             spread = 0.0
             for corner in range(4):
                 moved_a = a + error_a if corner & 1 else a - error_a
                 moved_b = b + error_b if corner & 2 else b - error_b
                 change = abs(apply(op[node], moved_a, moved_b) - result)
-                if change > spread:  # not where the move leaves the domain
+                if spread < change < math.inf:  # not where the move leaves the domain
                     spread = change
         if not is_piecewise_constant(op[node]):
             spread += _ROUNDING * abs(result)
@@ -57,9 +59,12 @@ def _are_close(found: Floats, expected: Floats, error: Floats) -> bool:
     if (abs(found - expected) < _ROUNDING_OF_RESULT * abs(found) + 1e-300).all():
         return True  # as nearly always
     is_close = abs(found - expected) <= error + _ROUNDING_OF_RESULT * abs(found) + 1e-300
-    # A NaN proves nothing: a matrix's zeros are skipped here, but make NaN of an infinity there.
-    both_undefined = ~np.isfinite(found) & ~np.isfinite(expected)
-    return bool(((is_close & np.isfinite(found)) | both_undefined | np.isnan(expected)).all())
+    is_finite = np.isfinite(found)
+    both_undefined = ~is_finite & ~np.isfinite(expected) & (found != -expected)
+    # In a real product with a matrix, its zeros spread one undefined entry over all the rows. A
+    # trace skips those zeros. So it may have fewer NaNs than the function, but not none.
+    is_spread = np.isnan(expected) & (not is_finite.all())
+    return bool(((is_close & is_finite) | both_undefined | is_spread).all())
 
 
 def program_agrees(values_at: Callable[[Floats], Floats], inputs: Floats, expected: Floats) -> bool:
@@ -73,5 +78,5 @@ def program_agrees(values_at: Callable[[Floats], Floats], inputs: Floats, expect
             return True
         wiggle = _ROUNDING * np.sin(attempt + 2.4 * np.arange(1, len(inputs) + 1))
         moved = values_at(inputs + wiggle * np.where(inputs == 0.0, 1e-3, inputs))
-        error = np.fmax(error, _SPREADS * abs(moved - found))
+        error = np.maximum(error, _SPREADS * np.nan_to_num(abs(moved - found), posinf=0.0))
     return False
