@@ -31,9 +31,9 @@ class Request(Record):
     units: Floats  # of the variables
     noise: Floats  # measured in the objective and each nonlinear row; 0 where it is only rounding
     intervals: Floats  # central differences write here the intervals that they used
-    blur: Floats  # how wrong each entry of the Lagrangian's gradient may be
-    is_rough: bool  # forward differences will do
-    is_fine: bool  # central ones will not
+    difference_error: Floats  # how wrong each entry of the Lagrangian's gradient may be
+    is_forward: bool  # forward differences will do
+    is_five_point: bool  # central ones will not
     gradient: Floats  # unscaled first derivatives at `x`, valid when the Hessian is asked for
     jacobian: Floats
     history: int  # Hessians asked for so far in this run; 0 restarts a quasi-Newton matrix

@@ -175,7 +175,7 @@ def _update_secant(secant: Secant, sums: Sums) -> None:
 def _find_jacobian(general: General, sums: Sums) -> int:
     jacobian = general.jacobian
     if sums.is_rough:
-        general.request.is_rough = not sums.wants_central
+        general.request.is_forward = not sums.wants_central
     outcome = _call(general, general.derivatives, jacobian.values)
     for i in range(len(general.scale)):
         scale = general.scale[i]

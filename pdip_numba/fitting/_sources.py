@@ -50,7 +50,7 @@ class GeneralEvaluator:
         sources = form.traced(scratch) if form.traced else self._called(form, request, scratch)
         request.values, request.y, request.units = np.zeros(1 + size), np.zeros(size), np.zeros(n)
         request.scratch, request.calls = np.zeros(scratch.size), np.zeros(len(Function), np.int64)
-        request.is_rough = not model.is_central
+        request.is_forward = not model.is_central
         is_usual = model.relative_step is None and self.derivative_noise > 0.0
         sums.is_rough = is_usual and not model.is_central
         weighing = new_weighing(size)

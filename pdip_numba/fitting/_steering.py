@@ -79,7 +79,7 @@ def _is_short(steering: Steering, step: Floats, tolerance: float) -> bool:
 @kernel
 def _review(steering: Steering, ws: Workspace) -> None:
     sums, step, slope = steering.hessian.sums, steering.before, 0.0
-    if ws.watch.iteration == 0:
+    if ws.progress.iteration == 0:
         steering.promise, steering.idle_iterations = math.inf, 0
         open_region(steering.region, sums, ws.run.inputs)
         return
@@ -175,7 +175,7 @@ def _judge(steering: Steering, ws: Workspace, promise: float) -> int:
     if (gains_little or is_short) and ws.system.delta < SAFE_SHIFT:
         steering.has_converged, ws.run.cause = True, Cause.NONE
         # Noise makes steps short and the secant's curvature huge, but it explains nothing.
-        is_explained = sums.cost <= _EXPLAINED * ws.watch.first_objective
+        is_explained = sums.cost <= _EXPLAINED * ws.progress.first_objective
         steering.is_beyond_doubt = is_explained or (gains_little and not sums.uses_curvature)
         copy(ws.spare.v, steering.correction)
         return Status.OPTIMAL
@@ -198,7 +198,9 @@ def _choose_curvature(steering: Steering, ws: Workspace) -> float:
     iterations; unless it is cheap, it waits until they prove slow.
     """
     sums = steering.hessian.sums
-    is_level = ws.watch.iteration > 0 and steering.cost_before - sums.cost < _SLOW_GAIN * sums.cost
+    is_level = (
+        ws.progress.iteration > 0 and steering.cost_before - sums.cost < _SLOW_GAIN * sums.cost
+    )
     is_at_hand = sums.uses_curvature or sums.is_curvature_cheap
     sums.uses_curvature = is_level and is_at_hand and _try_curvature(steering, ws)
     if sums.uses_curvature:
@@ -213,7 +215,7 @@ def _choose_curvature(steering: Steering, ws: Workspace) -> float:
 @kernel(inline=True)
 def _is_degenerate(steering: Steering, ws: Workspace) -> bool:
     """As at a symmetric start, from which Gauss and Newton's steps never break the symmetry."""
-    is_singular = ws.system.delta > 0.0 or ws.watch.iteration == 0
+    is_singular = ws.system.delta > 0.0 or ws.progress.iteration == 0
     return is_singular and not steering.hessian.sums.uses_curvature
 
 

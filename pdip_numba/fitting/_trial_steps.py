@@ -87,7 +87,7 @@ def take_step_if_good(ws: Workspace) -> None:
         accept_trial(ws)
         ws.control.least_delta, ws.run.stage = 0.0, Stage.EXAMINE
         ws.run.iteration += 1
-        ws.watch.iteration += 1
+        ws.progress.iteration += 1
         ws.control.defers_errors = True
 
 
@@ -95,7 +95,7 @@ def take_step_if_good(ws: Workspace) -> None:
 def measure_deferred_errors(ws: Workspace) -> None:
     """The steering has no use for them, but the loop and an observer do."""
     if ws.control.defers_errors and ws.run.status != Status.EVALUATION_ERROR:
-        variation = ws.watch.variation  # or being observed would change a fit
+        variation = ws.progress.variation  # or being observed would change a fit
         measure_progress(ws)
         measure_errors(ws)
-        ws.watch.variation = variation
+        ws.progress.variation = variation

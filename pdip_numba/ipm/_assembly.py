@@ -48,7 +48,7 @@ def set_diagonal(ws: Workspace, delta: float) -> None:
 
 
 @kernel(inline=True)
-def _compliance(ws: Workspace, i: int) -> float:
+def _row_diagonal(ws: Workspace, i: int) -> float:
     """The C of a condensed row, in the matrix that is factorised."""
     return ws.system.diagonal[ws.system.primal + i] + ws.system.softening
 
@@ -79,7 +79,7 @@ def assemble_reduced_system(ws: Workspace) -> None:
     for i in range(model.rows):
         row = jacobian[model.jacobian_start[i] : model.jacobian_start[i + 1]]
         if layout.row_position[i] == CONDENSED:
-            weight = 1.0 / _compliance(ws, i)
+            weight = 1.0 / _row_diagonal(ws, i)
             for a in range(len(row)):
                 for b in range(a + 1):
                     value[layout.product_position[product]] += weight * row[a] * row[b]
@@ -99,7 +99,7 @@ def condense_rhs(ws: Workspace, rhs: Floats) -> None:
         vector[j] = rhs[j]
     for i in range(model.rows):
         if layout.row_position[i] == CONDENSED:
-            weighted = rhs[system.primal + i] / _compliance(ws, i)
+            weighted = rhs[system.primal + i] / _row_diagonal(ws, i)
             for k in range(model.jacobian_start[i], model.jacobian_start[i + 1]):
                 vector[model.jacobian_column[k]] += weighted * ws.derivatives.jacobian[k]
         else:
@@ -117,7 +117,7 @@ def add_expanded_solution(ws: Workspace, rhs: Floats, solution: Floats) -> None:
             total = -rhs[system.primal + i]
             for k in range(model.jacobian_start[i], model.jacobian_start[i + 1]):
                 total += ws.derivatives.jacobian[k] * vector[model.jacobian_column[k]]
-            solution[system.primal + i] += total / _compliance(ws, i)
+            solution[system.primal + i] += total / _row_diagonal(ws, i)
         else:
             solution[system.primal + i] += vector[layout.row_position[i]]
 

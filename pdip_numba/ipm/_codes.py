@@ -78,7 +78,7 @@ class Approach(enum.IntEnum):
 
     AS_GIVEN = 0
     FROM_BEST = 1
-    KINKS_ROUNDED = 2
+    SMOOTHED = 2
     FEASIBILITY_ONLY = 3
     PENALTY_FIRST = 4
     NUDGED = 5

@@ -64,7 +64,7 @@ def evaluate_values(ws: Workspace, point: Point) -> bool:
     is_usable = _all_finite(ws, Function.OBJECTIVE, f) and _all_finite(
         ws, Function.CONSTRAINTS, point.c
     )
-    if is_usable and len(rounding) > 0:  # f and c are of the rounded functions, the values never
+    if is_usable and len(rounding) > 0:  # f and c are of the smoothed functions, the values never
         ws.request.rounding = rounding[:0]
         is_usable = _call_functions(ws, point) and _all_finite(ws, Function.CONSTRAINTS, c)
         is_usable = is_usable and _all_finite(ws, Function.OBJECTIVE, f)

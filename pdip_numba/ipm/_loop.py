@@ -83,7 +83,7 @@ def _step(ws: Workspace, run: Run) -> None:
         return
     if status == RUNNING:
         run.iteration = smaller(run.iteration + 1, ws.settings.max_iter)
-        ws.watch.iteration += 1
+        ws.progress.iteration += 1
     else:
         _end(ws, status)
 
@@ -130,7 +130,7 @@ def begin(ws: Workspace, inputs: Floats, output: Floats, is_warm: bool) -> int:
     run.approach, run.fresh_starts = Approach.AS_GIVEN, 0
     run.failure, run.failure_cause = Status.NOT_RUN, Cause.NO_DESCENT
     run.has_sought_feasibility = run.rows_conflict = False
-    ws.request.rounding = ws.kinks.rounding[:0]
+    ws.request.rounding = ws.kinks.smoothing[:0]
     ws.kinks.is_wanted, ws.kinks.obstructions, ws.kinks.attempts = False, 0, 0
     forget_best(ws)
     run.time = time

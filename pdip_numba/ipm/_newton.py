@@ -131,8 +131,8 @@ def _form_rhs(ws: Workspace, step: Step) -> None:
     for j in range(len(force)):
         force[j] = -ws.derivatives.lagrangian[j]
     for k in range(bounds.count):
-        pull = (step.target[k] - z[k] * step.gap[k]) * system.inverse_distance[k]
-        force[bounds.index[k]] += bounds.sign[k] * pull
+        multiplier = (step.target[k] - z[k] * step.gap[k]) * system.inverse_distance[k]
+        force[bounds.index[k]] += bounds.sign[k] * multiplier
     for j in range(n):
         system.rhs[j] = force[j]
     for i in range(len(step.y)):

@@ -47,7 +47,7 @@ def measure_progress(ws: Workspace) -> None:
     for i in range(len(point.c)):
         c = point.c[i]
         residual = larger_magnitude(residual, c - point.v[n + i])
-        c = point.values[1 + i] * ws.scaling.rows[i]  # the same, unless kinks are rounded
+        c = point.values[1 + i] * ws.scaling.rows[i]  # the same, unless kinks are smoothed
         beyond = c - smaller(larger(c, bounds.lower[n + i]), bounds.upper[n + i])
         violation = larger_magnitude(violation, beyond / ws.scaling.rows[i])
     errors.residual, errors.violation = residual, violation

@@ -39,7 +39,7 @@ class Safeguard(enum.IntEnum):
     CORRECTION = 1 << 11
     # Goes past a full step while the merit falls faster than a quadratic would.
     EXTENSION = 1 << 12
-    # Trusts Newton's step where the promised gain is below the merit's rounding.
+    # Trusts Newton's step where the predicted gain is below the merit's rounding.
     ROUNDING_ALLOWANCE = 1 << 13
     # Entered after 30 iterations with no gain in feasibility, 5 steps under 0.01, or 3 failed
     # searches.
@@ -49,8 +49,8 @@ class Safeguard(enum.IntEnum):
     NEGATIVE_CURVATURE = 1 << 15
     # Makes the further attempts, with the monotone rule.
     RESTART = 1 << 16
-    # When bounds cut a step short, raises mu in keeping with the gain it promised, unless that cost
-    # feasibility.
+    # When bounds cut a step short, raises mu in keeping with its predicted reduction, unless that
+    # cost feasibility.
     UNBLOCKING = 1 << 17
     # While a delta is needed, moves the variables' sizes every 30 iterations towards those in which
     # the derivatives' columns are alike. The first two fresh starts begin in such sizes.

@@ -139,7 +139,7 @@ class Sizes(Record):
     curvature: float  # and of the Hessian
     multiplier_terms: Floats  # for each variable: the magnitudes summed in its entry of J'y,
     curvature_terms: Floats  # those summed in its entry of H x,
-    bend: Floats  # how strongly the Lagrangian curves in it,
+    root_curvature: Floats  # how strongly the Lagrangian curves in it,
     column: Floats  # and how strongly it acts on the problem
     row_terms: Floats  # for each row: the magnitudes summed in its entry of J x,
     row_slope: Floats  # and its largest derivative
@@ -187,11 +187,11 @@ class Control(Record):
     last_delta: float
 
 
-class Watch(Record):
+class Progress(Record):
     """What one attempt remembers of its own progress."""
 
     iteration: int
-    is_program: bool  # the problem has behaved as a convex linear or quadratic program
+    is_quadratic: bool  # the problem has behaved as a convex linear or quadratic program
     reference_error: float  # for the adaptive barrier rule
     slow_iterations: int
     best_residual: float  # for entering the penalty phase
@@ -244,19 +244,19 @@ class Bundle(Record):
     gradient: Floats  # the latest
     steps: Floats  # for each, the steepest descent within the active limits
     products: Floats  # the Cholesky factor of their products in pairs, shifted
-    weights: Floats  # of the shortest mixture
+    weights: Floats  # of the shortest convex combination
     slopes: Floats  # the weights of the shortest affine combination
 
 
 class Kinks(Record):
-    """The rounding of a traced model's kinks."""
+    """The smoothing of a traced model's kinks."""
 
     is_wanted: bool  # in this run; `Request.rounding` is not empty while it is in force
     obstructions: int
     attempts: int
     width: float  # of each kink, as a share of its scale
-    promise: float  # the gain that the last step promised
-    rounding: Floats
+    predicted_reduction: float  # the gain that the last step predicted
+    smoothing: Floats
     scale: Floats
     argument: Floats  # at the point, and at the one before
     before: Floats
@@ -331,7 +331,7 @@ class Workspace(Record):
     sizes: Sizes
     errors: Errors
     control: Control
-    watch: Watch
+    progress: Progress
     best: Best
     noise: Noise
     kinks: Kinks

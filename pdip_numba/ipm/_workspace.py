@@ -28,13 +28,13 @@ from pdip_numba.ipm._state import (
     Noise,
     PlugIns,
     Point,
+    Progress,
     Run,
     Scaling,
     Settings,
     Sizes,
     Step,
     System,
-    Watch,
     Workspace,
 )
 from pdip_numba.linalg._interface import Matrix
@@ -68,14 +68,14 @@ def _new_sizes(arena: Arena, n: int, m: int) -> Sizes:
     sizes.multiplier_terms, sizes.curvature_terms = new_floats(arena, n), new_floats(arena, n)
     sizes.row_terms, sizes.row_slope = new_floats(arena, m), new_floats(arena, m)
     sizes.column, sizes.largest_effect = new_floats(arena, n + m), new_floats(arena, n + m)
-    sizes.bend = new_floats(arena, n)
+    sizes.root_curvature = new_floats(arena, n)
     return sizes
 
 
 @kernel
 def _new_kinks(arena: Arena, count: int) -> Kinks:
     kinks = allocate(arena, Kinks)
-    kinks.rounding, kinks.scale = new_floats(arena, 2 * count), new_floats(arena, count)
+    kinks.smoothing, kinks.scale = new_floats(arena, 2 * count), new_floats(arena, count)
     kinks.argument, kinks.before = new_floats(arena, count), new_floats(arena, count)
     return kinks
 
@@ -125,7 +125,7 @@ def _allocate_for_approximations(arena: Arena, ws: Workspace, model: Model) -> N
     request.units = ws.scaling.units
     if ws.plug_ins.inexact != 0:
         request.noise = new_floats(arena, functions)
-        request.intervals, request.blur = new_floats(arena, n), new_floats(arena, n)
+        request.intervals, request.difference_error = new_floats(arena, n), new_floats(arena, n)
         ws.noise.table = new_floats(arena, TABLE_POINTS * functions)
         ws.noise.direction = new_floats(arena, n)
     if model.is_opaque and model.updated_hessian.function != 0 and model.border == 0:
@@ -166,7 +166,7 @@ def new_workspace(arena: Arena, model: Model, settings: Settings, plug_ins: Plug
     ws.sizes = _new_sizes(arena, n, m)
     ws.errors = allocate(arena, Errors)
     ws.errors.dual_residual = new_floats(arena, n + m)
-    ws.watch = allocate(arena, Watch)
+    ws.progress = allocate(arena, Progress)
     ws.best = allocate(arena, Best)
     ws.best.output = new_floats(arena, Summary.SIZE + 2 * (n + m))
     ws.control = allocate(arena, Control)

@@ -40,7 +40,7 @@ _TRIES = 3  # of an interval for one group
 _MILD_BEND = 10.0
 _SHARP_BEND = 1e4
 _SHORTEST_STEP = 1e-11
-_FINE_STEP = 50.0  # times the three-point interval: the best for five points
+_FIVE_POINT_STEP = 50.0  # times the three-point interval: the best for five points
 _ROUNDING = 1e-15
 _BIAS = 1e3  # forward intervals: the slope that a curvature of up to twice this would feign
 # For noisy values, an interval should make the second difference this many times the noise.
@@ -105,7 +105,7 @@ def _fit_slopes(
             i, slope = groups.entry_row[k], 0.0
             if a != 0.0:  # otherwise the variable is fixed
                 slope = (f_a[i] - f[i]) / a
-            if a != 0.0 and b != 0.0 and a != b and not request.is_rough:
+            if a != 0.0 and b != 0.0 and a != b and not request.is_forward:
                 slope_b = (f_b[i] - f[i]) / b
                 change = abs((slope - slope_b) * a)
                 change = change if change == change else math.inf
@@ -123,7 +123,7 @@ def _evaluate_moved(
     context: _FirstDifferences, request: Request, x: Floats, columns: Indices, step: float
 ) -> int:
     outcome = Outcome.OK.value
-    for side in range(1, 2 if request.is_rough else 3):
+    for side in range(1, 2 if request.is_forward else 3):
         if outcome == Outcome.OK and can_move(request, columns):
             move(request, x, columns, step, side == 2)
             outcome = evaluate(
@@ -150,13 +150,13 @@ def _difference_exact_values(
     is_quiet = max_norm(request.noise) == 0.0  # or else a noisy function's intervals matter more
     if request.history == 0:
         steps[group] = usual
-    step = context.forward_step * steps[group] / usual if request.is_rough else steps[group]
+    step = context.forward_step * steps[group] / usual if request.is_forward else steps[group]
     for attempt in range(_TRIES):
         outcome = _evaluate_moved(context, request, x, columns, step)
         if outcome != Outcome.OK:
             return outcome
         bend = _fit_slopes(context, request, x, columns, step, out)[0] / (usual * usual)
-        if request.is_rough:
+        if request.is_forward:
             break
         if is_quiet:
             _report_intervals(request, x, columns, step)
@@ -184,7 +184,7 @@ def _has_room(request: Request, x: Floats, columns: Indices, step: float) -> boo
 
 
 @kernel
-def _difference_finely(
+def _difference_five_points(
     context: _FirstDifferences,
     request: Request,
     x: Floats,
@@ -192,7 +192,7 @@ def _difference_finely(
     step: float,
     out: Floats,
 ) -> int:
-    """Five points: Richardson's mixture of the slopes over this interval and over twice it."""
+    """Five points: Richardson's extrapolation from this interval and twice it."""
     groups = context.groups
     wide = _last_steps(context, request)[len(x) :]
     outcome = _evaluate_moved(context, request, x, columns, 2.0 * step)
@@ -242,7 +242,7 @@ def _difference_noisy_values(
 @kernel
 def _may_be_only_bias(context: _FirstDifferences, request: Request, x: Floats, out: Floats) -> bool:
     """At a stationary start, forward differences give a tiny gradient that would set the scale."""
-    if not (request.is_rough and request.history == 0 and context.function == Function.OBJECTIVE):
+    if not (request.is_forward and request.history == 0 and context.function == Function.OBJECTIVE):
         return False
     largest = 0.0
     for j in range(len(x)):
@@ -259,9 +259,13 @@ def _difference_groups(context: _FirstDifferences, request: Request, x: Floats, 
         columns, step = _columns(context, group), _last_steps(context, request)[group]
         if is_noisy:
             outcome = _difference_noisy_values(context, request, x, group, out)
-        elif request.is_fine and _has_room(request, x, columns, 2.0 * _FINE_STEP * step):
+        elif request.is_five_point and _has_room(
+            request, x, columns, 2.0 * _FIVE_POINT_STEP * step
+        ):
             _report_intervals(request, x, columns, step)
-            outcome = _difference_finely(context, request, x, columns, _FINE_STEP * step, out)
+            outcome = _difference_five_points(
+                context, request, x, columns, _FIVE_POINT_STEP * step, out
+            )
         else:
             outcome = _difference_exact_values(context, request, x, group, out)
     return outcome
@@ -280,9 +284,9 @@ def _first_differences(context: _FirstDifferences, request: Request) -> int:
     if outcome == Outcome.OK:
         outcome = _difference_groups(context, request, x, out)
     if outcome == Outcome.OK and _may_be_only_bias(context, request, x, out):
-        request.is_rough = False
+        request.is_forward = False
         outcome = _difference_groups(context, request, x, out)
-        request.is_rough = True
+        request.is_forward = True
     request.x = x
     return outcome
 

@@ -62,11 +62,11 @@ def _measure_change(context: _QuasiNewton, request: Request, step: Floats, chang
 
 @kernel
 def _is_clear(request: Request, step: Floats, change: Floats, product: Floats) -> bool:
-    """Whether the curvature along the step, as measured or as modelled, stands above the blur."""
-    blur = 0.0
-    for j in range(len(request.blur)):
-        blur += request.blur[j] * abs(step[j])
-    return _SIGNAL * blur <= larger(abs(dot(step, change)), dot(step, product))
+    """Whether the measured or modelled curvature along the step exceeds the differences' error."""
+    difference_error = 0.0
+    for j in range(len(request.difference_error)):
+        difference_error += request.difference_error[j] * abs(step[j])
+    return _SIGNAL * difference_error <= larger(abs(dot(step, change)), dot(step, product))
 
 
 @kernel

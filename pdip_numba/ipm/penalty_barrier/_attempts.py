@@ -73,7 +73,9 @@ def _is_worth_a_fresh_start(ws: Workspace, status: int) -> bool:
         is_near = Approach.PENALTY_FIRST + ws.run.fresh_starts <= Approach.NUDGED
         return is_exact and (is_near or not is_all_but_optimal(ws))
     # Where the rows are linear, a locally least violation is the least there is.
-    may_be_local = not ws.watch.is_program and (ws.model.nonlinear_rows > 0 or ws.run.attempt == 0)
+    may_be_local = not ws.progress.is_quadratic and (
+        ws.model.nonlinear_rows > 0 or ws.run.attempt == 0
+    )
     return status != Status.INFEASIBLE or may_be_local
 
 
@@ -102,7 +104,7 @@ def _choose_next_attempt(ws: Workspace, status: int) -> bool:
         best.is_feasible and (ws.scaling.ignores_objective or status <= Status.ACCEPTABLE)
     )
     if ws.model.kinks > 0 and not ws.kinks.is_wanted and status != Status.EVALUATION_ERROR:
-        run.approach, ws.kinks.is_wanted = Approach.KINKS_ROUNDED, True
+        run.approach, ws.kinks.is_wanted = Approach.SMOOTHED, True
     elif lacks_feasibility and (is_distracted or is_linear or not is_fresh_due):
         run.approach, run.has_sought_feasibility = Approach.FEASIBILITY_ONLY, True
     elif is_new and (is_promising or not is_fresh_due):
@@ -147,7 +149,7 @@ def end_attempt(ws: Workspace, status: int) -> None:
     _drop_beaten_verdict(ws)
     if out[Summary.STATUS] != Status.NOT_RUN and out[Summary.STATUS] != Status.INFEASIBLE:
         return
-    is_new_best = ws.best.is_current or ws.best.gained_at >= run.iteration - ws.watch.iteration
+    is_new_best = ws.best.is_current or ws.best.gained_at >= run.iteration - ws.progress.iteration
     if (
         status == Status.STALLED
         and not ws.scaling.ignores_objective

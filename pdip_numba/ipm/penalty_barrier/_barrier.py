@@ -15,7 +15,7 @@ from pdip_numba.ipm.penalty_barrier._errors import least_mu
 from pdip_numba.ipm.penalty_barrier._trial import trial_residual
 
 _SLOW_ITERATIONS = 6
-_SLOW_PROGRAM_ITERATIONS = 30
+_SLOW_QUADRATIC_ITERATIONS = 30
 _STEP_ACCURACY = 1e-8
 _MANY_BOUNDS = 100  # with fewer, an iteration saved does not repay the correctors' solves
 _MOST_CORRECTORS = 2
@@ -49,40 +49,46 @@ def may_adapt(ws: Workspace) -> bool:
 
 @kernel
 def _mu_for_blocked_step(ws: Workspace) -> float:
-    """If bounds cut the last step short, a mu in keeping with the gain that it promised."""
+    """If bounds cut the last step short, a mu in keeping with the gain that it predicted."""
     step = ws.step
-    was_blocked = ws.watch.iteration > 0 and step.primal_length < 0.5 and step.backtracks == 0
-    if ws.watch.is_program or not (was_blocked and uses(ws, Safeguard.UNBLOCKING)):
+    was_blocked = ws.progress.iteration > 0 and step.primal_length < 0.5 and step.backtracks == 0
+    if ws.progress.is_quadratic or not (was_blocked and uses(ws, Safeguard.UNBLOCKING)):
         return 0.0
-    # `ws.trial` is the point before. A gain that was bought with feasibility promises nothing.
+    # `ws.trial` is the point before. A gain that was bought with feasibility predicts nothing.
     if ws.errors.residual > larger(2.0 * trial_residual(ws), 1e-6):
         return 0.0
-    promised = (ws.trial.f - ws.point.f) / step.primal_length
-    return smaller(0.1 * promised / ws.bounds.count, 10.0 * ws.errors.average_product)
+    predicted = (ws.trial.f - ws.point.f) / step.primal_length
+    return smaller(0.1 * predicted / ws.bounds.count, 10.0 * ws.errors.average_product)
 
 
 @kernel
 def update_barrier(ws: Workspace) -> None:
     """In the Newton phase: switch between the two rules, and apply the monotone one."""
-    control, watch, errors = ws.control, ws.watch, ws.errors
+    control, progress, errors = ws.control, ws.progress, ws.errors
     error = errors.residual + errors.stationarity + errors.average_product
     if ws.bounds.count == 0:
         control.mu, control.adaptive = least_mu(ws), False
     elif control.adaptive:
-        watch.slow_iterations += 1
-        if error < 0.99 * watch.reference_error:
-            watch.reference_error, watch.slow_iterations = error, 0
-        patience = _SLOW_PROGRAM_ITERATIONS if watch.is_program else _SLOW_ITERATIONS
-        if watch.slow_iterations >= patience and uses(ws, Safeguard.MONOTONE_FALLBACK):
+        progress.slow_iterations += 1
+        if error < 0.99 * progress.reference_error:
+            progress.reference_error, progress.slow_iterations = error, 0
+        patience = _SLOW_QUADRATIC_ITERATIONS if progress.is_quadratic else _SLOW_ITERATIONS
+        if progress.slow_iterations >= patience and uses(ws, Safeguard.MONOTONE_FALLBACK):
             control.mu = larger(0.5 * errors.average_product, least_mu(ws))
-            control.adaptive = watch.is_program = False
+            control.adaptive = progress.is_quadratic = False
     else:
         control.mu = larger(control.mu, _mu_for_blocked_step(ws))
         while control.mu > least_mu(ws) and _barrier_problem_error(ws) <= 10.0 * control.mu:
             control.mu = larger(control.mu * smaller(0.2, math.sqrt(control.mu)), least_mu(ws))
-            watch.best_residual = math.inf  # the next subproblem's is not to be held to this one's
+            progress.best_residual = (
+                math.inf
+            )  # the next subproblem's is not to be held to this one's
             if may_adapt(ws):
-                control.adaptive, watch.slow_iterations, watch.reference_error = True, 0, error
+                control.adaptive, progress.slow_iterations, progress.reference_error = (
+                    True,
+                    0,
+                    error,
+                )
                 break
 
 
@@ -117,7 +123,7 @@ def compute_step(ws: Workspace, predict: bool) -> None:
         ws.control.mu = _predict_mu(ws, probe)
     aim_at(ws, step, ws.control.mu)
     if predict:  # allow for the second-order term, as far as the predictor really went
-        weight = 1.0 if ws.watch.is_program else probe.primal_length * probe.dual_length
+        weight = 1.0 if ws.progress.is_quadratic else probe.primal_length * probe.dual_length
         for k in range(ws.bounds.count):
             step.target[k] -= weight * probe.d[k] * probe.z[k]
     ws.system.error = solve_for_step(ws, step, _STEP_ACCURACY)

@@ -73,7 +73,9 @@ def _load_true_curvature(ws: Workspace) -> bool:
     model, is_flat = ws.model, ws.scaling.is_flat and not ws.control.penalty_phase
     if not ws.control.quasi_newton:
         # A last step that needed no shift has already shown the curvature near here to be right.
-        is_in_doubt = ws.system.delta > 0.0 or ws.watch.iteration == 0 or ws.control.penalty_phase
+        is_in_doubt = (
+            ws.system.delta > 0.0 or ws.progress.iteration == 0 or ws.control.penalty_phase
+        )
         return is_in_doubt and not is_flat
     if is_flat:
         fill(ws.point.y, 0.0)
@@ -83,22 +85,26 @@ def _load_true_curvature(ws: Workspace) -> bool:
 @kernel
 def may_escape(ws: Workspace) -> bool:
     """Not from a curved valley of solutions, where the last escape came back no lower."""
-    watch = ws.watch
-    gain = (watch.escaped_from - ws.point.values[0]) * ws.scaling.objective
+    progress = ws.progress
+    gain = (progress.escaped_from - ws.point.values[0]) * ws.scaling.objective
     is_futile = (
-        watch.escapes > 0 and ws.run.status != Status.INFEASIBLE and gain <= 10.0 * resolution(ws)
+        progress.escapes > 0
+        and ws.run.status != Status.INFEASIBLE
+        and gain <= 10.0 * resolution(ws)
     )
     return (
-        watch.escapes < _MOST_ESCAPES and not is_futile and uses(ws, Safeguard.NEGATIVE_CURVATURE)
+        progress.escapes < _MOST_ESCAPES
+        and not is_futile
+        and uses(ws, Safeguard.NEGATIVE_CURVATURE)
     )
 
 
 @kernel
 def escape_to_trial(ws: Workspace) -> None:
-    watch, out = ws.watch, ws.run.output
-    watch.escapes, watch.escaped_from = watch.escapes + 1, ws.point.values[0]
+    progress, out = ws.progress, ws.run.output
+    progress.escapes, progress.escaped_from = progress.escapes + 1, ws.point.values[0]
     if out[Summary.STATUS] == Status.ACCEPTABLE:  # that was the point that is being left
-        out[Summary.STATUS], watch.acceptable_iterations = Status.NOT_RUN, 0
+        out[Summary.STATUS], progress.acceptable_iterations = Status.NOT_RUN, 0
     ws.step.backtracks = 0
     accept_trial(ws)
 
@@ -118,10 +124,10 @@ def escape_saddle(ws: Workspace) -> bool:
     set_step_lengths(ws, step, 0.9)
     for _ in range(_HALVINGS):
         length = step.primal_length
-        promised = -0.25 * length * length * curvature
-        if not promised > worthwhile or ws.run.interruption != Outcome.OK:
+        predicted = -0.25 * length * length * curvature
+        if not predicted > worthwhile or ws.run.interruption != Outcome.OK:
             break
-        if place_trial(ws, step, length) and merit(ws, ws.trial) <= start - promised:
+        if place_trial(ws, step, length) and merit(ws, ws.trial) <= start - predicted:
             if control.penalty_phase or trial_residual(ws) <= 0.1 * length:
                 escape_to_trial(ws)
                 return True

@@ -41,7 +41,7 @@ def _holds_far_out(ws: Workspace, point: Point) -> bool:
 @kernel(inline=True)
 def _gain(ws: Workspace, point: Point) -> float:
     """Since the start, in the larger of the user's 1 and the first objective."""
-    first = ws.watch.first_objective
+    first = ws.progress.first_objective
     gain = point.values[0] - first if ws.model.maximize else first - point.values[0]
     return gain / larger(1.0, abs(first))
 
@@ -111,13 +111,13 @@ def _is_at_pole(ws: Workspace) -> bool:
 @kernel
 def judge_divergence(ws: Workspace) -> int:
     """UNBOUNDED, STALLED or RUNNING. `ws.trial` is the point before."""
-    watch, point = ws.watch, ws.point
+    progress, point = ws.progress, ws.point
     size, has_huge_gain = max_norm(point.v[: ws.model.variables]), _gain(ws, point) > _HUGE_GAIN
     is_growing = False
-    if watch.iteration % _LOOK_EVERY == 0:
-        is_growing = watch.iteration > _LOOK_EVERY and size > _STEADY_GROWTH * watch.distance
-        watch.distance = larger(watch.distance, size)
-    if watch.iteration == 0 or not (is_growing or has_huge_gain or size > _HUGE):
+    if progress.iteration % _LOOK_EVERY == 0:
+        is_growing = progress.iteration > _LOOK_EVERY and size > _STEADY_GROWTH * progress.distance
+        progress.distance = larger(progress.distance, size)
+    if progress.iteration == 0 or not (is_growing or has_huge_gain or size > _HUGE):
         return RUNNING
     if point.f < ws.trial.f and _holds_far_out(ws, point):
         if has_huge_gain and (size > _HUGE or _is_at_pole(ws)):

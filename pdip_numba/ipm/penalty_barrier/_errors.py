@@ -69,21 +69,21 @@ def _own_terms(ws: Workspace, j: int) -> float:
 
 
 @kernel(inline=True)
-def _central_blur(ws: Workspace, j: int) -> float:
+def _central_difference_error(ws: Workspace, j: int) -> float:
     """How far the rounding of values may move that entry, where it comes from differences."""
     size = larger(ws.scaling.units[j], abs(ws.point.v[j]))
     return ws.model.derivative_noise * ws.sizes.lagrangian / size
 
 
 @kernel
-def blur(ws: Workspace, j: int) -> float:
+def difference_error(ws: Workspace, j: int) -> float:
     """The same for the differences now in use, which may be forward ones or of noisy values."""
-    if ws.request.is_rough:
+    if ws.request.is_forward:
         size = larger(ws.scaling.units[j], abs(ws.point.v[j]))
         terms = ws.sizes.lagrangian / size + ws.sizes.curvature_terms[j]
         return math.sqrt(ws.model.value_noise) * terms
     noise = ws.noise.level * abs(ws.scaling.objective)
-    return larger(_central_blur(ws, j), noise / ws.request.intervals[j])
+    return larger(_central_difference_error(ws, j), noise / ws.request.intervals[j])
 
 
 @kernel(inline=True)
@@ -102,12 +102,14 @@ def _rounding(ws: Workspace, j: int) -> float:
 def _measure_stationarity(ws: Workspace) -> None:
     """Set the dual error, with the allowance of an optimal point and of an acceptable one."""
     errors, sizes, n, noise = ws.errors, ws.sizes, ws.model.variables, ws.model.derivative_noise
-    strict = lenient = worst_blur = 0.0
+    strict = lenient = worst_difference = 0.0
     for j in range(n):
         own, residual = _own_terms(ws, j), abs(errors.dual_residual[j])
         if noise > 0.0:
-            worst_blur = larger(worst_blur, _central_blur(ws, j) * ws.scaling.units[j])
-            residual = _excess(residual, _central_blur(ws, j))
+            worst_difference = larger(
+                worst_difference, _central_difference_error(ws, j) * ws.scaling.units[j]
+            )
+            residual = _excess(residual, _central_difference_error(ws, j))
         share = variable_share(ws, j)
         weight = 1.0 / larger(errors.unit * share, own)
         rounding, users_size = (
@@ -125,7 +127,7 @@ def _measure_stationarity(ws: Workspace) -> None:
     errors.dual = larger_magnitude(strict, of_slacks)
     errors.dual_but_for_rounding = larger_magnitude(lenient, of_slacks)
     signal = larger(larger(errors.unit, sizes.slope), sizes.curvature)
-    errors.is_noisy = worst_blur > larger(_ACCEPTABLE_ALLOWANCE, 10.0 * noise) * signal
+    errors.is_noisy = worst_difference > larger(_ACCEPTABLE_ALLOWANCE, 10.0 * noise) * signal
 
 
 @kernel
@@ -185,7 +187,9 @@ def still_falls(ws: Workspace) -> bool:
     """
     worthwhile = math.sqrt(ws.settings.tol) * larger(ws.errors.unit, abs(ws.point.f))
     for j in range(ws.model.variables):
-        residual = _excess(abs(ws.errors.dual_residual[j]), _central_blur(ws, j) + _rounding(ws, j))
+        residual = _excess(
+            abs(ws.errors.dual_residual[j]), _central_difference_error(ws, j) + _rounding(ws, j)
+        )
         gain = residual * abs(ws.point.v[j])
         if gain > worthwhile and gain * residual > worthwhile * ws.sizes.curvature_terms[j]:
             return True
@@ -195,7 +199,7 @@ def still_falls(ws: Workspace) -> bool:
 @kernel
 def resolution(ws: Workspace) -> float:
     """The least gain in the objective that inexact derivatives can be asked to find."""
-    gain = abs(ws.point.f - ws.watch.first_objective * ws.scaling.objective)
+    gain = abs(ws.point.f - ws.progress.first_objective * ws.scaling.objective)
     return ws.errors.noise + 0.1 * ws.settings.tol * larger(
         ws.errors.unit, smaller(abs(ws.point.f), gain)
     )

@@ -106,9 +106,9 @@ def _extend(ws: Workspace, start: float, slope: float, best: float) -> None:
 
 
 @kernel(inline=True)
-def _to_vertex(promised: float, change: float) -> float:
+def _to_vertex(predicted: float, change: float) -> float:
     """Where the parabola through a step's ends is least, as a multiple of that step."""
-    return 0.5 * promised / (promised - change) if change > promised else math.inf
+    return 0.5 * predicted / (predicted - change) if change > predicted else math.inf
 
 
 @kernel(inline=True)
@@ -121,7 +121,7 @@ def _cut(ws: Workspace, slope: float, change: float) -> float:
 
 @kernel
 def _lengthen_past_noise(ws: Workspace, start: float, slope: float) -> bool:
-    """A step that promises less than the noise may only be too short: try one that would show."""
+    """A step that predicts less than the noise may only be too short: try one that would show."""
     noise, step = merit_noise(ws), ws.step
     if -slope > noise:
         return False
@@ -136,7 +136,7 @@ def _lengthen_past_noise(ws: Workspace, start: float, slope: float) -> bool:
 def armijo_search(ws: Workspace, slope: float) -> bool:
     """Halve the step until the merit falls enough. On success `ws.trial` is the new point."""
     step, start, noise = ws.step, merit(ws, ws.point), merit_noise(ws)
-    # Where the promised gain is lost in rounding, the merit cannot judge Newton's step.
+    # Where the predicted gain is lost in rounding, the merit cannot judge Newton's step.
     is_lost = -slope <= 10.0 * noise and uses(ws, Safeguard.ROUNDING_ALLOWANCE)
     reference = start + (1e3 * noise if is_lost else noise)
     if ws.noise.level > 0.0:

@@ -9,7 +9,7 @@ from pdip_numba.ipm._codes import RUNNING, Cause, Status
 from pdip_numba.ipm._state import Workspace
 from pdip_numba.ipm.penalty_barrier._errors import acceptable_error, least_mu
 from pdip_numba.ipm.penalty_barrier._penalty import is_least_violated
-from pdip_numba.ipm.penalty_barrier._program import move_to_centre
+from pdip_numba.ipm.penalty_barrier._quadratic import move_to_centre
 
 _LONG_WAY = 1e3  # times the largest entry of v
 _FIRST_FORCE = 1e4  # the residual over rho
@@ -38,8 +38,8 @@ def _rows_seem_to_conflict(ws: Workspace) -> bool:
 def start_least_squares(ws: Workspace) -> bool:
     """With the objective ignored, solve one subproblem of the penalty phase as a program."""
     control = ws.control
-    ws.watch.is_program = control.penalty_phase = control.adaptive = True
-    ws.watch.entry_residual = ws.watch.last_residual = ws.errors.residual
+    ws.progress.is_quadratic = control.penalty_phase = control.adaptive = True
+    ws.progress.entry_residual = ws.progress.last_residual = ws.errors.residual
     control.rho = ws.errors.residual / _FIRST_FORCE
     fill(control.estimate, 0.0)
     fill(control.row_rho, control.rho)
@@ -53,7 +53,7 @@ def judge_rows_of_program(ws: Workspace) -> int:
         if is_least_violated(ws):
             return Status.INFEASIBLE
         if ws.errors.average_product <= 2.0 * least_mu(ws):  # solved, but with no verdict
-            ws.watch.is_program = ws.control.adaptive = False
+            ws.progress.is_quadratic = ws.control.adaptive = False
     elif _rows_seem_to_conflict(ws):
         ws.run.rows_conflict, ws.run.cause = True, Cause.NO_DESCENT
         return Status.STALLED

@@ -45,7 +45,7 @@ def merit(ws: Workspace, point: Point) -> float:
 def _choose_sigma(ws: Workspace, slope: float, gain: float) -> None:
     """The least weight on |r|^2 that gives descent; it may shrink fourfold an iteration."""
     control, m = ws.control, len(ws.control.estimate)
-    control.sigma = larger(0.25 * control.sigma, 1e-6 if ws.watch.iteration else 1.0)
+    control.sigma = larger(0.25 * control.sigma, 1e-6 if ws.progress.iteration else 1.0)
     if uses(ws, Safeguard.LEAST_PENALTY):  # so that y'r cannot reward a growing residual for long
         typical = 0.0
         for i in range(m):

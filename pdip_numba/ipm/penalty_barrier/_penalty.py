@@ -26,8 +26,8 @@ _STATIONARY_COSINE = 1e-5
 @kernel
 def enter_newton_phase(ws: Workspace) -> None:
     ws.control.penalty_phase, ws.control.sigma = False, 0.0
-    ws.watch.best_residual = ws.errors.residual
-    ws.watch.unimproved = ws.watch.short_steps = 0
+    ws.progress.best_residual = ws.errors.residual
+    ws.progress.unimproved = ws.progress.short_steps = 0
     reset_rho(ws)
 
 
@@ -40,7 +40,7 @@ def enter_penalty_phase(ws: Workspace) -> bool:
     control.penalty_phase, control.adaptive, control.rho = True, False, _FIRST_RHO
     control.mu = smaller(larger(control.mu, smaller(0.1, residual)), _CREDIBLE_MULTIPLIER)
     control.least_delta = control.last_delta = 0.0
-    ws.watch.entry_residual = ws.watch.last_residual = residual
+    ws.progress.entry_residual = ws.progress.last_residual = residual
     size = max_norm(point.y)
     if size * smaller(1.0, residual) > _CREDIBLE_MULTIPLIER:
         # Multipliers that grew while the steps were failing say nothing about the solution.
@@ -55,13 +55,13 @@ def enter_penalty_phase(ws: Workspace) -> bool:
 
 @kernel
 def newton_phase_is_stuck(ws: Workspace) -> bool:
-    watch, residual = ws.watch, ws.errors.residual
-    watch.unimproved += 1
-    if residual < 0.9 * watch.best_residual or ws.errors.primal <= ws.settings.tol:
-        watch.best_residual, watch.unimproved = residual, 0
-    was_short = watch.iteration > 0 and ws.step.primal_length < _SHORT_LENGTH
-    watch.short_steps = watch.short_steps + 1 if was_short else 0
-    return watch.unimproved >= _UNIMPROVED_ITERATIONS or watch.short_steps >= _SHORT_STEPS
+    progress, residual = ws.progress, ws.errors.residual
+    progress.unimproved += 1
+    if residual < 0.9 * progress.best_residual or ws.errors.primal <= ws.settings.tol:
+        progress.best_residual, progress.unimproved = residual, 0
+    was_short = progress.iteration > 0 and ws.step.primal_length < _SHORT_LENGTH
+    progress.short_steps = progress.short_steps + 1 if was_short else 0
+    return progress.unimproved >= _UNIMPROVED_ITERATIONS or progress.short_steps >= _SHORT_STEPS
 
 
 @kernel
@@ -110,17 +110,17 @@ def _is_roughly_solved(ws: Workspace) -> bool:
 @kernel
 def steer_penalty_phase(ws: Workspace) -> bool:
     """Update the subproblem, or leave the phase. True at a point of locally least violation."""
-    control, watch, residual = ws.control, ws.watch, ws.errors.residual
-    if residual <= 0.01 * watch.entry_residual or ws.errors.primal <= ws.settings.tol:
+    control, progress, residual = ws.control, ws.progress, ws.errors.residual
+    if residual <= 0.01 * progress.entry_residual or ws.errors.primal <= ws.settings.tol:
         enter_newton_phase(ws)
         return False
     if not _is_roughly_solved(ws):
         return False
     force = residual / control.rho
-    is_held = residual > 0.99 * watch.last_residual and force > _CREDIBLE_MULTIPLIER
+    is_held = residual > 0.99 * progress.last_residual and force > _CREDIBLE_MULTIPLIER
     if is_held and is_least_violated(ws):
         return True
-    is_halved = residual <= 0.5 * watch.last_residual
+    is_halved = residual <= 0.5 * progress.last_residual
     if is_halved:
         copy(ws.point.y, control.estimate)
     # Either a smaller rho or a smaller mu presses x against its bounds. Both at once jam it there.
@@ -128,5 +128,5 @@ def steer_penalty_phase(ws: Workspace) -> bool:
         control.mu = larger(0.2 * control.mu, least_mu(ws))
     else:
         control.rho *= 0.1
-    watch.last_residual = residual
+    progress.last_residual = residual
     return False

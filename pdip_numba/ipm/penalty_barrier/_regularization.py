@@ -79,7 +79,7 @@ def correct_inertia(ws: Workspace, delta: float) -> bool:
         if delta == 0.0 and _passes_if_softened(ws):
             return True
         # In what has been convex so far, the fault is more likely a fixed order's rounding.
-        if delta == 0.0 and ws.watch.is_program and can_rescue(ws):
+        if delta == 0.0 and ws.progress.is_quadratic and can_rescue(ws):
             if factorize_with(ws, ws.system.rescue) and has_right_inertia(ws):
                 return True
         delta = next_delta(ws, delta)
@@ -99,7 +99,7 @@ def choose_rho(ws: Workspace) -> None:
     for i in range(len(control.row_rho)):
         # An inequality's slack already keeps the matrix regular. A rho would soften the row, and
         # let through negative curvature that it holds back; only a program has none.
-        needs_rho = ws.watch.is_program or is_fixed(ws, ws.model.variables + i)
+        needs_rho = ws.progress.is_quadratic or is_fixed(ws, ws.model.variables + i)
         control.row_rho[i] = larger(control.least_rho[i] if needs_rho else _LEAST_RHO, common)
 
 
@@ -136,7 +136,7 @@ def _keep_shifts_negligible(ws: Workspace) -> None:
     """Shrink the fixed shifts while the error that they leave is what limits progress."""
     system, control, errors, step, n = ws.system, ws.control, ws.errors, ws.step, ws.model.variables
     # Where a program's solutions are unbounded, only the floor stops the barrier driving x off.
-    harmless = larger(least_mu(ws), 1e-3 * control.mu if ws.watch.is_program else 0.0)
+    harmless = larger(least_mu(ws), 1e-3 * control.mu if ws.progress.is_quadratic else 0.0)
     wanted = 1e-3 * larger(errors.stationarity, harmless) / _weighted_length(ws)
     most = smaller(_usual_floor(ws), 100.0 * system.floor)
     system.floor = larger(smaller(most, wanted), larger(0.01 * system.floor, 1e-40))
@@ -160,7 +160,7 @@ def adapt_regularization(ws: Workspace) -> None:
     ws.control.least_delta = 0.0
     if uses(ws, Safeguard.DAMPING):
         _damp_after_backtracking(ws)
-    if uses(ws, Safeguard.RELAXATION) and not ws.watch.is_program:
+    if uses(ws, Safeguard.RELAXATION) and not ws.progress.is_quadratic:
         _relax_after_short_step(ws)
     is_trusted = ws.step.backtracks == 0 and ws.system.error < 1e-6
     if is_trusted and uses(ws, Safeguard.VANISHING_REGULARIZATION):

@@ -35,7 +35,7 @@ def _measure_gradient(ws: Workspace) -> float:
         if ws.control.quasi_newton:
             sizes.largest_effect[j] = larger(sizes.largest_effect[j], abs(ws.request.gradient[j]))
             sizes.column[j] = sizes.largest_effect[j] * abs(ws.scaling.objective)
-        sizes.bend[j] = sizes.column[j]
+        sizes.root_curvature[j] = sizes.column[j]
         slope = larger_magnitude(slope, gradient[j] * ws.scaling.units[j])
         terms += abs(gradient[j] * ws.point.v[j])
     sizes.slope = slope
@@ -90,7 +90,7 @@ def _measure_hessian(ws: Workspace) -> None:
             sizes.column[j] = larger(sizes.column[j], trust * entry)
         largest = larger(largest, effect * units[i])
         sizes.curvature_terms[i] = terms + own * size  # only later rows add to it
-        sizes.bend[i] = larger(sizes.bend[i], trust * root)
+        sizes.root_curvature[i] = larger(sizes.root_curvature[i], trust * root)
         sizes.column[i] = larger(sizes.column[i], trust * column)
     sizes.curvature = largest
 
@@ -99,10 +99,10 @@ def _measure_hessian(ws: Workspace) -> None:
 def _lasting_variation(ws: Workspace, variation: float) -> float:
     """Where x tends to 0 so does the variation; the gain since the start then stands in for it."""
     one = abs(ws.scaling.objective)
-    is_vanishing = variation < 0.5 * ws.watch.variation * one
+    is_vanishing = variation < 0.5 * ws.progress.variation * one
     is_barriers = variation < 10.0 * ws.bounds.count * ws.errors.average_product
-    ws.watch.variation = variation / one
-    gain = abs(ws.point.f - ws.watch.first_objective * ws.scaling.objective)
+    ws.progress.variation = variation / one
+    gain = abs(ws.point.f - ws.progress.first_objective * ws.scaling.objective)
     return larger(variation, gain) if is_vanishing or is_barriers else variation
 
 
@@ -154,7 +154,9 @@ def variable_share(ws: Workspace, j: int) -> float:
         if abs(ws.derivatives.lagrangian[j]) <= ws.settings.tol * ws.errors.unit * share:
             share = 1.0  # it has no effect, and only its bounds' multipliers are left
     elif ws.scaling.units[j] < 1.0:  # the reverse, if its curvature bears out a tiny unit
-        share = larger(1.0, smaller(1.0 / ws.scaling.units[j], ws.sizes.bend[j]) / _SMALL_FUNCTION)
+        share = larger(
+            1.0, smaller(1.0 / ws.scaling.units[j], ws.sizes.root_curvature[j]) / _SMALL_FUNCTION
+        )
     if not trusts_hessian(ws) and abs(ws.point.v[j]) > _SMALL_COLUMN:
         # With no curvature to go by, its size hints at its unit.
         share = smaller(share, larger(_SMALL_COLUMN / abs(ws.point.v[j]), _LEAST_SHARE_BY_SIZE))

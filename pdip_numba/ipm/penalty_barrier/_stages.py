@@ -39,10 +39,10 @@ from pdip_numba.ipm.penalty_barrier._penalty import (
     newton_phase_is_stuck,
     steer_penalty_phase,
 )
-from pdip_numba.ipm.penalty_barrier._program import (
-    is_hemmed_in,
+from pdip_numba.ipm.penalty_barrier._quadratic import (
     move_to_centre,
-    recognize_program,
+    recognize_quadratic_program,
+    start_is_off_centre,
     take_whole_step,
 )
 from pdip_numba.ipm.penalty_barrier._regularization import (
@@ -81,10 +81,10 @@ _MOST_SEARCHES = 5
 def start(ws: Workspace) -> bool:
     """Evaluate the functions at the start. The rest of the start needs their derivatives."""
     control, run = ws.control, ws.run
-    clear(ws.watch)
+    clear(ws.progress)
     if run.approach != Approach.FROM_BEST:
         fill(ws.sizes.largest_effect, 0.0)
-    ws.watch.reference_error = ws.watch.best_error = ws.watch.acceptable_error = math.inf
+    ws.progress.reference_error = ws.progress.best_error = ws.progress.acceptable_error = math.inf
     control.mu = _WARM_MU if run.is_warm else _RESTART_MU if run.attempt else _COLD_MU
     control.adaptive, control.penalty_phase, control.defers_errors = may_adapt(ws), False, False
     if ws.settings.mu_init > 0.0 and run.attempt == 0 and not run.is_warm:
@@ -100,7 +100,7 @@ def _finish_start(ws: Workspace) -> bool:
     if ws.run.attempt == 0 and review_sizes(ws):
         if not (evaluate_values(ws, ws.point) and evaluate_first_derivatives(ws)):
             return False
-    ws.watch.first_objective = ws.point.values[0]
+    ws.progress.first_objective = ws.point.values[0]
     choose_scaling(ws)
     start_slacks_and_bounds(ws)
     if ws.run.interruption != Outcome.OK:  # the Hessian's pattern grew, so it was not consulted
@@ -122,11 +122,11 @@ def _finish_start(ws: Workspace) -> bool:
 def _retreat(ws: Workspace) -> bool:
     """A derivative is not finite here: go back most of the way to the point before."""
     run, step = ws.run, ws.step
-    ws.watch.retreats += 1
+    ws.progress.retreats += 1
     if (
         run.interruption != Outcome.OK
-        or ws.watch.iteration == 0
-        or ws.watch.retreats > _MOST_RETREATS
+        or ws.progress.iteration == 0
+        or ws.progress.retreats > _MOST_RETREATS
     ):
         return False
     function, index = run.function, run.index
@@ -174,7 +174,7 @@ def examine(ws: Workspace) -> int:
         return judge_divergence(ws)
     measure_progress(ws)
     measure_errors(ws)
-    if ws.watch.iteration == 0:
+    if ws.progress.iteration == 0:
         compare_with_best(ws, ws.point)
         if ws.run.attempt == 0:
             set_record(ws)
@@ -194,7 +194,7 @@ def _switch_to_penalty_phase(ws: Workspace) -> None:
 @kernel
 def _choose_subproblem(ws: Workspace) -> int:
     """Set the phase, mu and rho. Returns a `Status`, or RUNNING."""
-    if ws.watch.is_program:
+    if ws.progress.is_quadratic:
         status = judge_rows_of_program(ws)
         if status != RUNNING:
             return status
@@ -202,7 +202,7 @@ def _choose_subproblem(ws: Workspace) -> int:
         if steer_penalty_phase(ws):
             return Status.INFEASIBLE
     elif newton_phase_is_stuck(ws) or (
-        ws.run.approach == Approach.PENALTY_FIRST and ws.watch.iteration == 0
+        ws.run.approach == Approach.PENALTY_FIRST and ws.progress.iteration == 0
     ):
         _switch_to_penalty_phase(ws)
     choose_rho(ws)
@@ -258,7 +258,7 @@ def _descend(ws: Workspace) -> int:
             ws.run.cause = Cause.SINGULAR
             return Status.STALLED
         is_corrected = lengthen_step(ws) or predict
-        if ws.watch.is_program and take_whole_step(ws):
+        if ws.progress.is_quadratic and take_whole_step(ws):
             adapt_regularization(ws)
             return RUNNING
         slope = merit_slope(ws)
@@ -277,8 +277,8 @@ def _descend(ws: Workspace) -> int:
         if status != CARRY_ON:
             return status
         if is_found:
-            if ws.watch.iteration == 0:
-                recognize_program(ws)
+            if ws.progress.iteration == 0:
+                recognize_quadratic_program(ws)
             adapt_regularization(ws)
             accept_trial(ws)
             return RUNNING
@@ -292,9 +292,9 @@ def _descend(ws: Workspace) -> int:
 @kernel(inline=True)
 def _recentre(ws: Workspace) -> bool:
     """Early in a program's attempt, a move to a central start takes the place of a step."""
-    if ws.watch.iteration == 0 and ws.run.rows_conflict and ws.scaling.ignores_objective:
+    if ws.progress.iteration == 0 and ws.run.rows_conflict and ws.scaling.ignores_objective:
         return start_least_squares(ws)
-    return is_hemmed_in(ws) and move_to_centre(ws, 1.0)
+    return start_is_off_centre(ws) and move_to_centre(ws, 1.0)
 
 
 @kernel

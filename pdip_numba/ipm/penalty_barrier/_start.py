@@ -74,7 +74,7 @@ def start_variables(ws: Workspace) -> None:
         copy(ws.best.output[Summary.SIZE.value : Summary.SIZE + n], point.v)
     if approach == Approach.AS_GIVEN or approach >= Approach.NUDGED:
         copy(ws.scaling.units, ws.scaling.variables)  # what was learnt elsewhere does not hold here
-    if approach == Approach.KINKS_ROUNDED:  # off any symmetry, which would hold x on a kink
+    if approach == Approach.SMOOTHED:  # off any symmetry, which would hold x on a kink
         for j in range(n):
             point.v[j] += _SLIGHT_NUDGE * _size_of(ws, j) * _irregular(ws, j)
     if approach >= Approach.NUDGED:  # a little at first, to break any symmetry; then a lot
@@ -121,7 +121,7 @@ def review_sizes(ws: Workspace) -> bool:
 
 
 @kernel
-def _first_pull(ws: Workspace) -> float:
+def _first_bound_multiplier(ws: Workspace) -> float:
     """The bounds' first multiplier: 1, or less where so many would drown the objective.
 
     On a fine grid the barrier grows with the number of points, and the objective does not.
@@ -151,11 +151,11 @@ def start_slacks_and_bounds(ws: Workspace) -> None:
             point.v[j] = lower + inside if c < lower else upper - inside
     push_inside(ws, n, len(point.v))
     list_bounds(ws)
-    pull, point.logarithms = _first_pull(ws), math.nan
+    multiplier, point.logarithms = _first_bound_multiplier(ws), math.nan
     for k in range(bounds.count):
         j = bounds.index[k]
         point.d[k] = larger(point.d[k], 1e-100)  # a range can be too narrow to have an inside
-        point.z[k] = pull * smaller(1.0 / _size_of(ws, j), _LARGEST_PRODUCT / point.d[k])
+        point.z[k] = multiplier * smaller(1.0 / _size_of(ws, j), _LARGEST_PRODUCT / point.d[k])
         if ws.run.is_warm:
             given = (
                 point.y[j - n] if j >= n else _given_multipliers(ws)[j] * abs(ws.scaling.objective)
@@ -176,8 +176,8 @@ def loosen_warm_start(ws: Workspace, most_mu: float) -> None:
     ws.control.mu = mu = larger(smaller(0.1 * change * change, most_mu), ws.control.mu)
     for k in range(bounds.count):
         j = bounds.index[k]
-        pull = larger(point.z[k], 10.0 * math.sqrt(mu) / _size_of(ws, j))
-        room = smaller(mu / pull, 0.1 * (bounds.upper[j] - bounds.lower[j]))
+        multiplier = larger(point.z[k], 10.0 * math.sqrt(mu) / _size_of(ws, j))
+        room = smaller(mu / multiplier, 0.1 * (bounds.upper[j] - bounds.lower[j]))
         if room > point.d[k]:
             point.v[j] = bounds.limit[k] + bounds.sign[k] * room
     for k in range(bounds.count):

@@ -12,9 +12,9 @@ _RESOLUTION = 2.3e-16
 
 
 @kernel(inline=True)
-def _best_distance(pull: float, room: float, sigma: float, mu: float) -> float:
+def _best_distance(multiplier: float, room: float, sigma: float, mu: float) -> float:
     """The d that minimises ``pull d - mu ln d + sigma (d - room)^2 / 2``."""
-    slope = pull - sigma * room
+    slope = multiplier - sigma * room
     root = math.sqrt(slope * slope + 4.0 * sigma * mu)
     return 2.0 * mu / (slope + root) if slope > 0.0 else (root - slope) / (2.0 * sigma)
 
@@ -46,7 +46,7 @@ def place_trial(ws: Workspace, step: Step, length: float) -> bool:
     for j in range(len(point.v)):
         trial.v[j] = point.v[j] + length * step.v[j]
         size = larger_magnitude(size, trial.v[j])
-    y_length = step.dual_length if ws.watch.is_program else smaller(length, 1.0)
+    y_length = step.dual_length if ws.progress.is_quadratic else smaller(length, 1.0)
     for i in range(len(point.y)):
         trial.y[i] = point.y[i] + y_length * step.y[i]
     for k in range(bounds.count):
@@ -60,7 +60,9 @@ def place_trial(ws: Workspace, step: Step, length: float) -> bool:
             trial.v[j] = smaller(larger(inside, bounds.lower[j]), bounds.upper[j])
     if not (size < math.inf and evaluate_values(ws, trial)):
         return False
-    if not (ws.control.penalty_phase or ws.watch.is_program) and uses(ws, Safeguard.SLACK_RESET):
+    if not (ws.control.penalty_phase or ws.progress.is_quadratic) and uses(
+        ws, Safeguard.SLACK_RESET
+    ):
         _reset_slacks(ws)
     return True
 

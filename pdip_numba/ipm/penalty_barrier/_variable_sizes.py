@@ -145,11 +145,11 @@ def adapt_sizes(ws: Workspace) -> None:
         _grow_units(ws)
     if not uses(ws, Safeguard.EQUILIBRATION):
         return
-    if ws.watch.iteration == 0 and Approach.PENALTY_FIRST <= ws.run.approach <= Approach.NUDGED:
+    if ws.progress.iteration == 0 and Approach.PENALTY_FIRST <= ws.run.approach <= Approach.NUDGED:
         # A fresh start near the first would go the same way again, unless in better sizes.
         copy(ws.scaling.units, ws.scaling.variables)
         _equilibrate(ws, 1.0)
         if not has_odd_units(ws):
             copy(ws.scaling.units, ws.scaling.variables)
-    elif ws.watch.iteration % _REVIEW_EVERY == 0 and ws.system.delta > 0.0:
+    elif ws.progress.iteration % _REVIEW_EVERY == 0 and ws.system.delta > 0.0:
         _equilibrate(ws, 0.5)  # a column can be small at one point by accident

@@ -26,44 +26,48 @@ def _keep_if_acceptable(ws: Workspace, error: float) -> bool:
         write_point(ws, out)
         write_verdict(ws, Status.ACCEPTABLE)
         # A quasi-Newton run converges slowly, so it goes on while it does converge.
-        if ws.control.quasi_newton and error < 0.8 * ws.watch.acceptable_error:
-            ws.watch.acceptable_iterations, ws.watch.acceptable_error = 0, error
-        ws.watch.acceptable_iterations += 1
-        return ws.watch.acceptable_iterations >= _ACCEPTABLE_ITERATIONS
+        if ws.control.quasi_newton and error < 0.8 * ws.progress.acceptable_error:
+            ws.progress.acceptable_iterations, ws.progress.acceptable_error = 0, error
+        ws.progress.acceptable_iterations += 1
+        return ws.progress.acceptable_iterations >= _ACCEPTABLE_ITERATIONS
     if out[Summary.STATUS] == Status.ACCEPTABLE and ws.errors.primal <= acceptable_error(ws):
         kept = out[Summary.OBJECTIVE] * ws.scaling.objective
         if ws.point.f < kept - 1e-4 * larger(abs(kept), ws.errors.unit):  # it was only a plateau
-            out[Summary.STATUS], ws.watch.acceptable_iterations = Status.NOT_RUN, 0
+            out[Summary.STATUS], ws.progress.acceptable_iterations = Status.NOT_RUN, 0
     return False
 
 
 @kernel
 def _is_idle(ws: Workspace, error: float) -> bool:
     """Whether the objective, the violation and the error have all long stopped changing."""
-    watch, errors, f = ws.watch, ws.errors, ws.point.f
+    progress, errors, f = ws.progress, ws.errors, ws.point.f
     residual = 0.0
     for i in range(len(ws.point.c)):
         residual += abs(ws.point.c[i] - ws.point.v[ws.model.variables + i])
-    watch.idle_iterations += 1
+    progress.idle_iterations += 1
     has_moved = (
-        abs(f - watch.idle_objective)
+        abs(f - progress.idle_objective)
         > 1e-6 * abs(f) + 100.0 * errors.noise + ws.settings.tol * errors.unit
     )
     if errors.primal > acceptable_error(ws):
-        has_moved |= abs(residual - watch.idle_residual) > 1e-3 * residual
-    if has_moved or error < 0.5 * watch.best_error:
-        watch.idle_iterations, watch.best_error = 0, smaller(error, watch.best_error)
-        watch.idle_objective, watch.idle_residual = f, residual
-    return watch.idle_iterations > _IDLE_ITERATIONS
+        has_moved |= abs(residual - progress.idle_residual) > 1e-3 * residual
+    if has_moved or error < 0.5 * progress.best_error:
+        progress.idle_iterations, progress.best_error = 0, smaller(error, progress.best_error)
+        progress.idle_objective, progress.idle_residual = f, residual
+    return progress.idle_iterations > _IDLE_ITERATIONS
 
 
 @kernel(inline=True)
 def _is_hopeless(ws: Workspace) -> bool:
     """Whether a long attempt is still far from feasible, is drifting off down a valley, or set out
     in sizes that have proved wrong."""
-    if ws.watch.iteration <= _HOPELESS_ITERATIONS or ws.run.approach == Approach.FROM_BEST:
+    if ws.progress.iteration <= _HOPELESS_ITERATIONS or ws.run.approach == Approach.FROM_BEST:
         return False
-    if ws.run.attempt == 0 and ws.watch.iteration > 2 * _HOPELESS_ITERATIONS and has_odd_units(ws):
+    if (
+        ws.run.attempt == 0
+        and ws.progress.iteration > 2 * _HOPELESS_ITERATIONS
+        and has_odd_units(ws)
+    ):
         return True
     start = larger(1.0, max_norm(start_in(ws, ws.run.inputs)))
     return (

@@ -86,7 +86,7 @@ def _count_unexplored(ws: Workspace) -> int:
 
 
 @kernel
-def _bend_along(ws: Workspace, direction: Floats, length: float) -> float:
+def _curvature_along(ws: Workspace, direction: Floats, length: float) -> float:
     """The second derivative of the Lagrangian, from one more value of it."""
     point, probe, bounds, total = ws.point, ws.probe, ws.bounds, 0.0
     for j in range(ws.model.variables):
@@ -108,11 +108,11 @@ def _may_curve_down(ws: Workspace, count: int) -> bool:
     length = _PROBE * larger(1.0, length_norm(ws, ws.point.v))
     noise = _PROBE * ws.errors.unit + 10.0 * ws.errors.noise / (length * length)
     for a in range(count):
-        own = work[a * n + a] = _bend_along(ws, directions[a * n :], length)
+        own = work[a * n + a] = _curvature_along(ws, directions[a * n :], length)
         for b in range(a):
             for j in range(n):
                 both[j] = directions[a * n + j] + directions[b * n + j]
-            work[a * n + b] = 0.5 * (_bend_along(ws, both, length) - own - work[b * n + b])
+            work[a * n + b] = 0.5 * (_curvature_along(ws, both, length) - own - work[b * n + b])
     for a in range(count):
         pivot = work[a * n + a] * (1.0 + _PROBE) + noise
         if not pivot > 0.0:

@@ -32,7 +32,7 @@ def _changed_linearly(ws: Workspace, i: int) -> bool:
 def keep_linear_parts(ws: Workspace) -> None:
     """Keep the rough first derivatives that the last steps have borne out."""
     noise, control = ws.noise, ws.control
-    if not ws.request.is_rough or ws.watch.iteration == 0 or noise.is_kinked:
+    if not ws.request.is_forward or ws.progress.iteration == 0 or noise.is_kinked:
         return
     noise.linear_steps = noise.linear_steps + 1 if _changed_linearly(ws, 0) else 0
     noise.linear_row_steps += 1

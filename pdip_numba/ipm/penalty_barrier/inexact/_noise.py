@@ -22,7 +22,7 @@ _OUTDATING_GAIN = 300.0  # times the noise; a misfit's noise shrinks with the mi
 def forget_noise(ws: Workspace) -> None:
     ws.noise.level, ws.noise.measured_at, ws.noise.lost_steps = 0.0, -1000, 0
     fill(ws.request.noise, 0.0)
-    fill(ws.request.blur, 0.0)
+    fill(ws.request.difference_error, 0.0)
 
 
 @kernel
@@ -110,7 +110,7 @@ def aim_table(ws: Workspace, spacing: float) -> None:
 def measure_noise(ws: Workspace, may_fall: bool) -> bool:
     """Set each function's noise. True if that has changed by much."""
     noise, functions, middle = ws.request.noise, len(ws.request.noise), TABLE_POINTS // 2
-    ws.noise.measured_at = ws.watch.iteration
+    ws.noise.measured_at = ws.progress.iteration
     for k in range(TABLE_POINTS):
         if k != middle and not _evaluate_on_line(ws, float(k - middle)):
             return False

@@ -1,8 +1,8 @@
 """Go on from a kink in an objective that was not traced, or show that it is a minimum.
 
-No one gradient vanishes there, but a mixture of those close around it does (Burke, Lewis and
-Overton, 2005). The shortest mixture is the steepest way down; where that way fails, the gradient
-just along it joins the others.
+No one gradient vanishes there, but a convex combination of those close around it does (gradient
+sampling: Burke, Lewis and Overton, 2005). The shortest combination is the steepest descent
+direction; where that fails, the gradient just along it joins the others.
 """
 
 import math
@@ -17,7 +17,10 @@ from pdip_numba.ipm._state import Workspace
 from pdip_numba.ipm.penalty_barrier._errors import acceptable_error, resolution
 from pdip_numba.ipm.penalty_barrier._merit import judge_by_lagrangian, merit
 from pdip_numba.ipm.penalty_barrier._trial import place_trial
-from pdip_numba.ipm.penalty_barrier.inexact._mixture import direction_of, shorten_mixture
+from pdip_numba.ipm.penalty_barrier.inexact._convex_combination import (
+    direction_of,
+    shorten_combination,
+)
 from pdip_numba.ipm.penalty_barrier.inexact._rays import (
     GROWTH,
     complete_step,
@@ -28,10 +31,10 @@ from pdip_numba.ipm.penalty_barrier.inexact._rays import (
 )
 
 _RADIUS = 1e-6  # of a variable's size: far above the interval of forward differences
-_CANCELLED = 1e-5  # the share of the longest gradient that the mixture may keep
+_CANCELLED = 1e-5  # the share of the longest gradient that the convex combination may keep
 _ASIDE = 0.3  # of that radius
 _STEEPEST = 10.0  # a longer gradient, as beside a pole, excuses no more
-_FALSE_PRESSURE = 1e-3  # of the objective's unit
+_WRONG_SIGN = 1e-3  # of the objective's unit
 
 
 @kernel
@@ -86,11 +89,11 @@ def _add_sample(ws: Workspace, length: float) -> bool:
 
 
 @kernel
-def _limits_really_press(ws: Workspace) -> bool:
-    """Whether the mixture leaves each bound's multiplier its sign."""
+def _multipliers_keep_their_signs(ws: Workspace) -> bool:
+    """Whether the convex combination leaves each bound's multiplier its sign."""
     for k in range(ws.bounds.count):
         multiplier = ws.point.z[k] * (1.0 - ws.step.d[k] / ws.point.d[k])
-        if multiplier < -_FALSE_PRESSURE * ws.errors.unit:
+        if multiplier < -_WRONG_SIGN * ws.errors.unit:
             return False
     return True
 
@@ -114,11 +117,11 @@ def sample_gradients(ws: Workspace) -> int:
     while bundle.count < len(bundle.weights):
         longest = room_along_step(ws)
         length = smaller(_RADIUS / relative_length(ws, step.v), longest)
-        promised = 0.1 * length * inner_product(ws, step.v, step.v) + ws.errors.noise
+        predicted = 0.1 * length * inner_product(ws, step.v, step.v) + ws.errors.noise
         if (
             bundle.count
             and place_trial(ws, step, length)
-            and merit(ws, ws.trial) < start - promised
+            and merit(ws, ws.trial) < start - predicted
         ):
             length = descend_far(ws, length, longest)
             if merit(ws, ws.trial) < start - resolution(ws):
@@ -128,10 +131,10 @@ def sample_gradients(ws: Workspace) -> int:
             length = smaller(GROWTH * length, longest)
         if not (is_finite(length) and _add_sample(ws, length)):
             break
-        share = shorten_mixture(ws, step.v[: ws.model.variables], _STEEPEST)
+        share = shorten_combination(ws, step.v[: ws.model.variables], _STEEPEST)
         complete_step(ws)
         if share <= _CANCELLED:
-            if not _limits_really_press(ws):
+            if not _multipliers_keep_their_signs(ws):
                 break
             ws.run.cause = Cause.KINK
             return Status.ACCEPTABLE

@@ -1,6 +1,6 @@
-"""Stop when steps promise less than noise, or the errors of differences, let anyone tell.
+"""Stop when steps predict less than noise, or the errors of differences, let anyone tell.
 
-The gradient's test cannot be met then. A quasi-Newton step may promise little only because its
+The gradient's test cannot be met then. A quasi-Newton step may predict little only because its
 matrix is too large, so the last word goes to a differenced Hessian, or with noise to far values.
 """
 
@@ -9,14 +9,19 @@ import math
 from pdip_numba._native import kernel, larger
 from pdip_numba.ipm._codes import CARRY_ON, RUNNING, Cause, Status, Summary
 from pdip_numba.ipm._state import Workspace
-from pdip_numba.ipm.penalty_barrier._errors import acceptable_error, blur, is_feasible, resolution
+from pdip_numba.ipm.penalty_barrier._errors import (
+    acceptable_error,
+    difference_error,
+    is_feasible,
+    resolution,
+)
+from pdip_numba.ipm.penalty_barrier.inexact._low_curvature import search_low_curvature
 from pdip_numba.ipm.penalty_barrier.inexact._noise import is_outdated, measure_noise
 from pdip_numba.ipm.penalty_barrier.inexact._precision import (
     CLEAR_SIGNAL,
     restart_approximations,
 )
-from pdip_numba.ipm.penalty_barrier.inexact._trouble import cross_kink, is_at_kink
-from pdip_numba.ipm.penalty_barrier.inexact._valleys import follow_valley
+from pdip_numba.ipm.penalty_barrier.inexact._search_failure import cross_kink, is_at_kink
 
 _SHARE_OF_NOISE = 0.1  # steps that are each lost in the noise can add up to a gain that is not
 # How many steps in a row must be lost: where they can be checked, and where they cannot.
@@ -54,7 +59,9 @@ def _each_slope_is_lost(ws: Workspace) -> bool:
     for j in range(ws.model.variables):
         move = _SMALL_MOVE * larger(ws.scaling.units[j], abs(ws.point.v[j]))
         slope = abs(ws.errors.dual_residual[j])
-        if slope > CLEAR_SIGNAL * blur(ws, j) and slope * move > CLEAR_SIGNAL * resolution(ws):
+        if slope > CLEAR_SIGNAL * difference_error(
+            ws, j
+        ) and slope * move > CLEAR_SIGNAL * resolution(ws):
             return False
     return True
 
@@ -79,7 +86,7 @@ def _judge_noisy(ws: Workspace) -> int:
     if is_outdated(ws) and measure_noise(ws, True):
         restart_approximations(ws)
         return RUNNING
-    if follow_valley(ws):
+    if search_low_curvature(ws):
         ws.noise.lost_steps, ws.control.quasi_newton = 0, ws.model.updated_hessian.function != 0
         return RUNNING
     return _ask_for_hessian(ws) if _can_check(ws) else Status.ACCEPTABLE.value
@@ -97,26 +104,26 @@ def _judge_smooth(ws: Workspace) -> int:
         return CARRY_ON
     if is_at_kink(ws):
         return cross_kink(ws)
-    if is_steep and not ws.request.is_fine and ws.run.iteration >= _LONG_RUN:
-        ws.request.is_fine, noise.lost_steps = True, 0
+    if is_steep and not ws.request.is_five_point and ws.run.iteration >= _LONG_RUN:
+        ws.request.is_five_point, noise.lost_steps = True, 0
         control.quasi_newton, control.hessian_age = control.quasi_newton and not can_check, math.inf
         return RUNNING
     if can_check:
         noise.lost_steps = 0
         return _ask_for_hessian(ws)
     # A slope that took five points to bring down may only be lost among their errors.
-    is_level = not (is_steep or ws.request.is_fine) and _each_slope_is_lost(ws)
+    is_level = not (is_steep or ws.request.is_five_point) and _each_slope_is_lost(ws)
     is_solved = (is_newton or is_level) and not ws.errors.is_noisy
     return Status.ACCEPTABLE.value if is_solved else CARRY_ON
 
 
 @kernel
-def judge_promise(ws: Workspace) -> int:
+def judge_predicted_reduction(ws: Workspace) -> int:
     """Before a search: a `Status`, RUNNING to examine the point anew, or CARRY_ON."""
     noise, run = ws.noise, ws.run
     noise.lost_steps, run.cause = _count_lost_steps(ws), Cause.NONE
-    if noise.lost_steps > 0 and ws.request.is_rough and not noise.is_kinked:
-        ws.request.is_rough, noise.lost_steps = False, 0
+    if noise.lost_steps > 0 and ws.request.is_forward and not noise.is_kinked:
+        ws.request.is_forward, noise.lost_steps = False, 0
     if noise.lost_steps == 0:
         return CARRY_ON
     is_kept = run.output[Summary.STATUS] == Status.ACCEPTABLE

@@ -18,7 +18,7 @@ from pdip_numba.ipm.penalty_barrier.inexact._precision import (
 )
 from pdip_numba.ipm.penalty_barrier.inexact._sampling import is_gap_closed, sample_gradients
 
-_TROUBLE_BACKTRACKS = 3
+_MANY_BACKTRACKS = 3
 # Lengths, as shares of the variables' sizes.
 _SHORT_STEP = 1e-4  # any smooth function is a parabola over it
 _ON_KINK = 1e-6
@@ -30,7 +30,7 @@ _BARRIER_CUT = 0.01
 @kernel
 def cross_kink(ws: Workspace) -> int:
     restart_approximations(ws)
-    ws.noise.is_kinked, ws.request.is_rough = True, ws.model.derivative_noise > 0.0
+    ws.noise.is_kinked, ws.request.is_forward = True, ws.model.derivative_noise > 0.0
     return sample_gradients(ws)
 
 
@@ -63,21 +63,21 @@ def _find_noise(ws: Workspace, spacing: float) -> int:
         ws.run.cause = Cause.RANDOM
         return Status.STALLED
     restart_approximations(ws)
-    if ws.watch.idle_iterations > 0 and ws.model.true_hessian.function != 0:
+    if ws.progress.idle_iterations > 0 and ws.model.true_hessian.function != 0:
         ws.control.quasi_newton = False  # this is near the end, where updates learn nothing more
     return RUNNING
 
 
 @kernel
-def find_cause_of_trouble(ws: Workspace, has_failed: bool) -> int:
+def diagnose_search_failure(ws: Workspace, has_failed: bool) -> int:
     """After a search, before its step is taken. CARRY_ON if there is nothing to do about it."""
     step, length, status = ws.step, relative_length(ws, ws.step.v), CARRY_ON
     refused = step.refused_length * length
-    is_troubled = has_failed or (step.backtracks >= _TROUBLE_BACKTRACKS and refused < _SHORT_STEP)
-    if not (is_troubled and length > 0.0):
+    is_cut_short = has_failed or (step.backtracks >= _MANY_BACKTRACKS and refused < _SHORT_STEP)
+    if not (is_cut_short and length > 0.0):
         return status
     wait = 1 if has_failed else _BETWEEN_MEASUREMENTS
-    if ws.watch.iteration >= ws.noise.measured_at + wait and not ws.noise.is_kinked:
+    if ws.progress.iteration >= ws.noise.measured_at + wait and not ws.noise.is_kinked:
         spacing = smaller(larger(0.6 * refused, _SHORTEST_SPACING), _SHORT_STEP)
         status = _find_noise(ws, spacing / length)
     if status != CARRY_ON:
@@ -85,8 +85,8 @@ def find_cause_of_trouble(ws: Workspace, has_failed: bool) -> int:
     if (has_failed or refused < _ON_KINK) and ws.errors.primal < acceptable_error(ws):
         if is_at_kink(ws):
             return cross_kink(ws) if is_gap_closed(ws) else _close_gap(ws)
-    if ws.request.is_rough and not ws.noise.is_kinked:
-        ws.request.is_rough = False
+    if ws.request.is_forward and not ws.noise.is_kinked:
+        ws.request.is_forward = False
         return RUNNING if has_failed else status
     ws.control.hessian_age = math.inf
     return status

@@ -22,7 +22,7 @@ _WIDEST_MARGIN = 0.25  # of a range
 
 
 @kernel
-def _went_as_foretold(ws: Workspace) -> bool:
+def _matches_quadratic_model(ws: Workspace) -> bool:
     """Whether, from the point to the trial point, the rows were linear and f was quadratic."""
     model, n = ws.model, ws.model.variables
     move, slope = ws.system.solution[:n], ws.system.residual[:n]
@@ -45,7 +45,7 @@ def _went_as_foretold(ws: Workspace) -> bool:
 
 
 @kernel
-def recognize_program(ws: Workspace) -> None:
+def recognize_quadratic_program(ws: Workspace) -> None:
     """From the first step of a cold start, before it is taken.
 
     With no rows there is no y to drift or to prove a conflict, and the search takes fewer steps.
@@ -55,8 +55,8 @@ def recognize_program(ws: Workspace) -> None:
         return
     is_exact = model.exact_hessian and model.derivative_noise == 0.0 and model.kinks == 0
     if is_cold and is_exact and ws.system.delta == 0.0 and uses(ws, Safeguard.PROGRAM):
-        ws.watch.is_program = _went_as_foretold(ws)
-        if ws.watch.is_program:
+        ws.progress.is_quadratic = _matches_quadratic_model(ws)
+        if ws.progress.is_quadratic:
             reset_rho(ws)
 
 
@@ -64,23 +64,23 @@ def recognize_program(ws: Workspace) -> None:
 def take_whole_step(ws: Workspace) -> bool:
     """Without a search. False, with x unmoved, if that shows the problem not to be a program."""
     step = ws.step
-    ws.watch.is_program = (
+    ws.progress.is_quadratic = (
         ws.system.delta == 0.0
         and place_trial(ws, step, step.primal_length)
-        and _went_as_foretold(ws)
+        and _matches_quadratic_model(ws)
     )
-    if ws.watch.is_program:
+    if ws.progress.is_quadratic:
         step.backtracks = 0
         accept_trial(ws)
     elif ws.control.penalty_phase:
         ws.control.adaptive = False
-    return ws.watch.is_program
+    return ws.progress.is_quadratic
 
 
 @kernel(inline=True)
-def is_hemmed_in(ws: Workspace) -> bool:
+def start_is_off_centre(ws: Workspace) -> bool:
     was_blocked = smaller(ws.step.primal_length, ws.step.dual_length) < _BLOCKED
-    return ws.watch.is_program and ws.watch.iteration == 1 and was_blocked
+    return ws.progress.is_quadratic and ws.progress.iteration == 1 and was_blocked
 
 
 @kernel
@@ -104,7 +104,7 @@ def _aim_variables(ws: Workspace) -> float:
 
 
 @kernel
-def _aim_multipliers(ws: Workspace, margin: float, least_pull: float) -> None:
+def _aim_multipliers(ws: Workspace, margin: float, least_multiplier: float) -> None:
     """Fit y to the gradient. Each z takes what is left of that, and as much again as the most."""
     system, point, step, bounds, n = ws.system, ws.point, ws.step, ws.bounds, ws.model.variables
     fill(system.rhs, 0.0)
@@ -114,24 +114,24 @@ def _aim_multipliers(ws: Workspace, margin: float, least_pull: float) -> None:
     solve_system(ws, 1e-4)
     for i in range(len(step.y)):
         step.y[i] = system.solution[n + i] - point.y[i]
-    pull = least_pull
+    multiplier = least_multiplier
     for k in range(bounds.count):
-        pull = larger(pull, abs(system.solution[bounds.index[k]]))
+        multiplier = larger(multiplier, abs(system.solution[bounds.index[k]]))
     for k in range(bounds.count):
         j, sign = bounds.index[k], bounds.sign[k]
         step.d[k] = sign * step.v[j]
         nearness = smaller(margin / (point.d[k] + step.d[k]), 1.0)
-        step.z[k] = larger(-sign * system.solution[j], 0.0) + pull * nearness - point.z[k]
+        step.z[k] = larger(-sign * system.solution[j], 0.0) + multiplier * nearness - point.z[k]
 
 
 @kernel
-def move_to_centre(ws: Workspace, least_pull: float) -> bool:
+def move_to_centre(ws: Workspace, least_multiplier: float) -> bool:
     """Go to a start after Mehrotra's, whose d and z suit the size of the solution."""
     fill(ws.system.barrier, 0.0)
     if not factorize(ws, 1.0):
         return False
-    _aim_multipliers(ws, _aim_variables(ws), least_pull)
+    _aim_multipliers(ws, _aim_variables(ws), least_multiplier)
     ws.step.primal_length = ws.step.dual_length = 1.0
     ws.system.delta = 0.0
-    ws.watch.best_residual = ws.watch.reference_error = math.inf
+    ws.progress.best_residual = ws.progress.reference_error = math.inf
     return take_whole_step(ws)

@@ -1,7 +1,7 @@
-"""The shortest mixture of the sampled directions, by Wolfe's method (1976).
+"""The shortest convex combination of the sampled directions, by Wolfe's method (1976).
 
 It keeps a set of directions with positive weights. Each round adds the one that points most against
-the mixture, and drops those that the shortest point of the set's affine hull has no use for.
+the combination, and drops those that the shortest point of the set's affine hull has no use for.
 """
 
 import math
@@ -62,26 +62,26 @@ def _move_towards(weights: Floats, wanted: Floats) -> bool:
 
 
 @kernel
-def _mix(ws: Workspace, mixture: Floats) -> float:
+def _combine(ws: Workspace, combination: Floats) -> float:
     """Returns its squared length."""
-    fill(mixture, 0.0)
+    fill(combination, 0.0)
     for k in range(ws.bundle.count):
-        for j in range(len(mixture)):
-            mixture[j] += ws.bundle.weights[k] * direction_of(ws, k)[j]
-    return inner_product(ws, mixture, mixture)
+        for j in range(len(combination)):
+            combination[j] += ws.bundle.weights[k] * direction_of(ws, k)[j]
+    return inner_product(ws, combination, combination)
 
 
 @kernel
-def shorten_mixture(ws: Workspace, mixture: Floats, longest: float) -> float:
-    """Write the mixture. Returns its length over the longest direction's, or over `longest`."""
+def shorten_combination(ws: Workspace, combination: Floats, longest: float) -> float:
+    """Write it. Returns its length over the longest direction's, or over `longest`."""
     bundle, count, shift = ws.bundle, ws.bundle.count, 0.0
     for k in range(count):
         shift = larger(shift, inner_product(ws, direction_of(ws, k), direction_of(ws, k)))
-    square = _mix(ws, mixture)
+    square = _combine(ws, combination)
     for _ in range(count):
         newcomer, least = -1, _NEARLY_SHORTEST * square
         for k in range(count):
-            along = inner_product(ws, direction_of(ws, k), mixture)
+            along = inner_product(ws, direction_of(ws, k), combination)
             if along < least and bundle.weights[k] <= 0.0:
                 newcomer, least = k, along
         if newcomer < 0:
@@ -91,5 +91,5 @@ def shorten_mixture(ws: Workspace, mixture: Floats, longest: float) -> float:
             _find_affine_weights(ws, shift, bundle.slopes)
             if _move_towards(bundle.weights[:count], bundle.slopes):
                 break
-        square = _mix(ws, mixture)
+        square = _combine(ws, combination)
     return math.sqrt(square) / smaller(math.sqrt(shift), longest) if shift > 0.0 else 0.0

@@ -12,7 +12,7 @@ from pdip_numba.ipm.penalty_barrier._errors import least_mu
 from pdip_numba.ipm.penalty_barrier._merit import merit, merit_noise
 from pdip_numba.ipm.penalty_barrier._trial import place_trial
 
-# Shares of the gain that the slope promises: a step that has more of it has met no bend.
+# Shares of the gain that the slope predicts: a step that has more of it has met no bend.
 _STRAIGHT, _AIM, _LEAST = 0.9, 0.6, 1e-4
 _MOST_TRIALS = 8
 _VISIBLE = 100.0  # times the noise
@@ -20,7 +20,7 @@ _BARRIER_CUT = 0.1
 
 
 @kernel
-def step_past_bend(ws: Workspace) -> None:
+def meet_goldstein_conditions(ws: Workspace) -> None:
     """After a search that backtracked: move the trial point on, if the merit is straight to it."""
     step, start, slope = ws.step, merit(ws, ws.point), ws.step.slope
     high, high_change, rise = step.refused_length, math.nan, math.nan

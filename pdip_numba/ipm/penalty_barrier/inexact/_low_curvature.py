@@ -70,7 +70,7 @@ def _falls_along_step(ws: Workspace, start: float, length: float) -> bool:
 
 
 @kernel
-def follow_valley(ws: Workspace) -> bool:
+def search_low_curvature(ws: Workspace) -> bool:
     """True after a step down. Otherwise the point stays, and `ws.step` is lost."""
     step, basis, n, weakest = ws.step, ws.exploration.basis, ws.model.variables, 0.0
     judge_by_lagrangian(ws)

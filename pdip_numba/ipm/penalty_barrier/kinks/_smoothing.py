@@ -1,7 +1,7 @@
-"""Round off a traced model's kinks, once they get in the way, and sharpen them again with mu.
+"""Smooth a traced model's kinks, once they get in the way, and sharpen them again with mu.
 
 A run begins on the model as it is, so kinks that stay off its path cost nothing. See
-`expressions/_corrections.py` for the rounding. A point's `values` stay the true ones throughout.
+docs/algorithm.md for the smoothing. A point's `values` stay the true ones throughout.
 """
 
 import math
@@ -12,15 +12,15 @@ from pdip_numba.ipm._evaluation import evaluate_values
 from pdip_numba.ipm._state import Workspace
 from pdip_numba.ipm.penalty_barrier._errors import acceptable_error, is_feasible, least_mu
 
-_OBSTRUCTIONS = 3  # steps cut short at a kink, after which rounding is the quicker way
+_OBSTRUCTIONS = 3  # steps cut short at a kink, after which smoothing is the quicker way
 _LONG_RUN = 15  # iterations; from then on a step that only crosses a kink counts too
 _FIRST_WIDTH = 0.1  # of how much a kink's argument changes when the variables do by their sizes
-_NARROWER_START = 0.01  # for each attempt that has failed with rounding
+_NARROWER_START = 0.01  # for each attempt that has failed with smoothing
 _SHARPENING = 0.1
 _LEAST_WIDTH = 1e-13
 _TO_BOUNDARY = 0.99
 _LAST_BITS = 1e-15
-_MOST_BLUR = 0.01
+_LARGEST_SLOPE_ERROR = 0.01
 
 
 @kernel
@@ -32,9 +32,9 @@ def _evaluate_arguments(ws: Workspace, x: Floats, out: Floats) -> None:
 
 @kernel
 def kinks_obstruct(ws: Workspace, has_failed: bool) -> bool:
-    """After a search on the model as it is: whether to begin again with its kinks rounded."""
+    """After a search on the model as it is: whether to begin again with its kinks smoothed."""
     kinks, step, is_cut = ws.kinks, ws.step, ws.step.backtracks > 0
-    if not (has_failed or is_cut or ws.watch.iteration >= _LONG_RUN):
+    if not (has_failed or is_cut or ws.progress.iteration >= _LONG_RUN):
         return False
     length = step.refused_length if is_cut else step.primal_length
     for j in range(ws.model.variables):
@@ -77,10 +77,10 @@ def _set_widths(ws: Workspace, width: float) -> None:
 
 
 @kernel
-def start_rounding(ws: Workspace) -> None:
+def start_smoothing(ws: Workspace) -> None:
     """At the start of an attempt, before the first evaluation."""
     kinks, count = ws.kinks, ws.model.kinks
-    ws.request.rounding = kinks.rounding[:0]
+    ws.request.rounding = kinks.smoothing[:0]
     _measure_scales(ws)
     largest = 0.0
     for k in range(count):
@@ -88,15 +88,15 @@ def start_rounding(ws: Workspace) -> None:
     for k in range(count):
         if kinks.scale[k] == 0.0:  # an inner kink holds it still here
             kinks.scale[k] = largest
-    ws.request.rounding = kinks.rounding
+    ws.request.rounding = kinks.smoothing
     width = _FIRST_WIDTH * (_NARROWER_START if kinks.attempts & 1 else 1.0)
     _set_widths(ws, width * _NARROWER_START if ws.run.approach == Approach.FROM_BEST else width)
     kinks.attempts += 1
     _evaluate_arguments(ws, ws.point.v, kinks.argument)
     for k in range(count):
         d = kinks.argument[k]
-        cosine = d / math.sqrt(d * d + kinks.rounding[k] ** 2)
-        kinks.rounding[count + k] = _TO_BOUNDARY * cosine if is_finite(cosine) else 0.0
+        cosine = d / math.sqrt(d * d + kinks.smoothing[k] ** 2)
+        kinks.smoothing[count + k] = _TO_BOUNDARY * cosine if is_finite(cosine) else 0.0
 
 
 @kernel
@@ -106,19 +106,19 @@ def _step_duals(ws: Workspace) -> None:
     copy(kinks.argument, kinks.before)
     _evaluate_arguments(ws, ws.point.v, kinks.argument)
     for k in range(count):
-        d, dual = kinks.before[k], kinks.rounding[count + k]
-        r = math.sqrt(d * d + kinks.rounding[k] ** 2)
+        d, dual = kinks.before[k], kinks.smoothing[count + k]
+        r = math.sqrt(d * d + kinks.smoothing[k] ** 2)
         change = (kinks.argument[k] - d) / smaller(1.0, abs(ws.step.primal_length))
         wanted = d / r + (1.0 - dual * d / r) * change / r
         lowest, highest = dual - _TO_BOUNDARY * (1.0 + dual), dual + _TO_BOUNDARY * (1.0 - dual)
-        kinks.rounding[count + k] = (
+        kinks.smoothing[count + k] = (
             smaller(larger(wanted, lowest), highest) if is_finite(wanted) else 0.0
         )
 
 
 @kernel
-def _rounding_gap(ws: Workspace) -> float:
-    """How much the rounding changes the Lagrangian's terms."""
+def _smoothing_gap(ws: Workspace) -> float:
+    """How much the smoothing changes the Lagrangian's terms."""
     point = ws.point
     gap = (
         0.0
@@ -131,10 +131,10 @@ def _rounding_gap(ws: Workspace) -> float:
 
 
 @kernel
-def rounding_error(ws: Workspace) -> float:
-    """What rounding adds to the errors, in the terms of `tol`."""
+def smoothing_error(ws: Workspace) -> float:
+    """What smoothing adds to the errors, in the terms of `tol`."""
     error = larger(
-        _rounding_gap(ws) / larger(ws.errors.unit, 0.1 * abs(ws.point.f)), 0.01 * ws.kinks.width
+        _smoothing_gap(ws) / larger(ws.errors.unit, 0.1 * abs(ws.point.f)), 0.01 * ws.kinks.width
     )
     if error <= ws.settings.tol and not is_feasible(
         ws, ws.point, larger(ws.settings.tol, 2.0 * ws.errors.primal)
@@ -151,13 +151,18 @@ def is_as_good_as_floats_allow(ws: Workspace) -> bool:
     """
     errors, tol = ws.errors, ws.settings.tol
     is_settled = larger(errors.primal, errors.complementarity) <= tol and ws.system.delta == 0.0
-    if not (is_settled and ws.kinks.promise <= errors.noise) or ws.control.penalty_phase:
+    if (
+        not (is_settled and ws.kinks.predicted_reduction <= errors.noise)
+        or ws.control.penalty_phase
+    ):
         return False
     is_limited = False
     for j in range(ws.model.variables):
         slope = abs(errors.dual_residual[j])
         if slope > acceptable_error(ws) * errors.unit:
-            if slope > smaller(_LAST_BITS * ws.sizes.curvature_terms[j], _MOST_BLUR * errors.unit):
+            if slope > smaller(
+                _LAST_BITS * ws.sizes.curvature_terms[j], _LARGEST_SLOPE_ERROR * errors.unit
+            ):
                 return False
             is_limited = True
     return is_limited
@@ -174,22 +179,24 @@ def sharpen(ws: Workspace) -> bool:
 
 @kernel
 def follow_kinks(ws: Workspace) -> bool:
-    """After a step: move the duals, and sharpen once the rounded problem is roughly solved.
+    """After a step: move the duals, and sharpen once the smoothed problem is roughly solved.
 
     False if the functions are then not finite.
     """
     kinks, control = ws.kinks, ws.control
     _step_duals(ws)
     gap = (
-        _rounding_gap(ws)
+        _smoothing_gap(ws)
         + control.mu * ws.bounds.count
         + kinks.width * kinks.width * ws.errors.unit
     )
-    is_solved = ws.step.primal_length > 0.5 and kinks.promise <= gap + 100.0 * ws.errors.noise
+    is_solved = (
+        ws.step.primal_length > 0.5 and kinks.predicted_reduction <= gap + 100.0 * ws.errors.noise
+    )
     if not is_solved:
         return True
     if not control.penalty_phase:
         control.mu = larger(_SHARPENING * control.mu, least_mu(ws))
-    if rounding_error(ws) <= 0.5 * ws.settings.tol or kinks.width < _LEAST_WIDTH:
+    if smoothing_error(ws) <= 0.5 * ws.settings.tol or kinks.width < _LEAST_WIDTH:
         return True
     return sharpen(ws)
