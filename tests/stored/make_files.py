@@ -5,6 +5,7 @@
 Files that are committed stand for what users hold, so they are never made again.
 """
 
+import functools
 import json
 import os
 import pickle
@@ -21,8 +22,8 @@ from pdip_numba.cli import main
 sys.path.insert(0, str(Path(__file__).resolve().parents[2]))
 
 from tests.formats import nl_writer
-from tests.stored import models
-from tests.stored.readings import reading
+from tests.stored import kinds, models
+from tests.stored.readings import reading, values_of
 
 
 def batch_with_failures():
@@ -63,15 +64,52 @@ def objects():
     }
 
 
-def write_torn_checkpoint(folder, problem, **keywords):
+def more_objects():
+    """Those that release 0.1.0 did not have, or was not asked for."""
+    solver = pdip.Solver(kinds.problems()["array_special"], tol=1e-9)
+    solver.solve(params=[2.0])
+    read_later = pdip.minimize(models.two_wells, [2.0], method="L-BFGS-B")
+    assert read_later.hess_inv.shape == (1, 1)
+    fits = pdip.curve_fit_batch(kinds.decay, kinds.AGES, kinds.CURVES * [[np.nan], *[[1]] * 11])
+    return {
+        "array_solver": solver,
+        "conflict": pdip.find_conflict(pdip.read_nl("models/infeasible.nl")),
+        "differenced_result": pdip.solve(kinds.problems()["differenced"], history=True),
+        "differenced_batch": pdip.solve_batch(models.disc(trace=False), params=models.TARGETS[:2]),
+        "fit_functions": [pdip.curve_fit, pdip.curve_fit_batch, pdip.least_squares],
+        "fits_result": fits,
+        "least_squares_result": pdip.least_squares(kinds.decay_residuals, [1.0, 1.0]),
+        "result_with_inverse": read_later,
+    }
+
+
+def write_problems():
+    """Each is pickled when new, and again after a solve. Gives what they evaluate and solve to."""
+    Path("problems").mkdir()
+    values = {}
+    for name, problem in kinds.problems().items():
+        Path("problems", f"{name}.new.pickle").write_bytes(pickle.dumps(problem))
+        result = pdip.solve(problem)
+        assert result.success, (name, result.message)
+        Path("problems", f"{name}.solved.pickle").write_bytes(pickle.dumps(problem))
+        values[name] = {**values_of(problem), "x": result.x.tolist(), "fun": result.fun}
+    return values
+
+
+def write_torn_checkpoint(folder, call):
     """As a kill during the last write leaves it. Gives the instances that it still holds."""
     counts = []
-    batch = pdip.solve_batch(
-        problem, checkpoint=folder, workers=1, progress=lambda n, _: counts.append(n), **keywords
-    )
+    outcome = call(checkpoint=folder, workers=1, progress=lambda n, _: counts.append(n))
     [log] = Path(folder).iterdir()
     log.write_bytes(log.read_bytes()[:-10])
-    return batch[: counts[-2]]
+    if isinstance(outcome, tuple):
+        return [part[: counts[-2]] for part in outcome]
+    return outcome[: counts[-2]]
+
+
+def write_json(name, values):
+    lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in values.items()]
+    Path(name).write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 def write_files():
@@ -79,25 +117,28 @@ def write_files():
     nl_writer.production().write(Path("models/plan.nl"))
     nl_writer.every_segment().write(Path("models/segments.nl"))
     nl_writer.infeasible().write(Path("models/infeasible.nl"))
+    for name, model in kinds.nl_models().items():
+        model.write(Path(f"models/{name}.nl"))
     Path("broken.nl").write_text("not a model\n")
-    stored = objects()
+    stored = objects() | more_objects()
     Path("broken.nl").unlink()
     Path("pickles").mkdir()
     for name, value in stored.items():
         Path("pickles", f"{name}.pickle").write_bytes(pickle.dumps(value))
     stored["batch"].save("batch.npz")
-    stored["python_checkpoint"] = write_torn_checkpoint(
-        "python_checkpoint", models.disc(), params=models.TARGETS, tol=1e-9
-    )
-    stored["nl_checkpoint"] = write_torn_checkpoint(
-        "nl_checkpoint", pdip.read_nl("models/plan.nl"), x0=models.STARTS
-    )
-    stored["segments_checkpoint"] = write_torn_checkpoint(
-        "segments_checkpoint", pdip.read_nl("models/segments.nl"), x0=np.ones((12, 3))
-    )
+    stored["differenced_batch"].save("differenced_batch.npz")
+    stored["fits_result"][2].save("fits.npz")
+    solves = functools.partial(functools.partial, pdip.solve_batch)
+    calls = {
+        "python_checkpoint": solves(models.disc(), params=models.TARGETS, tol=1e-9),
+        "nl_checkpoint": solves(pdip.read_nl("models/plan.nl"), x0=models.STARTS),
+        "segments_checkpoint": solves(pdip.read_nl("models/segments.nl"), x0=np.ones((12, 3))),
+        **{f"checkpoints/{name}": call for name, call in kinds.batches().items()},
+    }
+    stored |= {folder: write_torn_checkpoint(folder, call) for folder, call in calls.items()}
     main(["batch", "models/plan.nl", "models/infeasible.nl", "--out", "batch.csv", "tol=1e-9"])
-    lines = [f"{json.dumps(name)}: {json.dumps(reading(value))}" for name, value in stored.items()]
-    Path("readings.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    write_json("readings.json", {name: reading(value) for name, value in stored.items()})
+    write_json("problems.json", write_problems())
 
 
 if __name__ == "__main__":

@@ -21,6 +21,7 @@ _ATTRIBUTES = {
     "DerivativeReport": "checks x y obj_factor variable_names row_names ok".split(),
     "DerivativeCheck": "reference wrong missing complete ok".split(),
     "Mismatch": "row column given expected error".split(),
+    "Conflict": "rows variables exact irreducible solves".split(),
     "Origin": ["kind", "reason"],
     "Options": "tol max_iter time_limit method linear_solver history verbose".split(),
     "Problem": _PROBLEM,
@@ -44,3 +45,15 @@ def reading(value):
     if callable(value):
         return value.__name__
     return int(value) if isinstance(value, int) else value
+
+
+def values_of(problem):
+    """A problem's functions and derivatives at a point near its start."""
+    x = np.clip(problem.x0 + 0.07 * np.cos(np.arange(problem.n)), *problem.bounds)
+    return {
+        "objective": problem.objective(x),
+        "gradient": problem.gradient(x).tolist(),
+        "constraints": problem.constraints(x).tolist(),
+        "jacobian": problem.jacobian(x).toarray().tolist(),
+        "hessian": problem.hessian(x, np.sin(1 + np.arange(problem.m))).toarray().tolist(),
+    }
