@@ -236,4 +236,4 @@ def _read_options(keywords: dict[str, Any]) -> tuple[Options, Settings]:
 @functools.lru_cache(maxsize=32, typed=True)
 def _remembered_options(**keywords: Any) -> tuple[Options, Settings]:
     options = Options._from_keywords(keywords)
-    return options, make_settings(options)
+    return options, make_settings(options, np.inf)  # large limits were opened as they were read

@@ -116,3 +116,56 @@ def test_a_kink_at_the_solution_is_named_and_one_elsewhere_is_not():
         ball = {"type": "ineq", "fun": lambda x: 0.1 - abs(x).sum()}
         pdip.minimize(bowl, np.zeros(3), constraints=ball).hess_inv  # noqa: B018
     assert_allclose(covariance(lambda x: bowl(x) + 0.1 * abs(x[1])), np.linalg.inv(H))
+
+
+class Sample:
+    def loss(self, p):
+        mean, log_sd = np.array(p, float)
+        return np.sum((self.y - mean) ** 2) / 2 * np.exp(-2 * log_sd) + len(self.y) * log_sd
+
+
+@pytest.mark.parametrize("trace", [False, True])
+@pytest.mark.parametrize("change", ["rebound", "in place", "argument"])
+def test_hess_inv_is_of_the_data_that_were_fitted(change, trace):
+    def squares(mean, given):
+        return np.sum(((y if given is None else given) - mean) ** 2)
+
+    def loss(p, given):
+        return squares(p[0], given) / 2 * np.exp(-2 * p[1]) + 50 * p[1]
+
+    rng, y, results, expected = np.random.default_rng(0), np.zeros(50), [], []
+    for spread in (1.0, 10.0):
+        y = y.copy() if change == "rebound" else y
+        y[:] = rng.normal(0, spread, 50)
+        args = (y if change == "argument" else None,)
+        results.append(pdip.minimize(loss, [0.0, 0.0], args, trace=trace))
+        expected.append([y.var() / 50, 0.01])
+    assert_allclose([np.diag(result.hess_inv) for result in results], expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("later", [np.arange(9.0), None])
+def test_hess_inv_of_data_that_are_gone_comes_from_the_solve_with_a_warning(later):
+    sample = Sample()
+    sample.y = y = np.random.default_rng(0).normal(0, 1, 50)
+    result = pdip.minimize(sample.loss, [0.0, 0.0], trace=False)
+    sample.y = later
+    with pytest.warns(pdip.DegenerateSolutionWarning, match="changed since the solve"):
+        assert_allclose(np.diag(result.hess_inv), [y.var() / 50, 0.01], rtol=0.2)
+
+
+def test_hess_inv_of_an_exact_fit_keeps_its_weight():
+    results = []
+    for weight in (1.0, 4.0):
+        fun, jac = lambda x: weight * x @ x, lambda x: 2 * weight * x  # noqa: B023
+        results.append(pdip.minimize(fun, [1.0], jac=jac, trace=False))
+    assert_allclose([result.hess_inv[0, 0] for result in results], [0.5, 0.125], rtol=1e-5)
+
+
+@pytest.mark.parametrize("keywords", [{"method": "L-BFGS-B"}, {"bounds": [(-9, 9)] * 3}])
+def test_hess_inv_is_also_an_operator_where_scipys_is(keywords):
+    inverse, expected = pdip.minimize(bowl, np.zeros(3), **keywords).hess_inv, np.linalg.inv(H)
+    assert_allclose(inverse.todense(), expected)
+    assert_allclose(
+        [inverse.matvec(H[0]), inverse @ H[0], inverse.dot(H[0])], [[1, 0, 0]] * 3, atol=1e-9
+    )
+    assert type(inverse.todense()) is type(np.sqrt(np.diag(inverse))) is np.ndarray

@@ -41,9 +41,9 @@ def read_bounds(bounds: Any, n: int) -> tuple[Floats, Floats]:
             raise ValueError(
                 "bounds must be a Bounds, or a (min, max) pair of numbers for each variable"
             ) from None
-    lower, upper = check.limit_arrays(bounds, "bounds")
+    lower, upper = check.limit_arrays(bounds, "bounds", np.inf)
     sides = np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
-    return check.limits(sides, n, "bounds", "variable")
+    return check.limits(check.Sides(*sides), n, "bounds", "variable")
 
 
 def _scalar(limit: Any) -> Any:
@@ -85,7 +85,7 @@ def _read(item: Any, name: str, point: Floats) -> Constraint:
             f"{name} must be a dict, a LinearConstraint or a NonlinearConstraint, "
             f"not {type(item).__name__}"
         )
-    lower, upper = check.limits(item, size, name, "row")
+    lower, upper = check.limits(check.limit_arrays(item, name, np.inf), size, name, "row")
     flags = np.asarray(item.keep_feasible, bool).ravel()
     if len(flags) not in (1, size):
         raise ValueError(f"{name}: keep_feasible has {len(flags)} flags, but there are {size} rows")

@@ -85,6 +85,10 @@ class UserFunction:
                 return False
             return np.array_equal(now, self.fresh_values(point), equal_nan=True)
 
+    def repeats_first_value(self) -> bool:
+        point, before = self._reference
+        return np.array_equal(self.fresh_values(point), before, equal_nan=True)
+
     def forget(self) -> None:
         """Drop what is remembered, since a callback may have changed the function."""
         self._last_values = (b"", self._last_values[1])

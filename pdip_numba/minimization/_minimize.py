@@ -175,7 +175,7 @@ class _Run:
 
     def report(self, result: Result, method: str) -> Any:
         report = self._reporter.with_lazy_inverse(
-            self._state(result, True, method == "trust-constr"), result
+            self._state(result, True, method == "trust-constr"), result, self._settings.method
         )
         status = Status.STOPPED if self._was_stopped else result.status
         report.update(

@@ -17,6 +17,7 @@ from pdip_numba.minimization._differences import Differences
 from pdip_numba.minimization._functions import Objective, UserFunction
 from pdip_numba.minimization._matrices import Assembler
 from pdip_numba.minimization._tracing import Traced, trace_what_allows_it
+from pdip_numba.model._validation import Linear, Sides
 from pdip_numba.problem import Problem, prepared
 
 
@@ -75,7 +76,7 @@ class Translation:
             first, last = linear[0].rows.start, linear[-1].rows.stop
             starts = [c.rows.start - first for c in linear]
             matrix = Assembler(last - first, len(x0)).stack([c.matrix for c in linear], starts)
-            parts["linear"] = (matrix, *_limits(linear))
+            parts["linear"] = Linear(matrix, *_limits(linear))
         parts["row_names"] = [
             f"{c.name}[{k}]" if len(c.lower) > 1 else c.name
             for c in in_row_order(self.constraints)
@@ -177,6 +178,6 @@ class Translation:
         return {**origins, "hessian": f"{kind}: {next(reasons, 'the exact one is too large')}"}
 
 
-def _limits(constraints: list[Constraint]) -> tuple[Floats, Floats]:
+def _limits(constraints: list[Constraint]) -> Sides:
     lower, upper = zip(*((c.lower, c.upper) for c in constraints))
-    return np.concatenate(lower), np.concatenate(upper)
+    return Sides(np.concatenate(lower), np.concatenate(upper))

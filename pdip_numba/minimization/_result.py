@@ -9,6 +9,7 @@ from scipy.sparse import csr_array, eye_array
 from pdip_numba._native import Floats
 from pdip_numba.callbacks._results import is_sparse
 from pdip_numba.minimization._constraints import Constraint
+from pdip_numba.minimization._inverse import LazyInverse, ResultWithInverse
 from pdip_numba.minimization._problem import Translation
 from pdip_numba.problem import prepared
 from pdip_numba.result import Iterate, Result, Status
@@ -32,27 +33,6 @@ _LARGEST_DENSE_JACOBIAN = 250_000  # entries
 
 def status_code(status: Status, method: str) -> int:
     return _CODES[status][{"slsqp": 0, "trust-constr": 1}.get(method, 2)]
-
-
-class _ResultWithInverse(OptimizeResult):
-    """Gains the key `hess_inv` when that is first read. Copies are plain `OptimizeResult`s."""
-
-    def __missing__(self, key: str) -> Floats:
-        if key != "hess_inv" or "find_inverse" not in self.__dict__:
-            raise KeyError(key)
-        inverse: Floats = self.__dict__["find_inverse"]()
-        self[key] = inverse
-        del self.__dict__["find_inverse"]
-        return inverse
-
-    def __contains__(self, key: object) -> bool:
-        return super().__contains__(key) or (key == "hess_inv" and "find_inverse" in self.__dict__)
-
-    def get(self, key: str, default: Any = None) -> Any:
-        return self[key] if key in self else default
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return OptimizeResult, (dict(self),)
 
 
 class Reporter:
@@ -122,19 +102,14 @@ class Reporter:
         )
         return state
 
-    def with_lazy_inverse(self, state: Any, result: Result) -> Any:
-        """It holds on to the problem's functions, but not to the solver's workspace."""
-        engine, labels = self._solver._engine, self._solver._labels
-        inputs, units = prepared(self._translation.problem).inputs, engine.ws.scaling.units.copy()
-        plan, report = engine.plan, _ResultWithInverse(state)
-
-        def find_inverse() -> Floats:
-            from pdip_numba.solving._curvature import inverse_reduced_hessian
-
-            return inverse_reduced_hessian(plan, inputs, result, units, labels, stacklevel=5)
-
-        report.__dict__["find_inverse"] = find_inverse
-        return report
+    def with_lazy_inverse(self, state: Any, result: Result, method: str | None) -> Any:
+        """`method` is the one that the caller named."""
+        translation = self._translation
+        functions = [translation.objective, *(c.function for c in self._constraints if c.function)]
+        inverse = LazyInverse(self._solver, result, [] if translation.runs_tape else functions)
+        is_default = not method and self._has_bounds and not self._constraints
+        inverse.is_operator = is_default or method == "l-bfgs-b"
+        return ResultWithInverse(state, inverse)
 
     def _first_derivatives(self, point: Iterate | Result) -> tuple[Floats, Any]:
         """The gradient, and the Jacobian of the nonlinear rows."""

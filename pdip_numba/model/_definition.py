@@ -69,7 +69,7 @@ def strictly_inside(x: Floats, lower: Floats, upper: Floats) -> Floats:
 
 
 def _pushed_inside(x: Floats, lower: Floats, upper: Floats, sizes: Floats) -> Floats:
-    margin = 0.01 * np.minimum(sizes, upper - lower)
+    margin = 0.02 * np.minimum(0.5 * sizes, 0.5 * upper - 0.5 * lower)  # halves cannot overflow
     return np.clip(x, lower + margin, upper - margin)
 
 

@@ -1,7 +1,7 @@
 """Turn the caller's arguments into private float arrays, or say what is wrong with them."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,25 @@ from pdip_numba.model._pairs import bounds_as_sides, warn_if_meant_as_pairs
 from pdip_numba.model._prepared import PreparedProblem
 
 INFINITE_LIMIT = 1e19  # modelling tools write an open limit as 1e19, 1e20 or more
+
+
+class Sides(NamedTuple):
+    """Limits that have been read. Only an infinity leaves a side open, not a large number."""
+
+    lower: Floats
+    upper: Floats
+
+
+class Linear(NamedTuple):
+    """``(A, lower, upper)``, with limits that have been read."""
+
+    matrix: Any
+    lower: Floats
+    upper: Floats
+
+    @property
+    def sides(self) -> Sides:
+        return Sides(self.lower, self.upper)
 
 
 def label(kind: str, index: int, names: Sequence[str] | None) -> str:
@@ -33,28 +52,35 @@ def finite_vector(value: Any, name: str, length: int | None = None) -> Floats:
     return vector
 
 
-def limit_arrays(pair: Any, name: str) -> tuple[Floats, Floats]:
-    """Copies of a ``(lower, upper)`` pair in their own shapes, with infinities where open."""
+def limit_arrays(pair: Any, name: str, infinity: float = INFINITE_LIMIT) -> Sides:
+    """Copies of a ``(lower, upper)`` pair in their own shapes, with infinities where open.
+
+    A limit as large as `infinity` is open. SciPy's fronts pass inf, as it has no such rule.
+    """
+    if isinstance(pair, Sides):
+        return Sides(np.array(pair.lower), np.array(pair.upper))
     if hasattr(pair, "lb") and hasattr(pair, "ub"):
         pair = (pair.lb, pair.ub)
     if pair is None:
         pair = (None, None)
     if not isinstance(pair, tuple | list | np.ndarray) or np.isscalar(pair) or len(pair) != 2:
         raise ValueError(f"{name} must be a pair (lower, upper), each a scalar, an array or None")
-    return _side(pair[0], -np.inf, f"{name}[0]"), _side(pair[1], np.inf, f"{name}[1]")
+    lower, upper = _side(pair[0], -np.inf, f"{name}[0]"), _side(pair[1], np.inf, f"{name}[1]")
+    return Sides(
+        np.where(lower <= -infinity, -np.inf, lower), np.where(upper >= infinity, np.inf, upper)
+    )
 
 
 def _side(value: Any, open_end: float, name: str) -> Floats:
     if not isinstance(value, np.ndarray) or value.dtype == object:
         items = np.array(value, dtype=object)
         value = np.where(np.equal(items, None), open_end, items)  # type: ignore[call-overload]
-    array = as_floats(value, name)
-    return np.where(np.sign(open_end) * array >= INFINITE_LIMIT, open_end, array)
+    return as_floats(value, name)
 
 
 def limits(
     pair: Any, length: int, name: str, kind: str, names: Sequence[str] | None = None
-) -> tuple[Floats, Floats]:
+) -> Sides:
     """A ``(lower, upper)`` pair as two vectors of `length`, which some point satisfies."""
     sides = []
     for which, side in zip(("lower", "upper"), limit_arrays(pair, name)):
@@ -78,12 +104,13 @@ def limits(
                 else fault
             )
         )
-    return lower, upper
+    return Sides(lower, upper)
 
 
 def bounds(given: Any, n: int, names: Sequence[str] | None = None) -> tuple[Floats, Floats]:
     """The limits of the variables."""
-    return limits(bounds_as_sides(given, n), n, "bounds", "variable", names)
+    sides = given if isinstance(given, Sides) else bounds_as_sides(given, n)
+    return limits(sides, n, "bounds", "variable", names)
 
 
 def row_sides(given: Any) -> tuple[Floats, Floats]:
@@ -133,7 +160,8 @@ def linear_rows(linear: Any, variables: int) -> tuple[LinearRows, Floats, Floats
     row, column = structure((row, column), matrix.shape, "linear: A")
     pattern = Pattern.of_entries(matrix.shape[0], variables, row, column)
     summed = add_up(pattern.positions(row, column), values, len(pattern))
-    lower, upper = limits(linear[1:], pattern.rows, "linear", "row")
+    sides = linear.sides if isinstance(linear, Linear) else linear[1:]
+    lower, upper = limits(sides, pattern.rows, "linear", "row")
     return LinearRows(pattern, summed), lower, upper
 
 

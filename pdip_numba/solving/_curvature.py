@@ -30,12 +30,30 @@ _NAMED = 5
 
 
 def inverse_reduced_hessian(
-    plan: Plan, inputs: Floats, result: Result, units: Floats, labels: Labels, stacklevel: int = 3
+    plan: Plan,
+    inputs: Floats,
+    result: Result,
+    units: Floats,
+    labels: Labels,
+    stacklevel: int = 3,
+    last_derivatives: tuple[Floats, Floats] | None = None,
 ) -> Floats:
-    """`inputs` are those of the solve, and `units` its variables'."""
+    """`inputs` are those of the solve, and `units` its variables'.
+
+    `last_derivatives` are the values of the solver's last Hessian and Jacobian. They are given if
+    the functions have changed since, and then nothing is evaluated.
+    """
     n, m = labels.n, labels.m
     layout = InputLayout.of(n, m, plan.evaluator.parameters)
-    hessian, jacobian, flat = _derivatives(plan, inputs, layout, result, units)
+    faults = []
+    if last_derivatives is None:
+        hessian, jacobian, flat = _derivatives(plan, inputs, layout, result, units)
+    else:
+        (hessian, jacobian), flat = _dense(plan, *last_derivatives), _FLAT_IF_EXACT
+        faults.append(
+            "the functions or their data have changed since the solve, so it comes from the "
+            "solver's last Hessian, which may be a quasi-Newton one; read it right after the solve"
+        )
     lower = np.append(inputs[layout.lower], inputs[layout.row_lower])
     upper = np.append(inputs[layout.upper], inputs[layout.row_upper])
     own = abs(hessian.diagonal())
@@ -50,13 +68,12 @@ def inverse_reduced_hessian(
     with np.errstate(all="ignore"):
         stiffness = abs(force) * reach / abs(np.where(force > 0, upper - values, values - lower))
     is_active = (lower == upper) | (stiffness > 1.0)
-    faults = []
     if len(
         weak := np.flatnonzero((lower < upper) & (stiffness > 1 / _CLEAR) & (stiffness < _CLEAR))
     ):
         faults.append(f"the limit of {_names(weak, labels)} is only weakly active")
 
-    if plan.evaluator.has_kinks:
+    if plan.evaluator.has_kinks and last_derivatives is None:
         move = np.where(is_active[:n], 0.0, _ACROSS_KINK * size * np.cos(2.4 * np.arange(n) ** 2))
         jump = _change_of_slopes(plan, inputs, layout, result, move) - 2.0 * hessian @ move
         if len(kinked := np.flatnonzero(~is_active[:n] & (abs(jump) * size > _ACROSS_KINK))):
@@ -124,7 +141,7 @@ def _derivatives(
 def _evaluate(
     plan: Plan, inputs: Floats, layout: InputLayout, result: Result, units: Floats
 ) -> tuple[Floats, Floats]:
-    evaluator, linear = plan.evaluator, plan.definition.linear
+    evaluator = plan.evaluator
     bounds = inputs[layout.lower], inputs[layout.upper]
     probe = Probe(evaluator.scratch_size, result.x.copy(), inputs[layout.params], bounds)
     request, first, second = (
@@ -137,9 +154,18 @@ def _evaluate(
     request.gradient = probe(evaluator.sources["gradient"].callback, len(units))
     if first.rows:
         request.jacobian = probe(evaluator.sources["jacobian"].callback, len(first))
-    triangle = second.matrix(probe(evaluator.sources["hessian"].callback, len(second))).toarray()
-    parts = first.matrix(request.jacobian), linear.pattern.matrix(linear.values)
-    return triangle + np.tril(triangle, -1).T, np.vstack([part.toarray() for part in parts])
+    return _dense(plan, probe(evaluator.sources["hessian"].callback, len(second)), request.jacobian)
+
+
+def _dense(plan: Plan, hessian: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
+    """The whole matrices, from the values on the callbacks' patterns."""
+    first, second = plan.evaluator.pattern("jacobian"), plan.evaluator.pattern("hessian")
+    triangle, linear, n = second.matrix(hessian).toarray(), plan.definition.linear, first.columns
+    matrix = triangle + np.tril(triangle, -1).T
+    if len(matrix) > n:  # a limited-memory Hessian is this Schur complement
+        matrix = matrix[:n, :n] - matrix[:n, n:] @ np.linalg.pinv(matrix[n:, n:]) @ matrix[n:, :n]
+    parts = first.matrix(jacobian[: len(first)]), linear.pattern.matrix(linear.values)
+    return matrix, np.vstack([part.toarray() for part in parts])
 
 
 def _change_of_slopes(

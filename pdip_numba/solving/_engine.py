@@ -25,14 +25,15 @@ from pdip_numba.model._validation import INFINITE_LIMIT
 from pdip_numba.options import Options
 
 
-def make_settings(options: Options) -> Settings:
+def make_settings(options: Options, infinity: float = INFINITE_LIMIT) -> Settings:
+    """The loop takes a limit as large as `infinity` to be open."""
     tol, mips = float(options.tol), options.method == "mips"
     return Settings(
         tol=tol,
         max_iter=min(int(options.max_iter), 2**62),
         time_limit=math.inf if options.time_limit is None else float(options.time_limit),
         mu_init=float(options.mu_init or 0.0),
-        infinity=INFINITE_LIMIT,
+        infinity=infinity,
         observed=bool(options.verbose or options.history or options.callback),
         mips=mips,
         step_control=bool(options.step_control),

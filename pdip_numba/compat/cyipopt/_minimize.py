@@ -65,7 +65,7 @@ def minimize_ipopt(
         )
 
     choices = _read_options(tol, options or {})
-    settings, box = choices.settings, choices.settings.opened(*box)
+    settings, box = choices.settings, check.limit_arrays(choices.settings.opened(*box), "bounds")
     objective, rows = _read_functions(
         (fun, args, jac, hess, hessp), items, strictly_inside(start, *box), choices
     )
