@@ -37,7 +37,7 @@ from pdip_numba.derivatives.tracing._record import (
     user_place,
 )
 from pdip_numba.derivatives.tracing._values import Array, cells_of
-from pdip_numba.derivatives.tracing.libraries._scipy._special import nan_unless
+from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import nan_unless
 from pdip_numba.derivatives.tracing.sandbox._sandbox import Sandbox
 
 _Test = Callable[[Floats, Floats], bool]  # whether a recording has these values at these inputs

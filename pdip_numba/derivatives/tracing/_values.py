@@ -40,7 +40,7 @@ _LAYOUT = frozenset("shape ndim size dtype itemsize nbytes strides flags T mT re
 
 
 class Traced:
-    """What scalars and arrays share. `_numpy` adds the operators and NumPy's protocols."""
+    """What scalars and arrays share. `_operators` adds the operators and NumPy's protocols."""
 
     __slots__ = ()
     cells: Floats
@@ -271,6 +271,14 @@ def is_traced(value: Any) -> bool:
     found: list[Floats] = []
     unwrap(value, found)
     return bool(found)
+
+
+def is_complex(value: Any) -> bool:
+    if isinstance(value, Traced):
+        return not isinstance(value, Scalar) and value.cells.dtype.kind == "c"
+    if type(value) in (list, tuple):
+        return any(map(is_complex, value))
+    return isinstance(value, complex) or getattr(getattr(value, "dtype", None), "kind", "") == "c"
 
 
 def plain_index(index: Any) -> Any:

@@ -5,7 +5,6 @@ another answer the next time.
 """
 
 import builtins
-import importlib
 import math
 import sys
 from collections.abc import Callable
@@ -29,22 +28,20 @@ from pdip_numba.derivatives.tracing._values import (
     unwrap,
     wrap,
 )
+from pdip_numba.derivatives.tracing.libraries._callbacks import call_shielded
+from pdip_numba.derivatives.tracing.libraries._dispatch import call_traced
 from pdip_numba.derivatives.tracing.libraries._numpy._calls import (
     call_numpy,
-    call_sparse,
     call_ufunc,
     rule_for,
 )
-from pdip_numba.derivatives.tracing.libraries._numpy._complex import angle, ufunc_rule
 from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import extreme, ufunc_name
-from pdip_numba.derivatives.tracing.libraries._scipy import _interpolate as interpolation
 
 # These work on any object through its operators, and have no state.
 TRANSPARENT = frozenset(
     "builtins operator _operator itertools functools _functools collections copy typing numbers "
     "dataclasses abc enum contextlib warnings fractions".split()
 )
-_LIBRARIES = "pdip_numba.derivatives.tracing.libraries"
 _NUMERICAL = frozenset({"numpy", "scipy", "pandas", "math", "cmath"})
 _FILES = frozenset("save savez savez_compressed savetxt load loadtxt genfromtxt fromfile".split())
 _GENERATORS = frozenset({"default_rng", "RandomState", "Random"})
@@ -116,38 +113,9 @@ def call_library(function: Any, owner: Any, is_local: bool, args: Any, options: 
         return call_numpy(function, *args, **options)
     if not is_traced([args, options]):
         # Copies, both ways: either side may keep an array, and traced values are written to ours.
-        return wrap(_copied(function(*_copied(unwrap(args, [])), **unwrap(options, []))))
-    if module.startswith("scipy.stats") and owner is not None:
-        return importlib.import_module(f"{_LIBRARIES}._scipy._stats").call(
-            owner, name, args, options
-        )
-    if module.startswith("scipy.interpolate"):
-        if name == "__call__":
-            return interpolation.call_interpolator(owner, *args, **options)
-        if name in interpolation.BUILDERS:
-            return interpolation.build(name, *args, **options)
-    if package == "pandas":
-        return importlib.import_module(f"{_LIBRARIES}._pandas._methods").make(
-            function, args, options
-        )
-    if package == "cmath":
-        return _call_cmath(name, *args)
-    if hasattr(owner, "tocoo") and len(args) == 1:
-        return call_sparse(owner, name, *args)
-    if owner is np.r_ or owner is np.c_:
-        return wrap(function(*unwrap(args, [])))
-    if package == "numpy" or (package == "scipy" and owner is None):
-        return call_numpy(function, *args, **options)
-    shown = name if owner is None else f"{source.__name__}.{name}"
-    refuse(f"it calls {shown}, which cannot be traced")
-
-
-def _call_cmath(name: str, z: Any, *more: Any) -> Any:
-    if name == "rect":
-        return z * np.exp(1j * more[0])
-    if name in ("phase", "polar"):
-        return angle(z) if name == "phase" else (abs(z), angle(z))
-    return ufunc_rule(name)(z, *more)
+        plain = _copied(unwrap(args, []))
+        return wrap(_copied(call_shielded(function, plain, unwrap(options, []))))
+    return call_traced(function, owner, args, options)
 
 
 def _copied(value: Any) -> Any:

@@ -1,31 +1,24 @@
 """Complex arithmetic, written with the real and imaginary parts."""
 
 from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import numpy as np
 
-from pdip_numba.derivatives.tracing._record import has_nodes, refuse
+from pdip_numba.derivatives.tracing._record import has_nodes
 from pdip_numba.derivatives.tracing._values import (
-    Scalar,
-    Traced,
     any_cells_of,
     cells_of,
     from_cells,
+    is_complex,
     is_traced,
     unwrap,
 )
 from pdip_numba.derivatives.tracing.libraries._numpy._reductions import REDUCTIONS, length_of
 
 _LARGEST_PRODUCT = 16  # whole powers up to this are multiplied out
-
-
-def is_complex(value: Any) -> bool:
-    if isinstance(value, Traced):
-        return not isinstance(value, Scalar) and value.cells.dtype.kind == "c"
-    if type(value) in (list, tuple):
-        return any(map(is_complex, value))
-    return isinstance(value, complex) or getattr(getattr(value, "dtype", None), "kind", "") == "c"
+_ENDS = ("prepend", "append")  # the arguments of `np.diff` that hold numbers
 
 
 def joined(real: Any, imaginary: Any) -> Any:
@@ -134,7 +127,14 @@ def _partwise(function: Any) -> Callable[..., Any]:
 
 
 def _linear(function: Any) -> Callable[..., Any]:
-    return lambda a, *args, **options: joined(*(function(k, *args, **options) for k in parts(a)))
+    """A reduction that is linear. It understands the same arguments as the rule for real arrays."""
+
+    @wraps(REDUCTIONS[function])
+    def rule(a: Any, **options: Any) -> Any:
+        own = [{key: parts(end)[k] for key, end in options.items() if key in _ENDS} for k in (0, 1)]
+        return joined(*(function(part, **options | ends) for part, ends in zip(parts(a), own)))
+
+    return rule
 
 
 def _product(a: Any, axis: Any = None) -> Any:
@@ -145,8 +145,8 @@ def _product(a: Any, axis: Any = None) -> Any:
     return result
 
 
-def _norm(x: Any, ord: Any = None, *args: Any, **options: Any) -> Any:
-    return REDUCTIONS[np.linalg.norm](_absolute(x), ord, *args, **options)
+def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+    return REDUCTIONS[np.linalg.norm](_absolute(x), ord, axis, keepdims)
 
 
 UFUNCS: dict[str, Callable[..., Any]] = {
@@ -176,7 +176,3 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.linalg.norm: _norm,
     np.where: lambda c, a, b: joined(*(np.where(c, *pair) for pair in zip(parts(a), parts(b)))),
 }
-
-
-def ufunc_rule(name: str) -> Callable[..., Any]:
-    return UFUNCS.get(name) or refuse(f"it calls {name} on complex numbers, which cannot be traced")

@@ -58,6 +58,17 @@ def length_from_square(square: Any) -> Any:
     return node(Op.GATE, square, node(Op.SQRT, square))
 
 
+def with_slope(value: Any, a: Any, slope: Callable[[], Any]) -> Any:
+    return value + node(Op.SLOPE, a, slope()) if is_traced(a) else value
+
+
+def nan_unless(condition: Any) -> Any:
+    """0 where the condition holds. Adding it to a result marks the rest as undefined."""
+    if is_traced(condition):
+        return node(Op.DIVIDE, 0.0, condition)
+    return 0.0 if np.all(condition) else np.where(condition, 0.0, np.nan)
+
+
 def truth(a: Any) -> Any:
     return _not(_not(a))
 

@@ -1,4 +1,4 @@
-"""`numpy.linalg` and `scipy.linalg`, on matrices that may depend on x.
+"""`numpy.linalg`, on matrices that may depend on x.
 
 Small matrices, and stacks of them, are eliminated entry by entry. Large ones are in
 `_large_matrices`. Where a factorisation fails the results are NaN, so the solver shortens its step.
@@ -22,7 +22,7 @@ from pdip_numba.derivatives.tracing._values import (
     wrap,
 )
 from pdip_numba.derivatives.tracing.libraries._numpy import _large_matrices as large
-from pdip_numba.derivatives.tracing.libraries._scipy._special import nan_unless
+from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import nan_unless
 
 _SMALL = 12  # the largest order to eliminate entry by entry
 Rows = list[list[Any]]  # each entry is a number, or an array with one for each matrix of a stack
@@ -82,10 +82,10 @@ def _solve_small(a: Floats, b: Floats) -> Any:
     sides, sweep = [wrap(row[0] if len(row) == 1 else row) for row in b], range(order)
     if order == 2:  # by Cramer's rule, which is as accurate at this order and far shorter
         (p, q), (r, s) = _rows(a)
-        determinant = p * s - q * r
+        pivot = p * s - q * r
         sides = [
-            (s * sides[0] - q * sides[1]) / determinant,
-            (p * sides[1] - r * sides[0]) / determinant,
+            (s * sides[0] - q * sides[1]) / pivot,
+            (p * sides[1] - r * sides[0]) / pivot,
         ]
     else:
         rows = _rows(a)
@@ -99,10 +99,10 @@ def _solve_small(a: Floats, b: Floats) -> Any:
     return Array(np.ascontiguousarray(np.moveaxis(found, (0, 1), (-2, -1))))
 
 
-def _solve(a: Any, b: Any) -> Any:
+def solve(a: Any, b: Any) -> Any:
     left, right = any_cells_of(a), any_cells_of(b)
     if right.ndim == 1:
-        return _solve(a, Array(right[:, None]))[..., 0]
+        return solve(a, Array(right[:, None]))[..., 0]
     if right.shape[-2] != left.shape[-1]:
         raise ValueError(f"shapes {left.shape} and {right.shape} do not make a linear system")
     if not has_nodes(left):
@@ -110,14 +110,14 @@ def _solve(a: Any, b: Any) -> Any:
     if "c" in (left.dtype.kind, right.dtype.kind):  # as a real system of twice the order
         real, imaginary, order = Array(left.real), Array(left.imag), left.shape[-1]
         doubled = np.block([[real, -imaginary], [imaginary, real]])
-        parts = _solve(doubled, Array(np.concatenate([right.real, right.imag], -2)))
+        parts = solve(doubled, Array(np.concatenate([right.real, right.imag], -2)))
         return parts[..., :order, :] + 1j * parts[..., order:, :]
     is_small = _square(a).shape[-1] <= _SMALL
     return _solve_small(left, right) if is_small else _each(large.solve, left, right)
 
 
-def _inverse(a: Any) -> Any:
-    return _solve(a, np.eye(np.shape(a)[-1]))
+def inverse(a: Any) -> Any:
+    return solve(a, np.eye(np.shape(a)[-1]))
 
 
 def _slogdet(a: Any) -> Any:
@@ -126,7 +126,7 @@ def _slogdet(a: Any) -> Any:
         both = _each(large.sign_and_logarithm, cells).cells
         return result(from_cells(both[..., 0]), from_cells(both[..., 1]))
     if cells.shape[-1] <= 2:
-        factors, sign = [_determinant(a)], 1.0
+        factors, sign = [determinant(a)], 1.0
     else:
         rows, _, sign = _eliminated(cells, [])
         factors = [row[k] for k, row in enumerate(rows)]
@@ -136,7 +136,7 @@ def _slogdet(a: Any) -> Any:
     return result(sign, logarithm)
 
 
-def _determinant(a: Any) -> Any:
+def determinant(a: Any) -> Any:
     if any_cells_of(a).dtype.kind == "c" and np.shape(a)[-1] > 3:
         refuse("it takes the determinant of a complex matrix of order above 3")
     if (order := np.shape(a)[-1]) > _SMALL:
@@ -173,61 +173,15 @@ def _cholesky_small(a: Floats) -> Any:
     return _assembled(rows)
 
 
-def _cholesky(a: Any, upper: bool = False) -> Any:
+def cholesky(a: Any, upper: bool = False) -> Any:
     cells = _square(a).mT if upper else _square(a)
     factor = _cholesky_small(cells) if cells.shape[-1] <= _SMALL else _each(large.cholesky, cells)
     ACTIVE.get().last_pivots.append(factor.cells[..., -1, -1].flatten())
     return factor.mT if upper else factor
 
 
-def _triangle(a: Any, lower: bool) -> Any:
-    return Array(np.tril(any_cells_of(a)) if lower else np.triu(any_cells_of(a)))
-
-
-def _solve_triangular(
-    a: Any, b: Any, trans: Any = 0, lower: bool = False, unit_diagonal: bool = False
-) -> Any:
-    matrix = _triangle(a, lower)
-    if unit_diagonal:
-        np.einsum("...ii->...i", matrix.cells)[...] = 1.0
-    return _solve(
-        matrix if trans in (0, "N") else matrix.mT if trans in (1, "T") else matrix.mT.conj(), b
-    )
-
-
-def _cho_solve(c_and_lower: Any, b: Any) -> Any:
-    factor = _triangle(*c_and_lower) if c_and_lower[1] else _triangle(*c_and_lower).mT
-    if (known := large.known_factor(factor.cells)) and not np.iscomplexobj(b):
-        return Array(
-            known.solve_matrix(cells_of(b).reshape(len(factor), -1)).cells.reshape(np.shape(b))
-        )
-    return _solve(factor.mT, _solve(factor, b))
-
-
-def _cho_factor(a: Any, lower: bool = False) -> Any:
-    is_factor = np.tri(np.shape(a)[-1], dtype=bool)  # SciPy leaves the matrix in the other half
-    factor = _cholesky(a, upper=not lower)
-    return np.where(is_factor if lower else is_factor.T, factor, a), lower
-
-
-def _scipy_solve(
-    a: Any, b: Any, lower: bool = False, assume_a: Any = None, transposed: bool = False
-) -> Any:
-    a, kind = Array(any_cells_of(a)), (assume_a or "gen")[:3]
-    if kind == "pos":
-        return _cho_solve((_cholesky(a, upper=not lower), lower), b)
-    if kind == "sym":
-        is_lower = np.tri(a.shape[-1], dtype=bool)
-        a = np.where(is_lower if lower else is_lower.T, a, a.mT)
-    elif kind in ("low", "upp"):
-        a = _triangle(a, kind == "low")
-    elif kind != "gen":
-        refuse(f"it calls solve with assume_a={assume_a!r}, which cannot be traced")
-    return _solve(a.mT if transposed else a, b)
-
-
 def _matrix_power(a: Any, n: int) -> Any:
-    base = Array(any_cells_of(a)) if n >= 0 else _inverse(a)
+    base = Array(any_cells_of(a)) if n >= 0 else inverse(a)
     if abs(n) < 2:
         return (
             base.copy() if n else wrap(np.broadcast_to(np.eye(base.shape[-1]), base.shape).copy())
@@ -236,29 +190,11 @@ def _matrix_power(a: Any, n: int) -> Any:
     return half @ half @ base if n % 2 else half @ half
 
 
-def _ignoring_hints(rule: Callable[..., Any]) -> Callable[..., Any]:
-    def call(*args: Any, **options: Any) -> Any:
-        hints = ("overwrite_a", "overwrite_b", "check_finite")
-        return rule(*args, **{k: value for k, value in options.items() if k not in hints})
-
-    return call
-
-
 NUMPY: dict[Any, Callable[..., Any]] = {
-    np.linalg.solve: _solve,
-    np.linalg.inv: _inverse,
-    np.linalg.det: _determinant,
+    np.linalg.solve: solve,
+    np.linalg.inv: inverse,
+    np.linalg.det: determinant,
     np.linalg.slogdet: _slogdet,
-    np.linalg.cholesky: _cholesky,
+    np.linalg.cholesky: cholesky,
     np.linalg.matrix_power: _matrix_power,
 }
-_SCIPY: dict[str, Callable[..., Any]] = {
-    "solve": _scipy_solve,
-    "inv": _inverse,
-    "det": _determinant,
-    "cholesky": lambda a, lower=False: _cholesky(a, upper=not lower),
-    "cho_factor": _cho_factor,
-    "cho_solve": _cho_solve,
-    "solve_triangular": _solve_triangular,
-}
-SCIPY = {name: _ignoring_hints(rule) for name, rule in _SCIPY.items()}

@@ -30,7 +30,7 @@ from pdip_numba.derivatives.tracing._values import (
     wrap,
 )
 from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import is_boolean
-from pdip_numba.derivatives.tracing.libraries._numpy._reductions import reduce, store, sum_by_group
+from pdip_numba.derivatives.tracing.libraries._numpy._reductions import reduce, sum_by_group
 
 _TINY = 64  # multiplications
 _LARGE_TRACED_PRODUCT = 20_000  # multiplications, when both matrices are traced
@@ -156,15 +156,11 @@ def matmul(a: Any, b: Any) -> Any:
     return reduce(Op.ADD, products, -2)
 
 
-def _dot(a: Any, b: Any, out: Any = None) -> Any:
+def _dot(a: Any, b: Any) -> Any:
     left, right = any_cells_of(a), any_cells_of(b)
     if not (left.ndim and right.ndim):
-        result = from_cells(left) * from_cells(right)
-    elif right.ndim > 2:
-        result = _tensordot(a, b, (-1, -2))
-    else:
-        result = Array(left) @ Array(right)
-    return result if out is None else store(result, out)
+        return from_cells(left) * from_cells(right)
+    return _tensordot(a, b, (-1, -2)) if right.ndim > 2 else Array(left) @ Array(right)
 
 
 def _flat(a: Any) -> Any:
@@ -187,7 +183,7 @@ def _tensordot(a: Any, b: Any, axes: Any = 2) -> Any:
     return from_cells(product.cells.reshape(before + after))
 
 
-def _einsum(subscripts: Any, *operands: Any, optimize: Any = False) -> Any:
+def _einsum(subscripts: Any, *operands: Any) -> Any:
     """Two operands at a time, constants first, each pair as a product of matrices if it is one."""
     if not isinstance(subscripts, str):
         refuse("it calls einsum with lists of subscripts")
@@ -315,8 +311,8 @@ PRODUCTS: dict[Any, Callable[..., Any]] = {
     np.convolve: _convolve,
     np.polyval: _polyval,
     np.polynomial.polynomial.polyval: lambda x, c: _polyval(Array(any_cells_of(c)[::-1]), x),
-    np.trace: lambda a, *axes, **named: np.sum(
-        Array(np.diagonal(any_cells_of(a), *axes, **named)), -1
+    np.trace: lambda a, offset=0, axis1=0, axis2=1: np.sum(
+        Array(np.diagonal(any_cells_of(a), offset, axis1, axis2)), -1
     ),
     np.trapezoid: _trapezoid,
     np.cov: _covariance,

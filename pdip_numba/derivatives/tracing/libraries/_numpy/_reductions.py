@@ -165,14 +165,6 @@ def _bincount(x: Any, weights: Any = None, minlength: int = 0) -> Any:
     return Array(sum_by_group(cells_of(weights), group, groups))
 
 
-def store(result: Any, out: Any) -> Any:
-    """Carry out a function's `out` argument."""
-    if isinstance(out, np.ndarray) and not out.flags.writeable and out.dtype != object:
-        refuse("it writes to an array that outlives the call")
-    out[...] = result
-    return out
-
-
 def _mean(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
     total = reduce(Op.ADD, a, axis, keepdims=keepdims)
     return node(Op.DIVIDE, total, cells_of(a).size // np.size(total))
@@ -184,11 +176,20 @@ def _variance(a: Any, axis: Any = None, *, ddof: float = 0, keepdims: bool = Fal
     return node(Op.DIVIDE, total, np.size(squares) // np.size(total) - ddof)
 
 
-def _diff(a: Any, n: int = 1, axis: int = -1, **ends: Any) -> Any:
+def _deviation(a: Any, axis: Any = None, *, ddof: float = 0, keepdims: bool = False) -> Any:
+    return length_from_square(_variance(a, axis, ddof=ddof, keepdims=keepdims))
+
+
+def _logical(op: Op, a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+    return truth(reduce(op, truth(a), axis, keepdims=keepdims))
+
+
+def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Any:
     if is_boolean(a):
         refuse("it takes differences of conditions")
     cells = np.moveaxis(cells_of(a), axis, 0)
-    for name, end in ends.items() if n else ():
+    ends = {"prepend": prepend, "append": append} if n else {}
+    for name, end in [pair for pair in ends.items() if pair[1] is not None]:
         more = cells_of(end)
         more = np.moveaxis(more, axis, 0) if more.ndim else np.full((1, *cells.shape[1:]), more)
         cells = np.concatenate([more, cells] if name == "prepend" else [cells, more])
@@ -211,16 +212,15 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
     return node(Op.POWER, combine(Op.ADD, node(Op.POWER, node(Op.ABSOLUTE, x), ord)), 1 / ord)
 
 
-def _clip(a: Any, a_min: Any = None, a_max: Any = None, out: Any = None, **named: Any) -> Any:
-    result, low, high = node(Op.MULTIPLY, a, 1.0), named.pop("min", a_min), named.pop("max", a_max)
-    if named:
-        refuse(f"it passes {', '.join(named)} to clip")
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    low, high = a_min if min is None else min, a_max if max is None else max
+    result = node(Op.MULTIPLY, a, 1.0)
     is_for_exp = type(low) in NUMBERS and type(high) in NUMBERS and -low == high >= _LARGE_EXPONENT
     is_remote = is_for_exp or is_guard(low) or is_guard(high)
     with kinks_count_as(Kinks.REMOTE if is_remote else Kinks.LIKELY):
         for op, limit in (Op.MAXIMUM, low), (Op.MINIMUM, high):
             result = result if limit is None else node(op, result, limit)
-    return result if out is None else store(result, out)
+    return result
 
 
 def _average(a: Any, axis: Any = None, weights: Any = None, *, keepdims: bool = False) -> Any:
@@ -240,9 +240,13 @@ def without_nan(a: Any, instead: Any = 0.0) -> Any:
     return node(Op.GATE, is_number, a) if is_zero else where(is_number, a, instead)
 
 
+def _sum_of_numbers(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+    return reduce(Op.ADD, without_nan(a), axis, keepdims=keepdims)
+
+
 def mean_of_numbers(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
     count = reduce(Op.ADD, node(Op.EQUAL, a, a), axis, keepdims=keepdims)
-    return node(Op.DIVIDE, reduce(Op.ADD, without_nan(a), axis, keepdims=keepdims), count)
+    return node(Op.DIVIDE, _sum_of_numbers(a, axis, keepdims=keepdims), count)
 
 
 def sums_from(a: Any, indices: Any, axis: int = 0) -> Any:
@@ -296,19 +300,19 @@ REDUCTIONS: dict[Any, Callable[..., Any]] = {
     np.prod: partial(reduce, Op.MULTIPLY),
     **dict.fromkeys([np.max, np.amax], partial(reduce, Op.MAXIMUM)),
     **dict.fromkeys([np.min, np.amin], partial(reduce, Op.MINIMUM)),
-    np.any: lambda a, *axis, **options: truth(reduce(Op.ADD, truth(a), *axis, **options)),
-    np.all: lambda a, *axis, **options: truth(reduce(Op.MULTIPLY, truth(a), *axis, **options)),
+    np.any: partial(_logical, Op.ADD),
+    np.all: partial(_logical, Op.MULTIPLY),
     np.cumsum: partial(accumulate, Op.ADD),
     np.cumprod: partial(accumulate, Op.MULTIPLY),
     np.mean: _mean,
     np.var: _variance,
-    np.std: lambda *args, **options: length_from_square(_variance(*args, **options)),
+    np.std: _deviation,
     np.diff: _diff,
     np.bincount: _bincount,
     np.linalg.norm: _norm,
     np.average: _average,
     np.ptp: lambda a, axis=None: reduce(Op.MAXIMUM, a, axis) - reduce(Op.MINIMUM, a, axis),
-    np.nansum: lambda a, *axis, **options: reduce(Op.ADD, without_nan(a), *axis, **options),
+    np.nansum: _sum_of_numbers,
     np.nanmean: mean_of_numbers,
     np.clip: _clip,
     np.where: _where,

@@ -140,7 +140,7 @@ def _by_group(name: str, grouping: Any, spread: bool = False) -> Any:
     real, template = real_object(grouping), real_object(grouping).count()
     if template.ndim == 2:
         columns = {key: _by_group(name, grouping[key], spread) for key in template}
-        return make(pd.DataFrame, (columns,), {})
+        return call_move(pd.DataFrame, (columns,), {})
     group, values = real.ngroup().to_numpy(), values_of(stand_in(real.obj, True))
     if group.dtype.kind != "i" or group.max() + 1 != len(template) or group.min() < 0:
         refuse("it groups by a key that is missing, or has an empty group")
@@ -251,14 +251,13 @@ def _in_place(name: str) -> Callable[..., Any]:
 
 def _add_operators() -> None:
     Labelled.call_method = _call
+    Labelled.call_ufunc = staticmethod(call_ufunc)
+    Labelled.call_function = staticmethod(call_function)
     names = [*_UFUNCS, "matmul", *(f"r{name}" for name in (*_UFUNCS, "matmul")), *_COMPARISONS]
     for name in [*names, *"neg pos abs invert getitem setitem delitem len iter contains".split()]:
         setattr(Labelled, f"__{name}__", partialmethod(_call, f"__{name}__"))
     for name in _UFUNCS:
         setattr(Labelled, f"__i{name}__", _in_place(name))
-
-
-_add_operators()
 
 
 def call_ufunc(ufunc: np.ufunc, method: str, args: Any, options: dict[str, Any]) -> Any:
@@ -285,11 +284,12 @@ def call_function(function: Any, args: Any, options: dict[str, Any]) -> Any:
     return _numpy.call_numpy(function, *map(values_of, args), **options)
 
 
-def make(function: Any, args: Any, options: dict[str, Any]) -> Any:
+def call_move(function: Any, args: Any, options: dict[str, Any]) -> Any:
     """One of pandas' own functions, given traced values."""
-    if function not in (pd.Series, pd.DataFrame, pd.concat) or options.get("dtype") not in (
-        None,
-        float,
-    ):
-        refuse(f"it calls pandas' {function.__name__}, which cannot be traced")
+    if options.get("dtype") not in (None, float):
+        refuse(f"it calls pandas' {function.__name__} with a dtype, which cannot be traced")
     return stand_in(function(*unwrap(args, []), **unwrap(options, [])), True)
+
+
+MOVES = frozenset({"Series", "DataFrame", "concat"})
+_add_operators()

@@ -8,7 +8,7 @@ import importlib
 import itertools
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import partial, wraps
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,12 @@ from pdip_numba.derivatives.tracing._values import (
     node,
     wrap,
 )
-from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import where
+from pdip_numba.derivatives.tracing.libraries import _rules as rules
+from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import (
+    nan_unless,
+    where,
+    with_slope,
+)
 from pdip_numba.derivatives.tracing.libraries._numpy._reductions import reduce
 
 _ROOT_PI, _ROOT_2 = math.sqrt(math.pi), math.sqrt(2.0)
@@ -47,10 +52,6 @@ def _value(op: Op, *operands: Any) -> Any:
     cells = np.broadcast_arrays(*map(cells_of, operands))
     step = IncompleteBeta(cells[0].size, list(map(whole, cells)))
     return from_cells(ACTIVE.get().add_step(step).reshape(cells[0].shape))
-
-
-def with_slope(value: Any, a: Any, slope: Callable[[], Any]) -> Any:
-    return value + node(Op.SLOPE, a, slope()) if is_traced(a) else value
 
 
 def _bell(z: Any) -> Any:
@@ -192,13 +193,6 @@ def _huber(delta: Any, r: Any) -> Any:
     return slope * (r - slope / 2) + nan_unless(delta >= 0)
 
 
-def nan_unless(condition: Any) -> Any:
-    """0 where the condition holds. Adding it to a result marks the rest as undefined."""
-    if is_traced(condition):
-        return node(Op.DIVIDE, 0.0, condition)
-    return 0.0 if np.all(condition) else np.where(condition, 0.0, np.nan)
-
-
 @kinks_count_as(Kinks.NONE)
 def exprel(z: Any) -> Any:
     """``expm1(z) / z``. Near 0 that loses its derivatives to rounding, so there it is a series."""
@@ -246,11 +240,8 @@ def _logsumexp(a: Any, axis: Any = None, b: Any = None, keepdims: bool = False) 
     return result if keepdims else from_cells(cells_of(result).squeeze(axis))
 
 
-def combine_logarithms(method: str, a: Any, axis: Any = 0, keepdims: bool = False) -> Any:
-    """`np.logaddexp.reduce` and `np.logaddexp.accumulate`."""
-    if method == "reduce":
-        return FUNCTIONS["logsumexp"](a, axis, keepdims=keepdims)
-    terms = map(wrap, np.moveaxis(cells_of(a), axis, 0))
+def _logaddexp_accumulate(array: Any, axis: int = 0) -> Any:
+    terms = map(wrap, np.moveaxis(cells_of(array), axis, 0))
     return np.stack(list(itertools.accumulate(terms, UFUNCS["logaddexp"])), axis)
 
 
@@ -275,6 +266,7 @@ def _entropy(pk: Any, qk: Any = None, base: Any = None, axis: int = 0) -> Any:
 def _as_arrays(rule: Callable[..., Any], operands: int = 3) -> Callable[..., Any]:
     """The rules use operators, which lists do not have."""
 
+    @wraps(rule)
     def call(*args: Any, **options: Any) -> Any:
         given = [wrap(cells_of(k)) if type(k) in (list, tuple) else k for k in args[:operands]]
         with kinks_count_as(Kinks.NONE):
@@ -348,3 +340,13 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 UFUNCS = {name: _as_arrays(rule) for name, rule in _UFUNCS.items()}
 FUNCTIONS = {name: _as_arrays(rule, 1) for name, rule in _FUNCTIONS.items()}
+
+
+def add_ufuncs() -> None:
+    """Ufuncs arrive through NumPy's protocol, and a few of these functions are NumPy's own."""
+    rules.UFUNCS.update(UFUNCS)
+    rules.FUNCTIONS[np.i0] = UFUNCS["i0"]
+    rules.UFUNC_METHODS["logaddexp", "accumulate"] = _logaddexp_accumulate
+    rules.UFUNC_METHODS["logaddexp", "reduce"] = lambda array, axis=0, *, keepdims=False: FUNCTIONS[
+        "logsumexp"
+    ](array, axis, keepdims=keepdims)

@@ -17,12 +17,14 @@ from pdip_numba.derivatives.tracing._values import (
     is_traced,
     wrap,
 )
+from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import nan_unless
+from pdip_numba.derivatives.tracing.libraries._rules import Rule, Signature, apply_rule, understood
+from pdip_numba.derivatives.tracing.libraries._scipy import _special as special
 from pdip_numba.derivatives.tracing.libraries._scipy._distributions import (
     CONTINUOUS,
     DISCRETE,
     Distribution,
 )
-from pdip_numba.derivatives.tracing.libraries._scipy._special import nan_unless
 
 _DENSITIES = ("pdf", "logpdf", "pmf", "logpmf")
 _TAILS = ("cdf", "sf", "logcdf", "logsf")
@@ -39,7 +41,7 @@ class _Frozen:
         )
 
     def __getattr__(self, name: str) -> Any:
-        return lambda x: call(self.dist, name, (x, *self.args), self.kwds)
+        return lambda x: call_method(self.dist, name, (x, *self.args), self.kwds)
 
 
 def _copy(value: Any) -> Any:
@@ -52,28 +54,30 @@ def _number(value: Any) -> Any:
     return from_cells(cells) if is_traced(value) else cells[()]
 
 
-def call(owner: Any, name: str, args: Any, options: dict[str, Any]) -> Any:
+def call_method(owner: Any, name: str, args: Any, options: dict[str, Any]) -> Any:
     kind = type(owner).__name__
     if kind in ("rv_continuous_frozen", "rv_discrete_frozen"):
-        return call(owner.dist, name, (*args, *owner.args), {**options, **owner.kwds})
+        return call_method(owner.dist, name, (*args, *owner.args), {**options, **owner.kwds})
     if kind == "multivariate_normal_frozen":
-        return call(stats.multivariate_normal, name, (*args, owner.mean, owner.cov), options)
+        return call_method(stats.multivariate_normal, name, (*args, owner.mean, owner.cov), options)
     if name == "nnlf":  # SciPy's is inf, not NaN, for invalid parameters; either shortens the step
         log_density = "logpmf" if isinstance(owner, stats.rv_discrete) else "logpdf"
-        return -np.sum(call(owner, log_density, (args[1], *args[0]), {}))
+        return -np.sum(call_method(owner, log_density, (args[1], *args[0]), {}))
     if name in ("__call__", "freeze"):
         return _Frozen(owner, args, options)
     family = getattr(owner, "name", kind.removesuffix("_gen"))
     if type(getattr(stats, family, None)) is type(owner):  # not a user's class of the same name
         if family in _JOINT and name in _DENSITIES:
-            result = _JOINT[family](*args, **options)
+            result = apply_rule(_JOINT[family], getattr(type(owner), name), (owner, *args), options)
             return result if name.startswith("log") else np.exp(result)
         distribution = CONTINUOUS.get(family) or DISCRETE.get(family)
         if distribution and name in (*_DENSITIES, *_TAILS, "ppf", "isf"):
             shapes = (getattr(owner, "shapes", None) or "").replace(",", " ").split()
             first = "q" if name in ("ppf", "isf") else "k" if family in DISCRETE else "x"
             names = [first, *shapes, "loc", "scale"]
-            given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, args)), **options}
+            signature = Signature(tuple(names), 0, False, {})
+            given = {"loc": 0.0, "scale": 1.0}
+            given |= understood(getattr(owner, name), signature, names, args, options)[1]
             if result := _method(
                 distribution, family in DISCRETE, name, *(_number(given[k]) for k in names)
             ):
@@ -155,26 +159,26 @@ def _whitened(x: Any, centre: Any, spread: Any) -> tuple[Any, Any, int]:
     return squares, np.sum(np.log(np.diag(factor))), size
 
 
-def _normal(x: Any, mean: Any = None, cov: Any = 1.0, allow_singular: bool = False) -> Any:
+def _normal(_: Any, x: Any, mean: Any = None, cov: Any = 1.0, allow_singular: bool = False) -> Any:
     """A singular covariance gives NaN, and so a trace that is dropped if the start has one."""
     squares, half_log, size = _whitened(x, mean, cov)
     return -0.5 * squares - (half_log + 0.5 * size * math.log(2 * math.pi))
 
 
-def _student(x: Any, loc: Any = None, shape: Any = 1.0, df: Any = 1.0) -> Any:
+def _student(_: Any, x: Any, loc: Any = None, shape: Any = 1.0, df: Any = 1.0) -> Any:
     squares, half_log, size = _whitened(x, loc, shape)
     scale = gammaln((df + size) / 2) - gammaln(df / 2) - size / 2 * np.log(df * math.pi) - half_log
     return scale - (df + size) / 2 * np.log1p(squares / df)
 
 
-def _dirichlet(x: Any, alpha: Any) -> Any:
+def _dirichlet(_: Any, x: Any, alpha: Any) -> Any:
     x, alpha = _number(x), _number(alpha)
     if len(x) < len(alpha):
         x = np.concatenate([x, [1 - np.sum(x, 0)]])
     return np.sum(xlogy(alpha - 1, x.T), -1) + (gammaln(np.sum(alpha)) - np.sum(gammaln(alpha)))
 
 
-def _multinomial(x: Any, n: Any, p: Any) -> Any:
+def _multinomial(_: Any, x: Any, n: Any, p: Any) -> Any:
     """SciPy replaces the last probability with what the others leave."""
     x, p = _number(x), _number(p)
     p = np.concatenate([p[..., :-1], 1 - np.sum(p[..., :-1], -1, keepdims=True)], -1)
@@ -187,3 +191,4 @@ _JOINT: dict[str, Any] = {
     "dirichlet": _dirichlet,
     "multinomial": _multinomial,
 }
+FUNCTIONS: dict[str, Rule] = {"entropy": special.FUNCTIONS["entropy"]}

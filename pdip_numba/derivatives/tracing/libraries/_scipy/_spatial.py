@@ -1,12 +1,15 @@
-"""Distances from `scipy.spatial`, and running integrals from `scipy.integrate`."""
+"""The adapter for `scipy.spatial`: distances between points."""
 
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import squareform
 
 from pdip_numba.derivatives.tracing._record import refuse
-from pdip_numba.derivatives.tracing._values import Array, cells_of
+from pdip_numba.derivatives.tracing._values import Array, cells_of, from_cells
+from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import nan_unless
 from pdip_numba.derivatives.tracing.libraries._numpy._reductions import length_of
+from pdip_numba.derivatives.tracing.libraries._rules import Rule
 
 
 def _measured(gaps: list[Any], metric: str) -> Any:
@@ -27,13 +30,16 @@ def pairwise_distances(X: Any, metric: str = "euclidean") -> Any:
     return _measured([Array(a[first]) - Array(a[second]) for a in points.T], metric)
 
 
-def cumulative_trapezoid(
-    y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1, initial: Any = None
-) -> Any:
-    heights = Array(np.moveaxis(cells_of(y), axis, -1))
-    if x is not None:
-        dx = np.diff(Array(cells_of(x) if np.ndim(x) == 1 else np.moveaxis(cells_of(x), axis, -1)))
-    areas = np.cumsum(dx * (heights[..., 1:] + heights[..., :-1]) / 2, -1)
-    if initial is not None:
-        areas = np.concatenate([np.zeros((*areas.shape[:-1], 1)), areas], -1)
-    return np.moveaxis(areas, -1, axis)
+def _squareform(X: Any, force: str = "no", checks: bool = True) -> Any:
+    square = from_cells(squareform(cells := cells_of(X), force, checks=False))  # cells are NaN
+    if not checks or cells.ndim == 1:
+        return square
+    matrix = Array(cells)
+    return square + nan_unless(np.all(matrix == matrix.T) & np.all(np.diag(matrix) == 0))
+
+
+FUNCTIONS: dict[str, Rule] = {
+    "cdist": distances,
+    "pdist": pairwise_distances,
+    "squareform": _squareform,
+}

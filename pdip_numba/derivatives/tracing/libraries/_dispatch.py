@@ -1,0 +1,75 @@
+"""Send a library's function, with traced arguments, to that library's adapter.
+
+An adapter is a module. Its `FUNCTIONS` are rules by name, and its `call_method`, if it has one,
+takes the methods of the library's objects. It is imported when a model first needs it, and no other
+module imports its library.
+"""
+
+import importlib
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from pdip_numba.derivatives.tracing._record import refuse
+from pdip_numba.derivatives.tracing._values import Traced, is_pandas, real_object, unwrap, wrap
+from pdip_numba.derivatives.tracing.libraries._numpy._calls import call_numpy
+from pdip_numba.derivatives.tracing.libraries._numpy._operators import add_operators
+from pdip_numba.derivatives.tracing.libraries._rules import apply_rule, call_unknown
+from pdip_numba.derivatives.tracing.libraries._scipy._special import add_ufuncs
+
+ADAPTERS = {
+    "cmath": "_cmath",
+    "pandas": "_pandas._methods",
+    "scipy.integrate": "_scipy._integrate",
+    "scipy.interpolate": "_scipy._interpolate",
+    "scipy.linalg": "_scipy._linalg",
+    "scipy.sparse": "_scipy._sparse",
+    "scipy.spatial": "_scipy._spatial",
+    "scipy.special": "_scipy._special",
+    "scipy.stats": "_scipy._stats",
+}
+
+
+@cache
+def adapter_for(module: str) -> Any:
+    """That of the package which this module is part of, or None."""
+    parts = module.split(".")
+    name = ADAPTERS.get(parts[0]) or ADAPTERS.get(".".join(parts[:2]))
+    return name and importlib.import_module(f"{__package__}.{name}")
+
+
+def call_traced(function: Any, owner: Any, args: Any, options: dict[str, Any]) -> Any:
+    """A function, or a method of `owner`, some of whose arguments depend on the inputs."""
+    name = getattr(function, "__name__", type(function).__name__)
+    source = function if owner is None else owner if isinstance(owner, type) else type(owner)
+    module = str(getattr(source, "__module__", ""))
+    if owner is np.r_ or owner is np.c_:
+        return wrap(function(*unwrap(args, [])))
+    if module.startswith("numpy"):
+        return call_numpy(function, *args, **options)
+    if not module.startswith("pandas"):
+        args = tuple(map(_without_labels, args))
+        options = {key: _without_labels(value) for key, value in options.items()}
+    adapter = adapter_for(module)
+    if owner is not None:
+        if not hasattr(adapter, "call_method"):
+            refuse(f"it calls {source.__name__}.{name}, which cannot be traced")
+        return adapter.call_method(owner, name, args, options)
+    if rule := getattr(adapter, "FUNCTIONS", {}).get(name):
+        return apply_rule(rule, function, args, options)
+    if name in getattr(adapter, "MOVES", ()):
+        return adapter.call_move(function, args, options)
+    if not module.startswith("scipy"):
+        refuse(f"it calls {module.partition('.')[0]}.{name}, which cannot be traced")
+    return call_unknown(function, args, options)
+
+
+def _without_labels(value: Any) -> Any:
+    return adapter_for("pandas").values_of(value) if is_pandas(real_object(value)) else value
+
+
+# Traced values reach these three by themselves, through operators and NumPy's protocols.
+add_operators()
+add_ufuncs()
+Traced.labelled = staticmethod(lambda value: adapter_for("pandas").stand_in(value))

@@ -1,0 +1,79 @@
+"""Tables, `np.interp` and NumPy's polynomials."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pdip_numba._native import Floats
+from pdip_numba.derivatives.arrays._steps import Lookup
+from pdip_numba.derivatives.scalar._operations import Op
+from pdip_numba.derivatives.tracing._long import whole
+from pdip_numba.derivatives.tracing._record import (
+    ACTIVE,
+    LONG,
+    Kinks,
+    cells_for,
+    refuse,
+)
+from pdip_numba.derivatives.tracing._values import (
+    Array,
+    as_objects,
+    cells_of,
+    from_cells,
+    is_traced,
+    node,
+    nodes_of,
+)
+from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import where
+
+_MOST_HINGES = 200_000  # over all the points; a longer table is looked up, and is not smoothed
+
+
+def look_up(keys: Any, edges: Floats, table: Floats) -> Any:
+    recording, cells = ACTIVE.get(), cells_of(keys)
+    edges, table = np.array(edges, float), np.array(table, float)
+    if cells.size * len(table) < LONG:
+        found = cells_for(recording.add_lookup(nodes_of(keys).ravel(), edges, table))
+    else:
+        found = recording.add_step(Lookup(cells.size, [whole(cells)], edges, table))
+    return from_cells(found.reshape(cells.shape))
+
+
+def interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
+    if is_traced(xp):
+        refuse("it calls interp with knots that are not constant")
+    x, knots, values = from_cells(cells_of(x)), cells_of(xp), Array(cells_of(fp))
+    widths = np.diff(knots)
+    if not (widths > 0).all() or len(knots) < 2:
+        refuse("it calls interp with knots that do not increase")
+    if not is_traced(x):
+        piece = np.clip(np.searchsorted(knots, cells_of(x), "right") - 1, 0, len(widths) - 1)
+        share = np.clip((cells_of(x) - knots[piece]) / widths[piece], 0.0, 1.0)
+        result = (1 - share) * values[piece] + share * values[piece + 1]
+    elif is_traced(values) or np.size(x) * len(knots) <= _MOST_HINGES:
+        slopes = np.concatenate([[0.0], np.diff(values) / widths, [0.0]])
+        hinges = node(Op.MAXIMUM, Array(cells_of(x)[..., None]) - knots, 0.0)
+        result = values[0] + hinges @ np.diff(slopes)
+    else:
+        ACTIVE.get().kinks = max(ACTIVE.get().kinks, Kinks.REMOTE)
+        slopes = np.r_[0.0, np.diff(values.cells) / widths, 0.0]
+        starts, heights = np.r_[knots[0], knots], np.r_[values.cells[0], values.cells]
+        result = look_up(x, knots, heights) + look_up(x, knots, slopes) * (
+            x - look_up(x, knots, starts)
+        )
+    result = result if left is None else where(x < knots[0], left, result)
+    return result if right is None else where(x > knots[-1], right, result)
+
+
+def polynomial_rule(function: Any) -> Any:
+    """NumPy's polynomials need only arithmetic of x, so x can stay whole."""
+    owner, name = getattr(function, "__self__", None), getattr(function, "__name__", "")
+    if isinstance(owner, np.poly1d) and name == "__call__":
+        return partial(np.polyval, owner.coeffs)
+    if type(owner).__module__.startswith("numpy.polynomial") and name == "__call__":
+        made: Any = owner
+        return lambda x: made._val(np.polyval(made.mapparms()[::-1], x), made.coef)
+    if name in ("chebval", "legval", "hermval", "hermeval", "lagval"):
+        return lambda x, c: function(from_cells(cells_of(x)), as_objects(cells_of(c)), False)
+    return None

@@ -1,0 +1,81 @@
+"""The operators of traced values, and NumPy's protocols. All lead to NumPy's rules."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pdip_numba.derivatives.scalar._operations import Op
+from pdip_numba.derivatives.tracing._record import ACTIVE
+from pdip_numba.derivatives.tracing._values import NUMBERS, Array, Scalar, Traced, real_object
+from pdip_numba.derivatives.tracing.libraries._numpy._calls import call_numpy, call_ufunc
+from pdip_numba.derivatives.tracing.libraries._rules import store
+
+
+def _operator(ufunc: np.ufunc, reflected: bool) -> Callable[[Any, Any], Any]:
+    def method(self: Any, other: Any) -> Any:
+        if type(other) is Array or type(other) in NUMBERS:
+            return call_ufunc(ufunc, "__call__", *((other, self) if reflected else (self, other)))
+        if hasattr(type(real_object(other)), "tocoo"):
+            return NotImplemented  # the sparse matrix's stand-in takes over
+        if real_object(other) is not other and not hasattr(real_object(other), "__len__"):
+            return NotImplemented  # as does one of the user's own number types
+        if other is None or isinstance(other, str):
+            return NotImplemented
+        return call_ufunc(ufunc, "__call__", *((other, self) if reflected else (self, other)))
+
+    return method
+
+
+def _in_place(name: str) -> Callable[[Any, Any], Any]:
+    apply = getattr(operator, f"__{name}__")
+    return lambda self, other: store(apply(self, other), self)
+
+
+def _scalar_operator(op: int, general: Any, reflected: bool) -> Callable[[Any, Any], Any]:
+    """The short cut that loops over scalars spend their time in."""
+
+    def method(self: Scalar, other: Any) -> Any:
+        recording, kind = ACTIVE.get(), type(other)
+        if recording.has_conditions and (
+            recording.is_condition(self.node)
+            or (kind is Scalar and recording.is_condition(other.node))
+        ):
+            return general(self, other)
+        if kind is Scalar:
+            operand = other.node
+        elif kind in NUMBERS:
+            operand = recording.constant(float(other))
+        else:
+            return general(self, other)
+        if reflected:
+            return Scalar(recording.add(op, operand, self.node))
+        return Scalar(recording.add(op, self.node, operand))
+
+    return method
+
+
+def add_operators() -> None:
+    methods: dict[str, Any] = {
+        "call_numpy": staticmethod(call_numpy),
+        "__array_ufunc__": lambda self, *args, **options: call_ufunc(*args, **options),
+        "__array_function__": lambda self, f, types, args, options: call_numpy(f, *args, **options),
+    }
+    arithmetic = "add:add sub:subtract mul:multiply truediv:divide pow:power"
+    others = "floordiv:floor_divide mod:remainder matmul:matmul and:bitwise_and or:bitwise_or"
+    for pair in f"{arithmetic} {others} xor:bitwise_xor".split():
+        name, ufunc = pair.split(":")
+        setattr(Array, f"__i{name}__", _in_place(name))
+        for dunder, reflected in (f"__{name}__", False), (f"__r{name}__", True):
+            methods[dunder] = general = _operator(getattr(np, ufunc), reflected)
+            if pair in arithmetic.split():
+                op = int(Op[ufunc.upper()])
+                setattr(Scalar, dunder, _scalar_operator(op, general, reflected))
+    for pair in "lt:less le:less_equal gt:greater ge:greater_equal eq:equal ne:not_equal".split():
+        name, ufunc = pair.split(":")
+        methods[f"__{name}__"] = _operator(getattr(np, ufunc), False)
+    for name, unary in dict(neg=np.negative, pos=np.positive, abs=np.abs, invert=np.invert).items():
+        methods[f"__{name}__"] = lambda self, unary=unary: call_ufunc(unary, "__call__", self)
+    for name, method in methods.items():
+        setattr(Traced, name, method)
