@@ -1,6 +1,9 @@
-"""The main loop, for both methods.
+"""The main loop, for every method.
 
-It is compiled once and reaches all problem-specific code by address. It returns an `Event`
+The default method is linked in. Another one, MIPS or the trust region of a fit, is a plug-in that
+is called for the same three stages: start, examine and step.
+
+The loop is compiled once and reaches all problem-specific code by address. It returns an `Event`
 whenever Python must do something, and goes on from `run.stage` when it is entered again.
 """
 
@@ -20,14 +23,19 @@ _PAUSE_INTERVAL = 0.1  # seconds; Python notices Ctrl-C only when the loop retur
 
 
 @kernel(inline=True)
-def _ask_mips(ws: Workspace, moment: Moment) -> int:
-    return call_plug_in(ws, ws.plug_ins.mips, moment)
+def _is_default(ws: Workspace) -> bool:
+    return ws.plug_ins.method == 0
+
+
+@kernel(inline=True)
+def _ask_method(ws: Workspace, moment: Moment) -> int:
+    return call_plug_in(ws, ws.plug_ins.method, moment)
 
 
 @kernel
 def _end(ws: Workspace, status: int) -> None:
-    """End an attempt. MIPS has only one, and returns its last point."""
-    if not ws.settings.mips:
+    """End an attempt. Only the default method makes several; others return their last point."""
+    if _is_default(ws):
         end_attempt(ws, status)
         return
     ws.run.stage = Stage.DONE
@@ -44,7 +52,7 @@ def _start(ws: Workspace, run: Run) -> None:
     if not load_inputs(ws):
         write_unstarted(ws, Status.NOT_RUN)
         run.stage = Stage.DONE
-    elif _ask_mips(ws, Moment.START) == RUNNING if ws.settings.mips else penalty_barrier.start(ws):
+    elif penalty_barrier.start(ws) if _is_default(ws) else _ask_method(ws, Moment.START) == RUNNING:
         run.stage = Stage.EXAMINE
     elif run.interruption == Outcome.OK:
         run.cause = Cause.NOT_FINITE
@@ -55,9 +63,9 @@ def _start(ws: Workspace, run: Run) -> None:
 def _examine(ws: Workspace, run: Run) -> None:
     """Evaluate the derivatives, measure the errors, and set `run.status`."""
     run.status = (
-        _ask_mips(ws, Moment.BEFORE_DERIVATIVES)
-        if ws.settings.mips
-        else penalty_barrier.examine(ws)
+        penalty_barrier.examine(ws)
+        if _is_default(ws)
+        else _ask_method(ws, Moment.BEFORE_DERIVATIVES)
     )
     if run.interruption != Outcome.OK:
         return
@@ -74,10 +82,10 @@ def _examine(ws: Workspace, run: Run) -> None:
 @kernel
 def _step(ws: Workspace, run: Run) -> None:
     status = run.status
-    if not ws.settings.mips and status <= Status.ACCEPTABLE:
+    if _is_default(ws) and status <= Status.ACCEPTABLE:
         status = penalty_barrier.take_step(ws, status)  # which may yet leave a saddle point
     elif status == RUNNING:
-        status = _ask_mips(ws, Moment.BEFORE_SEARCH)
+        status = _ask_method(ws, Moment.BEFORE_SEARCH)
     run.stage = Stage.EXAMINE
     if run.interruption != Outcome.OK:
         return

@@ -308,7 +308,8 @@ class PlugIns(Record):
     """Addresses; 0 for one that is not needed. See `_plug_ins`."""
 
     loop: int  # `advance` itself, so that calling it does not compile it again
-    mips: int
+    method: int  # in place of the default one
+    strategy: int  # the record of the trust-region method's step strategy
     inexact: int
     kinks: int
 

@@ -50,7 +50,7 @@ def make_settings(options: Options, infinity: float = INFINITE_LIMIT) -> Setting
 def _plug_ins(is_mips: bool, is_inexact: bool, has_kinks: bool) -> PlugIns:
     plug_ins = PlugIns(loop=advance.address)
     if is_mips:
-        plug_ins.mips = run_mips.address
+        plug_ins.method = run_mips.address
         return plug_ins
     if is_inexact:
         plug_ins.inexact = attend_to_approximations.address
