@@ -1,7 +1,7 @@
 """Whatever the bytes, the reader gives a usable problem or an `NLFormatError`.
 
 Kernels do not check bounds, so after changing the reader run this at length with the checks on:
-``PDIP_NUMBA_CHECK_BOUNDS=1 PDIP_FUZZ_EXAMPLES=20000 pytest tests/test_nl_fuzz.py``.
+``PDIP_NUMBA_CHECK_BOUNDS=1 PDIP_FUZZ_EXAMPLES=20000 pytest tests/formats/test_nl_fuzz.py``.
 """
 
 import os
