@@ -4,10 +4,12 @@ Rows are appended as they come, so a kill costs at most a torn last row. Every o
 replaces the file in one step.
 """
 
+import codecs
 import contextlib
 import csv
 import io
 import os
+import re
 import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -20,6 +22,9 @@ COLUMNS = (
     "variables", "rows", "seconds", "message", "solver", "checksum",
 )  # fmt: skip
 _HEADING = ",".join(COLUMNS).encode()
+_NUMBERS = ("objective", "iterations", "violation", "optimality", "variables", "rows", "seconds")
+_NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?(e[-+]?\d+)?|inf|nan)", re.IGNORECASE)
+_WHOLE_END = re.compile(r'sha256:[0-9a-f]{32}"?$')  # of a last row that is not torn
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 Row = dict[str, str]
@@ -67,25 +72,34 @@ def require_own_output(path: Path) -> None:
     if not path.exists():
         return
     with path.open("r+b") as file:
-        first_line = file.readline(len(_HEADING) + 8)
-    if first_line and first_line.removeprefix(b"\xef\xbb\xbf").rstrip(b"\r\n") != _HEADING:
+        start = file.read(4 * len(_HEADING))
+    if start and _delimiter(_decoded(start)) is None:
         raise UsageError(f"{path} was not written by pdip batch and is left alone; change --out")
 
 
+def _decoded(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", "replace")
+    return data.rstrip(b"\0").decode("utf-8-sig", "surrogateescape")  # a power cut leaves zeros
+
+
+def _delimiter(text: str) -> str | None:
+    """The one between the names in the heading, or None if the heading is not ours."""
+    heading = re.split("[\r\n]", text, maxsplit=1)[0].replace('"', "")
+    return next((mark for mark in ",;\t" if heading == mark.join(COLUMNS)), None)
+
+
 def read_rows(path: Path) -> list[Row]:
-    """The whole rows of an earlier run."""
-    if not path.exists():
-        return []
-    # After a power cut a file can end in zeros.
-    text = path.read_bytes().rstrip(b"\0").decode("utf-8-sig", "surrogateescape")
-    lines = io.StringIO(text, newline="").readlines()
-    if lines and not lines[-1].endswith("\n"):
+    """The whole rows of an earlier run, as it wrote them, even if a spreadsheet saved them."""
+    text = _decoded(path.read_bytes()) if path.exists() else ""
+    lines, delimiter = io.StringIO(text, newline="").readlines(), _delimiter(text) or ","
+    if lines and not (lines[-1].endswith(("\r", "\n")) or _WHOLE_END.search(lines[-1])):
         lines.pop()
-    reader = csv.reader(lines[1:], strict=True)
+    reader = csv.reader(lines[1:], delimiter=delimiter, strict=True)
     rows = []
     try:
-        for cells in filter(None, reader):
-            rows.append(dict(zip(COLUMNS, cells, strict=True)))
+        for cells in filter(any, reader):
+            rows.append(_as_written(dict(zip(COLUMNS, cells, strict=True))))
     except (csv.Error, ValueError) as error:
         if "unexpected end of data" not in str(error):  # torn inside a cell of several lines
             raise UsageError(
@@ -93,6 +107,18 @@ def read_rows(path: Path) -> list[Row]:
                 "remove it, change --out, or give --restart"
             ) from None
     return rows
+
+
+def _as_written(row: Row) -> Row:
+    """Undo what spreadsheets do: drop apostrophes, translate truth values, use decimal commas."""
+    for name in COLUMNS:
+        cell = row[name]
+        if name in _NUMBERS and _NUMBER.fullmatch(cell):
+            row[name] = cell.replace(",", ".")
+        elif not (cell.startswith("'") and text_cell(cell[1:]) == cell):
+            row[name] = text_cell(cell)
+    row["success"] = str(row["status"] in ("OPTIMAL", "ACCEPTABLE"))
+    return row
 
 
 def write_rows(path: Path, rows: Iterable[Row]) -> None:

@@ -2,6 +2,7 @@
 
 import csv
 import gzip
+import io
 import os
 import signal
 import subprocess
@@ -117,19 +118,42 @@ def test_a_last_row_torn_at_any_byte_is_solved_again(pdip, solved):
     parabola(3).write(Path("models", name))
     pdip(*BATCH)
     whole, kept = Path("out.csv").read_bytes(), rows()[:3]
-    for size in range(whole.index(b'"models/z'), len(whole)):
+    for size in range(whole.index(b'"models/z'), len(whole.rstrip())):
         Path("out.csv").write_bytes(whole[:size] + b"\0" * (size % 2))
         solved.clear()
         assert pdip(*BATCH).returncode == 0
         assert (solved, rows()[:3], objectives()) == ([name], kept, [0, 1, 2, 3])
 
 
-def test_a_file_saved_again_by_a_spreadsheet_still_resumes(pdip, solved):
-    pdip(*BATCH)
-    text = Path("out.csv").read_text().replace("True", "TRUE")
-    Path("out.csv").write_text(text + "\n", encoding="utf-8-sig")
+@pytest.mark.parametrize(
+    ("dialect", "encoding"),
+    [
+        ({}, "utf-8-sig"),
+        ({"delimiter": ";"}, "utf-8"),
+        ({"delimiter": "\t"}, "utf-16"),
+        ({"quoting": csv.QUOTE_ALL, "lineterminator": "\r"}, "utf-8"),
+    ],
+)
+@pytest.mark.parametrize("ending", ["none", "an empty row"])
+def test_a_file_saved_again_by_a_spreadsheet_still_resumes(pdip, solved, dialect, encoding, ending):
+    names = ["=a.nl", "'b.nl", "c;d.nl"]
+    for name in names:
+        parabola(-2.5).write(Path(name))
+    pdip("batch", *names, "--out", "out.csv")
+    before, text = rows(), io.StringIO()
+    writer = csv.DictWriter(text, before[0], **dialect)
+    writer.writeheader()
+    for row in before:
+        row = row | {"file": row["file"].removeprefix("'"), "success": "WAHR"}
+        if dialect.get("delimiter") == ";":
+            row["objective"] = row["objective"].replace(".", ",")
+        writer.writerow(row)
+    writer.writerows([] if ending == "none" else [{}])
+    Path("out.csv").write_bytes(
+        text.getvalue().rstrip("\r\n" * (ending == "none")).encode(encoding)
+    )
     solved.clear()
-    assert (pdip(*BATCH).returncode, solved) == (0, [])
+    assert (pdip("batch", *names, "--out", "out.csv").returncode, solved, rows()) == (0, [], before)
 
 
 @pytest.mark.parametrize("content", [b"a,b\n1,2\n", b"file,status", b"\n\nnotes", b"\xff\x00" * 99])
