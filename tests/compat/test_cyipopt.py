@@ -307,3 +307,115 @@ def test_use_as_cyipopt_lasts_for_its_block(monkeypatch):
     assert importlib.import_module("cyipopt") is cyipopt
     substitution.undo()
     assert importlib.import_module("cyipopt") is np
+
+
+HS71_ROWS = [
+    {"type": "ineq", "fun": lambda x: np.prod(x) - 25},
+    {"type": "eq", "fun": lambda x: x @ x - 40},
+]
+
+
+def hs71_cost(x):
+    return x[0] * x[3] * x[:3].sum() + x[2]
+
+
+@pytest.mark.parametrize("allowed", [None, 1e-10])
+def test_status_0_meets_the_absolute_tolerances(allowed):
+    options = {"tol": 0.1} | ({"constr_viol_tol": allowed} if allowed else {})
+    x, info = hs71(SecondOrder(), **options).solve(START)
+    result = cyipopt.minimize_ipopt(
+        hs71_cost, START, bounds=[(1, 5)] * 4, constraints=HS71_ROWS, options=options
+    )
+    assert info["status"] == result.status == 0
+    assert max(abs(x @ x - 40), abs(result.x @ result.x - 40)) <= (allowed or 1e-4)
+
+
+@pytest.mark.parametrize("front", ["class", "function"])
+def test_a_large_objective_is_solved_on_until_its_complementarity_is_small(front):
+    class Steep:
+        def objective(self, x):
+            return 1e9 * (x[0] + 1) ** 2
+
+        def gradient(self, x):
+            return 2e9 * (x + 1)
+
+        def intermediate(self, mode, iteration, *rest):
+            seen.append(iteration)
+
+    seen, model = [], Steep()
+    if front == "class":
+        info = cyipopt.Problem(1, 0, model, [0], [9]).solve([3])[1]
+        assert seen == list(range(len(seen)))
+    else:
+        info = cyipopt.minimize_ipopt(
+            model.objective, [3], jac=model.gradient, bounds=[(0, 9)]
+        ).info
+    assert info["status"] == 0 and info["mult_x_L"][0] * info["x"][0] <= 1e-4
+
+
+def test_a_tolerance_out_of_reach_is_not_status_0():
+    assert hs71(SecondOrder(), compl_inf_tol=1e-40).solve(START)[1]["status"] == 1
+    both = {"compl_inf_tol": 1e-40, "acceptable_compl_inf_tol": 1e-39}
+    assert hs71(SecondOrder(), **both).solve(START)[1]["status"] == 3
+    with pytest.raises(TypeError, match="constr_viol_tol must be positive"):
+        hs71(SecondOrder(), constr_viol_tol=0.0)
+
+
+@pytest.mark.parametrize(
+    "form", [np.tril, lambda Q: coo_array(np.tril(Q)), lambda Q: Q + np.triu(Q, 1)]
+)
+def test_only_the_lower_triangle_of_hess_counts(form):
+    Q = np.array([[2, 1.9], [1.9, 2]])
+    given = {"jac": lambda x: Q @ x - [1, 0], "hess": lambda x: form(Q)}
+    result = cyipopt.minimize_ipopt(lambda x: 0.5 * x @ Q @ x - x[0], [0, 0], **given)
+    assert result.nit <= 2 and result.x == approx(np.linalg.solve(Q, [1, 0]))
+    row = {"type": "ineq", "fun": lambda x: 1 - x @ Q @ x, "jac": lambda x: -2 * Q @ x}
+    counts = [
+        cyipopt.minimize_ipopt(lambda x: x[0], [0, 0], constraints=row | {"hess": hess}).nit
+        for hess in (lambda x, v: form(-2 * v[0] * Q), lambda x, v: -2 * v[0] * Q)
+    ]
+    assert counts[0] == counts[1]
+
+
+def test_a_file_of_options_wins_and_a_missing_one_is_skipped(tmp_path):
+    (file := tmp_path / "a.opt").write_text("max_iter 1\n")
+    assert hs71(SecondOrder(), option_file_name=file, max_iter=99).solve(START)[1]["status"] == -1
+    assert hs71(SecondOrder(), option_file_name=tmp_path / "b").solve(START)[1]["status"] == 0
+
+
+def test_values_of_options_may_be_in_any_case():
+    problem = hs71(SecondOrder(), nlp_scaling_method="User-Scaling")
+    problem.set_problem_scaling(-1.0)
+    assert problem.solve(START)[1]["obj_val"] > 100
+
+
+@pytest.mark.parametrize("has_hessians", [False, True])
+def test_the_wrapper_and_helpers_state_a_problem(has_hessians):
+    row = {"type": "ineq", "fun": lambda x, r: (r - x @ x, coo_array(-2 * x[None])), "jac": True}
+    rows = [row | {"args": (1.0,)}, {"type": "eq", "fun": lambda x: x[2]}]
+    if has_hessians:
+        rows[0]["hess"] = lambda x, v, r: -2 * v[0] * np.eye(3)
+        rows[1]["hess"] = lambda x, v: np.zeros((3, 3))
+    start = np.ones(3)
+    wrapper = cyipopt.IpoptProblemWrapper(
+        lambda x, p: (x - p) @ (x - p),
+        args=np.array([3.0, 4.0, 5.0]),
+        hess=(lambda x, p: 2 * np.eye(3)) if has_hessians else None,
+        constraints=rows,
+        con_dims=cyipopt.get_constraint_dimensions(rows, start),
+        jac_nnz_row=[0, 0, 0, 1],
+        jac_nnz_col=[0, 1, 2, 2],
+    )
+    limits = (
+        *cyipopt.get_bounds([(None, cyipopt.INF)] * 3),
+        *cyipopt.get_constraint_bounds(rows, start),
+    )
+    problem = cyipopt.Problem(3, 2, wrapper, *limits)
+    problem.add_option("tol", 1e-6)
+    x, info = problem.solve(start)
+    assert x == approx([0.6, 0.8, 0], abs=1e-5) and wrapper.nit > 0
+    assert info["status_msg"] == cyipopt.STATUS_MESSAGES[0]
+    options = {"disp": 1, b"tol": 2}
+    cyipopt.convert_to_bytes(options)
+    cyipopt.replace_option(options, b"disp", b"print_level")
+    assert options == {b"print_level": 1, b"tol": 2}

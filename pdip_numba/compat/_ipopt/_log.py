@@ -55,10 +55,11 @@ class Log:
             TABLE_LEVEL,
         )
 
-    def end(self, result: Result, seconds: float) -> None:
+    def end(self, result: Result, seconds: float, iterations: int | None = None) -> None:
+        """`iterations` are those of all solves, if it took several."""
         if any(level > 0 for _, level in self._streams):
             self.write(
-                f"\nNumber of Iterations....: {result.nit}\n"
+                f"\nNumber of Iterations....: {iterations or result.nit}\n"
                 f"Objective...............: {result.fun:.16e}\n"
                 f"Constraint violation....: {result.violation:.2e}\n"
                 f"Optimality error........: {result.optimality:.2e}\n"

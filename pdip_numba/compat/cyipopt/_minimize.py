@@ -1,5 +1,7 @@
 """cyipopt's `minimize_ipopt`: its arguments and result around the work of `minimize`."""
 
+import collections
+import dataclasses
 import functools
 import time
 from collections.abc import Callable, Iterable, Mapping
@@ -8,18 +10,27 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 from numpy.typing import ArrayLike
+from scipy.sparse import tril
 
 from pdip_numba._native import Floats
-from pdip_numba.compat._ipopt._log import open_log
+from pdip_numba.callbacks._results import as_floats, is_sparse
+from pdip_numba.compat._ipopt._log import Log, open_log
 from pdip_numba.compat.cyipopt._callbacks import CyIpoptEvaluationError
 from pdip_numba.compat.cyipopt._options import Choices, checked_pair, read_choices
-from pdip_numba.compat.cyipopt._outcome import CODE_OF, info
+from pdip_numba.compat.cyipopt._outcome import info
+from pdip_numba.compat.cyipopt._tolerances import Outcome, residuals_of, solve_to_tolerances
 from pdip_numba.minimization import _options as scipy_options
-from pdip_numba.minimization._constraints import Constraint, read_bounds, read_constraints
+from pdip_numba.minimization._constraints import (
+    Constraint,
+    in_row_order,
+    read_bounds,
+    read_constraints,
+)
 from pdip_numba.minimization._functions import Objective, UserFunction
 from pdip_numba.minimization._minimize import solve_functions
 from pdip_numba.model import _validation as check
 from pdip_numba.model._definition import strictly_inside
+from pdip_numba.result import Iterate, Result
 
 _RENAMED = {"disp": "print_level", "maxiter": "max_iter"}
 
@@ -73,12 +84,16 @@ def minimize_ipopt(
         for text in settings.notes:
             log.write(f"pdip: {text}")
         log.begin(len(start), sum(len(row.lower) for row in rows))
-        solver_options = settings.options | ({"callback": log.add_row} if log.has_table else {})
-        plain = scipy_options.Settings("slsqp", solver_options, True, False, None)
-        report, result = solve_functions(objective, rows, start, box, True, plain, callback)
-        log.end(result, time.perf_counter() - started)
+        solves = _Solves(objective, rows, start, box, callback, log)
+        result, code, iterations = solve_to_tolerances(
+            solves.solve,
+            settings.options,
+            choices.tolerances,
+            lambda: time.perf_counter() - started,
+        )
+        log.end(result, time.perf_counter() - started, iterations)
     g, y = _as_cyipopt_lists_them(items, rows, result.constraint_values, result.y)
-    value, code = -result.fun if choices.maximize else result.fun, CODE_OF[report.solver_status]
+    value = -result.fun if choices.maximize else result.fun
     details = info(code, result.x, value, g, y, result.z, choices.maximize)
     return scipy.optimize.OptimizeResult(
         x=details["x"],
@@ -87,8 +102,45 @@ def minimize_ipopt(
         message=details["status_msg"],
         fun=value,
         info=details,
-        **{count: report[count] for count in ("nfev", "njev", "nit")},
+        **solves.counts,
     )
+
+
+@dataclasses.dataclass
+class _Solves:
+    """The solves of one call. There is another if the first misses Ipopt's absolute tolerances."""
+
+    objective: Objective
+    rows: list[Constraint]
+    start: Floats
+    box: tuple[Floats, Floats]
+    callback: Callable[..., Any] | None
+    log: Log
+    counts: dict[str, int] = dataclasses.field(default_factory=collections.Counter)
+
+    def solve(self, options: dict[str, Any], earlier: Result | None) -> Outcome:
+        if self.log.has_table:
+            options = options | {"callback": self._add_row}
+        settings = scipy_options.Settings("slsqp", options, True, False, None)
+        start = self.start if earlier is None else earlier.x
+        report, result = solve_functions(
+            self.objective, self.rows, start, self.box, True, settings, self.callback
+        )
+        for count in ("nfev", "njev", "nit"):
+            self.counts[count] += report[count]
+        self.objective.nfev = self.objective.njev = 0
+        ordered = in_row_order(self.rows)
+        limits = [
+            np.concatenate([np.zeros(0), *(getattr(row, side) for row in ordered)])
+            for side in ("lower", "upper")
+        ]
+        # At a traced kink no one gradient vanishes, so there the solver's own measure must do.
+        is_traced = "traced" in report.derivatives.values()
+        dual = np.full(len(start), result.optimality) if is_traced else report.lagrangian_grad
+        return Outcome(result, report.solver_status, residuals_of(result, dual, self.box, limits))
+
+    def _add_row(self, iterate: Iterate) -> None:
+        self.log.add_row(dataclasses.replace(iterate, nit=iterate.nit + self.counts["nit"]))
 
 
 def _read_options(tol: Any, options: Mapping[Any, Any]) -> Choices:
@@ -127,6 +179,7 @@ def _read_functions(
     fun, args, jac, hess, hessp = given
     if "hessian" in choices.approximated:
         hess = hessp = None
+    hess = _from_lower_triangle(hess)
     if choices.maximize:
         fun, jac, hess, hessp = (_negated(f) for f in (fun, jac, hess, hessp))
     with np.errstate(all="ignore"):  # these first calls only measure the functions
@@ -137,11 +190,27 @@ def _read_functions(
         if row.function is not None:
             if isinstance(item, Mapping):
                 row.function.hess = item.get("hess")
+            row.function.hess = _from_lower_triangle(row.function.hess)
             for callback, attribute in (("jacobian", "jac"), ("hessian", "hess")):
                 if callback in choices.approximated:
                     setattr(row.function, attribute, None)
             _keep_ipopts_rules(row.function)
     return objective, rows
+
+
+def _from_lower_triangle(hess: Any) -> Any:
+    """Ipopt reads only the lower triangle of a Hessian, so callers may leave out the rest."""
+
+    def symmetric(*args: Any) -> Any:
+        matrix = hess(*args)
+        if is_sparse(matrix):
+            return tril(matrix) + tril(matrix, -1).T
+        if hasattr(matrix, "matvec") or np.ndim(matrix) != 2:
+            return matrix
+        matrix = as_floats(matrix, "what hess returns")
+        return np.tril(matrix) + np.tril(matrix, -1).T if len(matrix) == matrix.shape[1] else matrix
+
+    return symmetric if callable(hess) else hess
 
 
 def _negated(function: Any) -> Any:

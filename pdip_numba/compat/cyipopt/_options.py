@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdip_numba.compat._ipopt._settings import OptionError, Pair, Settings, read_settings, real
+from pdip_numba.compat.cyipopt._tolerances import Tolerances, take_tolerances
 
 # For each callback: the option and the value that say not to call it.
 _APPROXIMATIONS = {
@@ -20,6 +21,7 @@ class Choices(NamedTuple):
     settings: Settings
     approximated: frozenset[str]  # the callbacks that must not be called
     maximize: bool
+    tolerances: Tolerances
 
 
 def checked_pair(keyword: Any, value: Any) -> Pair:
@@ -38,8 +40,11 @@ def checked_pair(keyword: Any, value: Any) -> Pair:
 
 
 def read_choices(pairs: list[Pair]) -> Choices:
+    """As in Ipopt, a file of options overrides the others, and is skipped if it is missing."""
+    files = [pair for pair in pairs if pair[0] == "option_file_name" and os.path.exists(pair[1])]
     try:
-        settings = read_settings(pairs)
+        settings = read_settings([pair for pair in pairs if pair[0] != "option_file_name"] + files)
+        tolerances = take_tolerances(settings.ignored)
         scale = real("obj_scaling_factor", settings.ignored.get("obj_scaling_factor", "1"))
     except OptionError as error:
         raise TypeError(str(error)) from None
@@ -52,4 +57,4 @@ def read_choices(pairs: list[Pair]) -> Choices:
             approximated.add(callback)
         elif value != "exact":
             raise TypeError(f"{name} must be 'exact' or {approximation!r}, not {value!r}")
-    return Choices(settings, frozenset(approximated), scale < 0)
+    return Choices(settings, frozenset(approximated), scale < 0, tolerances)

@@ -73,6 +73,19 @@ _MESSAGES = {
     ),
     Code.UNRECOVERABLE: b"Some uncaught Ipopt exception encountered.",
 }
+# Clients may also look up the statuses that never occur here.
+STATUS_MESSAGES = {code.value: text for code, text in _MESSAGES.items()} | {
+    6: b"Feasible point for square problem found.",
+    -2: b"Restoration phase failed, algorithm doesn't know how to proceed.",
+    -3: b"An unrecoverable error occurred while Ipopt tried to compute the search direction.",
+    -10: b"Problem has too few degrees of freedom.",
+    -101: b"Unknown Exception caught in Ipopt.",
+    -102: b"Not enough memory.",
+    -199: (
+        b"An unknown internal error occurred. Please contact the Ipopt authors through the "
+        b"mailing list."
+    ),
+}
 
 
 class FaultError(Exception):

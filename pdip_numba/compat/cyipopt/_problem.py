@@ -98,7 +98,8 @@ class Problem:
         n, m = self.__statement.n, self.__statement.m
         pairs: list[Pair] = list(self.__options.items())
         choices = read_choices(pairs)
-        if self.__negates_objective and ("nlp_scaling_method", "user-scaling") in pairs:
+        scaling = choices.settings.ignored.get("nlp_scaling_method", "")
+        if self.__negates_objective and scaling.lower() == "user-scaling":
             choices = choices._replace(maximize=not choices.maximize)
         y, lower, upper = (
             _vector(given if np.size(given) else None, size, name, 0.0)

@@ -1,5 +1,6 @@
 """One solve of a cyipopt problem, and what its `intermediate` callback may ask about it."""
 
+import dataclasses
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,7 +11,8 @@ from pdip_numba._native import Floats
 from pdip_numba.compat._ipopt._log import Log, open_log
 from pdip_numba.compat.cyipopt._callbacks import Callbacks
 from pdip_numba.compat.cyipopt._options import Choices
-from pdip_numba.compat.cyipopt._outcome import CODE_OF, Code, FaultError, info, multipliers
+from pdip_numba.compat.cyipopt._outcome import Code, FaultError, info, multipliers
+from pdip_numba.compat.cyipopt._tolerances import Outcome, residuals_of, solve_to_tolerances
 from pdip_numba.formats._sol import WarmStart
 from pdip_numba.model import _validation as check
 from pdip_numba.problem import Problem
@@ -39,6 +41,7 @@ class Run:
         self._statement, self._choices = statement, choices
         self._last: Iterate | None = None
         self._last_rows = np.zeros(statement.m)
+        self._earlier_iterations = 0
         self._is_paused = False  # in `intermediate`
 
     def solve(self, start: WarmStart) -> dict[str, Any]:
@@ -48,27 +51,42 @@ class Run:
             for text in settings.notes:
                 log.write(f"pdip: {text}")
             try:
-                result = self._solve(start, log)
+                result, code = self._solve(start, log)
             except FaultError as fault:
                 fault.report()
                 last = self._last or start._replace(y=0.0 * start.y, z=0.0 * start.z)
                 fun = self._last.fun if self._last else np.nan
                 return info(fault.code, last.x, fun, self._last_rows, last.y, last.z, maximize)
-        code, rows = CODE_OF[result.status], result.constraint_values
+        rows = result.constraint_values
         return info(code, result.x, result.fun, rows, result.y, result.z, maximize)
 
-    def _solve(self, start: WarmStart, log: Log) -> Result:
+    def _solve(self, start: WarmStart, log: Log) -> tuple[Result, Code]:
         started, settings = time.perf_counter(), self._choices.settings
         self._problem, self._log = self._native_problem(start.x), log
         log.begin(self._problem.n, self._problem.m)
-        solver = Solver(self._problem, **settings.options, callback=self._observe)
-        warm_start: Any = start if settings.warm_start_init_point else None
-        result = solver.solve(warm_start=warm_start)
-        log.end(result, time.perf_counter() - started)
-        return result
+        first: Any = start if settings.warm_start_init_point else None
+        result, code, iterations = solve_to_tolerances(
+            lambda options, earlier: self._solve_once(options, earlier or first),
+            settings.options,
+            self._choices.tolerances,
+            lambda: time.perf_counter() - started,
+        )
+        log.end(result, time.perf_counter() - started, iterations)
+        return result, code
+
+    def _solve_once(self, options: dict[str, Any], warm_start: Any) -> Outcome:
+        problem = self._problem
+        result = Solver(problem, **options, callback=self._observe).solve(warm_start=warm_start)
+        self._earlier_iterations += result.nit
+        residual = np.zeros(problem.n)
+        if result.success:
+            residual = problem.gradient(result.x) * (-1.0 if problem.maximize else 1.0) + result.z
+            residual += result.y @ problem.jacobian(result.x) if problem.m else 0.0
+        residuals = residuals_of(result, residual, problem.bounds, problem.constraint_bounds)
+        return Outcome(result, result.status, residuals)
 
     def _native_problem(self, x0: Floats) -> Problem:
-        statement, (settings, approximated, maximize) = self._statement, self._choices
+        statement, (settings, approximated, maximize, _) = self._statement, self._choices
         n, m = statement.n, statement.m
         if not np.isfinite(x0).all():
             raise FaultError(Code.INVALID_NUMBER, f"x[{np.argmin(np.isfinite(x0))}] is not finite")
@@ -89,6 +107,7 @@ class Run:
 
     def _observe(self, it: Iterate) -> bool:
         """True to stop. After a restart an iteration's number comes again, but not to clients."""
+        it = dataclasses.replace(it, nit=it.nit + self._earlier_iterations)
         is_new = self._last is None or it.nit > self._last.nit
         self._last, self._last_rows = it, self._callbacks.constraints(it.x)
         self._log.add_row(it)
