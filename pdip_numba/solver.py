@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pdip_numba._native import Floats
+from pdip_numba.derivatives._plan._agreement import is_sampled, warn_of_mismatch
 from pdip_numba.ipm._codes import Stage, Summary
 from pdip_numba.ipm._loop import begin
 from pdip_numba.ipm._report import write_point
@@ -74,7 +75,8 @@ class Solver:
             problem.equalities,
             threads=self._options.threads,
         )
-        self._labels = with_notes(self._labels, plan.evaluator.approximations)
+        self._labels = with_notes(Labels(*self._labels), plan.evaluator.approximations)
+        self._successes = 0
         self._has_multipliers = problem.start_multipliers is not None
         self._had_other_rows = False
         self._last_run: tuple[Floats, Floats] | None = None
@@ -106,27 +108,52 @@ class Solver:
         if not self._busy.acquire(False):
             raise RuntimeError(_BUSY)
         try:
-            if not self._engine.is_usable:
+            result = self._run(x0, params, bounds, constraint_bounds, warm_start)
+            may_have_changed = True
+            while result.success and not self._is_confirmed(result):
+                if not (may_have_changed and self._engine.plan.is_stale()):
+                    warn_of_mismatch()
+                    self._prepared = self._prepared.without_trace()
+                may_have_changed = False  # one that changes at every call cannot be traced
                 self._build_engine()
-            engine, inputs = self._engine, self._prepared.inputs
-            if warm_start is not None or self._has_multipliers:
-                x0 = self._load_multipliers(warm_start, x0)
-            if not (x0 is None and params is None and bounds is None and constraint_bounds is None):
-                inputs = self._inputs_with(x0, params, bounds, constraint_bounds)
-            if constraint_bounds is not None or self._had_other_rows:
-                self._had_other_rows = True  # even if this is interrupted
-                engine.fit_equalities(self._prepared.layout.equalities(inputs))
-                self._had_other_rows = constraint_bounds is not None
-            output = np.empty(self._output_size)
-            self._last_run = (inputs, output)  # the workspace points into both
-            event = self._begin(engine.ws, inputs, output, warm_start is not None)
-            if self._is_observed:
-                return self._observe(event, output)
-            if event:
-                engine.finish(event)
-            return Result(output, self._labels, None)
+                result = self._run(x0, params, bounds, constraint_bounds, warm_start)
+            return result
         finally:
             self._busy.release()
+
+    def _run(
+        self, x0: Any, params: Any, bounds: Any, constraint_bounds: Any, warm_start: Any
+    ) -> Result:
+        if not self._engine.is_usable:
+            self._build_engine()
+        engine, inputs = self._engine, self._prepared.inputs
+        if warm_start is not None or self._has_multipliers:
+            x0 = self._load_multipliers(warm_start, x0)
+        if not (x0 is None and params is None and bounds is None and constraint_bounds is None):
+            inputs = self._inputs_with(x0, params, bounds, constraint_bounds)
+        if constraint_bounds is not None or self._had_other_rows:
+            self._had_other_rows = True  # even if this is interrupted
+            engine.fit_equalities(self._prepared.layout.equalities(inputs))
+            self._had_other_rows = constraint_bounds is not None
+        output = np.empty(self._output_size)
+        self._last_run = (inputs, output)  # the workspace points into both
+        event = self._begin(engine.ws, inputs, output, warm_start is not None)
+        if self._is_observed:
+            return self._observe(event, output)
+        if event:
+            engine.finish(event)
+        return Result(output, self._labels, None)
+
+    def _is_confirmed(self, result: Result) -> bool:
+        """Compare the first success with the real functions, and then ever fewer."""
+        if is_sampled(self._successes):
+            assert self._last_run is not None
+            params = self._last_run[0][self._prepared.layout.params]
+            plan = self._engine.plan
+            if not plan.holds_at(result.x, params, result.fun, result.constraint_values):
+                return False
+        self._successes += 1
+        return True
 
     def sensitivity(self) -> "Sensitivity":
         """The derivatives of the last solution's x, objective and y with respect to `params`.

@@ -74,9 +74,12 @@ class Instances:
 
     def first_params(self) -> Floats:
         """The parameters of the first instance."""
+        return self.params(0)
+
+    def params(self, index: int) -> Floats:
         inputs = self.shared.copy()
         if self.count:
-            inputs[self.positions] = self.table(0, 1)[0]
+            inputs[self.positions] = self.table(index, index + 1)[0]
         return inputs[self._problem.layout.params]
 
     def equalities(self) -> Bytes:

@@ -43,6 +43,11 @@ class HowToRun:
         self.workers, self.executor = workers and int(workers), executor
         self.checkpoint, self.progress = checkpoint, progress
 
+    def without_trace(self) -> "HowToRun":
+        """For running a batch again after its trace was found wrong. The two runs must not mix."""
+        folder = self.checkpoint and Path(self.checkpoint) / "untraced"
+        return HowToRun(self.workers, self.executor, folder, self.progress)
+
 
 def run_batch(
     instances: Instances,

@@ -1,5 +1,6 @@
 """`solve_batch`: check the call, and run its instances."""
 
+import copy
 import dataclasses
 import os
 from typing import Any
@@ -12,6 +13,7 @@ from pdip_numba.batch._job import SolveRecipe
 from pdip_numba.batch._progress import Progress
 from pdip_numba.batch._result import BatchResult
 from pdip_numba.batch._running import HowToRun, run_batch
+from pdip_numba.derivatives._plan._agreement import sample_of, warn_of_mismatch
 from pdip_numba.model._pairs import AnyBounds
 from pdip_numba.options import Options
 from pdip_numba.problem import Problem, prepared
@@ -75,20 +77,40 @@ def solve_batch(
     given = read_options(options)
     quiet = dataclasses.replace(given, verbose=False)
     instances = Instances(problem, params, x0, bounds, constraint_bounds)
+    result = _run(problem, instances, quiet, how)
+    if not _is_confirmed(problem, instances, result):
+        warn_of_mismatch()
+        problem = copy.copy(problem)
+        problem._prepared = problem._prepared.without_trace()
+        result = _run(problem, instances, quiet, how.without_trace())
+    if given.verbose:
+        print(result)
+    return result
+
+
+def _run(problem: Problem, instances: Instances, options: Options, how: HowToRun) -> BatchResult:
     n, m = problem.n, problem.m
     columns, errors = run_batch(
         instances,
         lambda: SolveRecipe(
-            problem, quiet, instances.shared, instances.positions, instances.equalities()
+            problem, options, instances.shared, instances.positions, instances.equalities()
         ),
-        lambda: identify(problem, instances, quiet),
+        lambda: identify(problem, instances, options),
         (n, m, ()),
         how,
     )
-    result = BatchResult(columns, errors, Labels(n, m, problem.variable_names, problem.row_names))
-    if given.verbose:
-        print(result)
-    return result
+    return BatchResult(columns, errors, Labels(n, m, problem.variable_names, problem.row_names))
+
+
+def _is_confirmed(problem: Problem, instances: Instances, batch: BatchResult) -> bool:
+    """Compare the first success with the real functions, and then ever fewer."""
+    if not (sample := sample_of(batch.success)):
+        return True
+    plan = prepared(problem).plan(recheck=True)
+    return all(
+        plan.holds_at(batch.x[k], instances.params(k), batch.fun[k], batch.constraint_values[k])
+        for k in sample
+    )
 
 
 def read_options(keywords: dict[str, Any]) -> Options:

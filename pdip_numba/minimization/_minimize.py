@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pdip_numba._native import Floats
+from pdip_numba.derivatives._plan._agreement import MISMATCH, warn_of_mismatch
 from pdip_numba.minimization._callback import UserCallback
 from pdip_numba.minimization._constraints import (
     Constraint,
@@ -106,7 +107,7 @@ def solve_functions(
     while run.must_go_on:
         # A tape that was found wrong only at the end may have led anywhere, so start again.
         start = result.x if callback is not None and not result.success else start
-        not_traced = not_traced or "a function changed during the solve"
+        not_traced = not_traced or run.why_again
         result = run.solve(Translation(objective, rows, start, box, not_traced, guard))
     return run.report(result, settings.method or _default_method(rows)), result
 
@@ -119,7 +120,7 @@ class _Run:
         self._has_bounds, self._started = has_bounds, time.perf_counter()
         self._iterations = 0  # of all the solves
         self._was_stopped = False
-        self.must_go_on = False
+        self.must_go_on, self.why_again = False, "a function changed during the solve"
 
     def solve(self, translation: Translation) -> Result:
         self._translation, self._earlier_iterations = translation, self._iterations
@@ -143,7 +144,12 @@ class _Run:
             translation.solvers_units = None
         self._iterations = self._earlier_iterations + result.nit
         if (traced := translation.traced) is not None and not self.must_go_on:
-            self.must_go_on = traced.has_changed() or not traced.holds_at(result.x)
+            self.must_go_on = self._callback is not None and traced.has_changed()
+            if not self.must_go_on and result.success and not traced.holds_at(result.x):
+                self.must_go_on = True
+                if self._callback is None:  # which may have changed the function near the solution
+                    self.why_again = MISMATCH
+                    warn_of_mismatch()
         could_be_misled = self._callback is not None and result.nit and result.status in _MISLED
         if could_be_misled and not (self.must_go_on or self._was_stopped):
             self.must_go_on = translation.has_changed()

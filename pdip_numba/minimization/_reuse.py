@@ -7,7 +7,6 @@ import gc
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
-    from pdip_numba.derivatives.tracing._compile import Compiled
     from pdip_numba.derivatives.tracing._reads import Reads
 
 _MOST_BYTES = 1 << 22  # of data; beyond that, a solve costs more than its trace
@@ -16,7 +15,7 @@ _MOST_BYTES = 1 << 22  # of data; beyond that, a solve costs more than its trace
 class _Kept(NamedTuple):
     key: Any
     reads: list["Reads"]
-    compiled: "Compiled"
+    compiled: Any
 
 
 _last: list[_Kept] = []
@@ -28,7 +27,7 @@ def _forget(phase: str, details: dict[str, int]) -> None:
         _last.clear()
 
 
-def keep(key: Any, reads: list["Reads"], compiled: "Compiled") -> None:
+def keep(key: Any, reads: list["Reads"], compiled: Any) -> None:
     _last.clear()
     if all(own.close(_MOST_BYTES) for own in reads):
         _last[:] = [_Kept(key, reads, compiled)]
@@ -36,7 +35,7 @@ def keep(key: Any, reads: list["Reads"], compiled: "Compiled") -> None:
             gc.callbacks.append(_forget)
 
 
-def recall(key: Any) -> "Compiled | None":
+def recall(key: Any) -> Any:
     for kept in _last[:]:
         from pdip_numba.derivatives.tracing._reads import is_same
 

@@ -8,6 +8,7 @@ import numpy as np
 from pdip_numba._native import Floats
 from pdip_numba.callbacks._model import Probe
 from pdip_numba.callbacks._source import Scratch, Source
+from pdip_numba.derivatives._plan._agreement import Agreement
 from pdip_numba.derivatives.scalar._graph import GraphTooLargeError
 from pdip_numba.minimization._functions import Objective, UserFunction
 from pdip_numba.minimization._matrices import Entries
@@ -18,14 +19,19 @@ if TYPE_CHECKING:
     from pdip_numba.derivatives.tracing._trace import Trace
 
 _Samples = dict[str, tuple[Floats, Floats]]
-_ROUNDING = 1e-10  # a tape that is this close to its function needs no closer look
 
 
 class Traced:
     """One tape for `functions`, which are the objective, some constraints, or both."""
 
-    def __init__(self, functions: list[UserFunction], tape: "Compiled", samples: _Samples) -> None:
-        self.functions, self.tape = functions, tape
+    def __init__(
+        self,
+        functions: list[UserFunction],
+        tape: "Compiled",
+        samples: _Samples,
+        agreement: Agreement,
+    ) -> None:
+        self.functions, self.tape, self._agreement = functions, tape, agreement
         self._joined, self._samples = _joined(functions), samples
         self._rows: dict[UserFunction, slice] = {}
         rows = 0
@@ -83,16 +89,9 @@ class Traced:
 
     def holds_at(self, x: Floats) -> bool:
         """Whether the tape gives what the real functions give, apart from rounding."""
-        taped = {name: self._run(name, x) for name in self._joined}
-        if all(_is_close(self._real_values(name, x), taped[name]) for name in taped):
-            return True
-        # It may still be rounding, after cancellation. The tracer can tell, if the same tape
-        # comes of tracing again at this point.
-        again, failures = _trace_afresh(self.functions, [x], None)
-        return (
-            again is not None
-            and not failures
-            and all(np.array_equal(again._run(k, x), taped[k], equal_nan=True) for k in taped)
+        return all(
+            self._agreement.holds(name, x, self._real_values(name, x), self._run(name, x))
+            for name in self._joined
         )
 
     def _real_values(self, name: str, x: Floats) -> Floats:
@@ -105,11 +104,11 @@ def trace_what_allows_it(
 ) -> tuple[Traced | None, dict[UserFunction, str]]:
     """A tape of the functions that can be traced, and the reason for each one that cannot."""
     key = [(_role(f), f.variables, f.size, f.hess is None, f.traceable()) for f in functions]
-    if tape := recall(key):  # the functions were last called at the first point
+    if kept := recall(key):  # the functions were last called at the first point
         samples = {
             name: (points[0], _values(functions, name, points[0])) for name in _joined(functions)
         }
-        return Traced(functions, tape, samples), {}
+        return Traced(functions, kept[0], samples, kept[1]), {}
     return _trace_afresh(functions, points, key)
 
 
@@ -134,10 +133,13 @@ def _trace_afresh(
                 is_complete = key and all(f.hess is not None for f in failures)
                 if is_complete and any(function.hess is None for function in functions):
                     wanted.add("hessian")
-                tape = compile_trace(found, wanted)
+                tape, agreement = (
+                    compile_trace(found, wanted),
+                    Agreement(found.tests, found.samples),
+                )
                 if key and not failures:
-                    keep(key, found.reads, tape)
-                return Traced(functions, tape, found.samples), failures
+                    keep(key, found.reads, (tape, agreement))
+                return Traced(functions, tape, found.samples, agreement), failures
             for name, reason in found.failures.items():
                 failures |= _culprits([f for f in functions if _role(f) == name], reason, points)
             functions = [function for function in functions if function not in failures]
@@ -188,10 +190,3 @@ def _concatenation(group: tuple[UserFunction, ...]) -> Callable[[Floats], Any]:
         return np.concatenate([np.ravel(fun(x.copy(), *args)).copy() for fun, args in bare])
 
     return joined
-
-
-def _is_close(real: Floats, taped: Floats) -> bool:
-    with np.errstate(invalid="ignore"):
-        return real.shape == taped.shape and bool(
-            (abs(real - taped) <= _ROUNDING * (1.0 + abs(taped))).all()
-        )

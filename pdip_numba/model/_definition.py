@@ -28,16 +28,17 @@ class Definition:
     tape: Tape | None = None  # of a problem that was read from a file
     differenced_noise: float = 0.0  # of the values behind given derivatives that are differences
     start: Floats | None = None  # as it was given; not in a pickle of release 0.1
+    why_not_traced: str = "tracing is turned off"
     # For a front that joins its caller's functions and their derivatives into given ones:
     joined_from_users: bool | None = None  # whether its caller gave any derivative
     joined_has_kinks: bool = False
 
-    def call(self, name: str, x: Floats) -> Any:
+    def call(self, name: str, x: Floats, params: Floats | None = None) -> Any:
         arguments: list[Any] = [x.copy()]
         if name == "hessian":
             arguments += [np.cos(np.arange(self.nonlinear_rows)) + 1.5, 1.0]
         if self.params is not None:
-            arguments.append(self.params.copy())
+            arguments.append((self.params if params is None else params).copy())
         with np.errstate(all="ignore"):
             value = self.functions[name](*arguments)
         is_several = name == "constraints" and isinstance(value, tuple | list) and is_nested(value)

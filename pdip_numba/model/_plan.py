@@ -5,8 +5,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from pdip_numba._native import Floats
 from pdip_numba.callbacks._model import Evaluator
+from pdip_numba.callbacks._results import flat_floats
 from pdip_numba.callbacks._source import Scratch, Source
+from pdip_numba.derivatives._plan._agreement import Agreement
 from pdip_numba.model._definition import Definition
 
 if TYPE_CHECKING:
@@ -35,9 +38,29 @@ class Plan:
     origins: dict[str, Origin] = field(default_factory=dict)
     scratch: Scratch = field(default_factory=Scratch)
     reads: list["Reads"] = field(default_factory=list)  # of each traced function
+    agreement: Agreement | None = None  # if anything was traced
     noise: float = DOUBLE_NOISE
     evaluator: Evaluator = field(init=False)
 
     def is_stale(self) -> bool:
         """Whether a traced function has changed, as it does when a global that it reads does."""
         return bool(self.reads) and any(reads.have_changed() for reads in self.reads)
+
+    def holds_at(self, x: Floats, params: Floats, objective: float, rows: Floats) -> bool:
+        """Whether the real functions have the values that a solve reports, if they were traced."""
+        if self.agreement is None:
+            return True
+        definition, inputs = self.definition, np.concatenate([x, params])
+        reported = {
+            "objective": np.array([objective]),
+            "constraints": rows[: definition.nonlinear_rows],
+        }
+        for name in filter(definition.functions.__contains__, reported):
+            try:
+                real = flat_floats(definition.call(name, x, params), name)
+            except Exception:  # the solve without the trace passes it on, if it comes there
+                return False
+            if name in self.agreement.names:
+                if not self.agreement.holds(name, inputs, real, reported[name]):
+                    return False
+        return True

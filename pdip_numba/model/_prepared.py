@@ -1,5 +1,6 @@
 """`PreparedProblem`: the form in which all of the package but `Problem` itself sees a problem."""
 
+import dataclasses
 import threading
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from pdip_numba._native import Floats
 from pdip_numba.callbacks._model import PatternGrewError, Probe
+from pdip_numba.derivatives._plan._agreement import MISMATCH
 from pdip_numba.model._definition import Definition
 from pdip_numba.model._layout import InputLayout
 from pdip_numba.model._plan import Plan
@@ -39,6 +41,11 @@ class PreparedProblem:
             if self._plan is None or (recheck and self._plan.is_stale()):
                 self._plan = make_plan(self.definition)
             return self._plan
+
+    def without_trace(self) -> "PreparedProblem":
+        """The same problem, for when its trace was found wrong at a solution."""
+        definition = dataclasses.replace(self.definition, trace=False, why_not_traced=MISMATCH)
+        return PreparedProblem(definition, self.inputs, self.start_multipliers)
 
     def rows_covered(self, length: int) -> int:
         """New limits of this length are for all the rows, or else for the nonlinear ones."""

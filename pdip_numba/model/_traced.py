@@ -1,5 +1,6 @@
 """The callbacks that tracing gives."""
 
+from pdip_numba.derivatives._plan._agreement import Agreement
 from pdip_numba.derivatives.scalar._graph import GraphTooLargeError
 from pdip_numba.model._plan import DERIVATIVE_OF, Origin, Plan
 from pdip_numba.model._rounded import OBJECTIVES, adopt_traced
@@ -9,7 +10,7 @@ def add_traced(plan: Plan) -> None:
     definition, given = plan.definition, set(plan.sources)
     names = ["objective", "constraints"] if definition.nonlinear_rows else ["objective"]
     wanted = [name for name in names if not {DERIVATIVE_OF[name], "hessian"} <= given]
-    failures = dict.fromkeys(wanted, "tracing is turned off")
+    failures = dict.fromkeys(wanted, definition.why_not_traced)
     if wanted and definition.trace:
         failures = _trace(plan, wanted)
     for name, reason in failures.items():
@@ -50,7 +51,7 @@ def _trace(plan: Plan, names: list[str]) -> dict[str, str]:
     except GraphTooLargeError:
         return dict.fromkeys(names, "its expression graph is too large")
     adopt_traced(plan, tape.sources(plan.scratch))
-    plan.reads = found.reads
+    plan.reads, plan.agreement = found.reads, Agreement(found.tests, found.samples)
     for reads in plan.reads:
         reads.close()
     return found.failures

@@ -34,6 +34,7 @@ class Reads:
     def __init__(self) -> None:
         self._reads: dict[Any, tuple[Callable[[], Any], Any]] = {}
         self._contents: list[tuple[Callable[[], Any], Any]] = []  # these are compared with ==
+        self._reads_the_world = False
         self._opened: dict[int, Any] = {}  # objects whose whole state counts
 
     def note(self, read: Callable[[], Any], value: Any, key: Any = None) -> None:
@@ -58,6 +59,10 @@ class Reads:
         if not isinstance(value, _STATELESS):
             self._opened[id(value)] = value
 
+    def outside(self) -> None:
+        """A file or the clock was read, which nothing short of another call can repeat."""
+        self._reads_the_world = True
+
     def close(self, most_bytes: float = math.inf) -> bool:
         """Remember the contents, unless there are too many to be worth it.
 
@@ -79,9 +84,9 @@ class Reads:
         own = getattr(value, "__dict__", None)
         parts: list[Any] = [own] if type(own) is dict else []
         parts += [self.attribute(value, name) for name in _slots(type(value))]
-        if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        if isinstance(value, np.ndarray | np.void) and not value.dtype.hasobject:
             self._contents.append((partial(_array_state, value), _array_state(value)))
-        elif isinstance(value, np.ndarray):
+        elif isinstance(value, np.ndarray | np.void):
             self.note(value.tolist, items := value.tolist())
             parts += items if value.ndim else [items]
         elif isinstance(value, dict | list | tuple | set | frozenset | collections.deque):
@@ -92,6 +97,8 @@ class Reads:
         return parts
 
     def have_changed(self) -> bool:
+        if self._reads_the_world:
+            return True
         try:
             for read, value in self._reads.values():
                 if (now := read()) is not value and not is_same(now, value):
@@ -133,7 +140,7 @@ def _slots(kind: type) -> list[str]:
 
 def _array_state(array: Any) -> tuple[Any, ...]:
     if array.nbytes <= _COPIED_BYTES:
-        return array.shape, array.dtype, np.ndarray.tobytes(array)
+        return array.shape, array.dtype, np.asarray(array).tobytes()
     memory = np.asarray(array).ravel("K").view(np.uint8)
     return array.shape, array.dtype, array.strides, hashlib.sha256(memory.data).digest()
 

@@ -52,6 +52,7 @@ class Trace:
     kinks: dict[str, Kinks]
     failures: dict[str, str]  # why each function that was not traced was not
     samples: dict[str, tuple[Floats, Floats]]  # a point and the real value of each traced function
+    tests: dict[str, _Test]
     reads: list[Reads]  # of each traced function; whoever keeps them closes them
     arena: OwnedArena  # holds the graph's memory
 
@@ -99,7 +100,7 @@ def trace(
         roots[slice(0, 1) if name == "objective" else slice(1, None)] = own_roots
     programs = {name: programs[name] for name in samples if name in programs}
     kept = [reads[name] for name in samples]
-    return Trace(graph, roots, programs, recorded, kinks, failures, samples, kept, arena)
+    return Trace(graph, roots, programs, recorded, kinks, failures, samples, tests, kept, arena)
 
 
 def _test_of(program: ArrayProgram, name: str, recorded: Recorded) -> _Test:

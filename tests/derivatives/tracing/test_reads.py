@@ -45,6 +45,9 @@ CHANGES = [
     ("a = np.ones(3, int)", "a.max()", "a[2] = 4"),
     ("a = np.ones((300, 300)).T[::2]", "a[70, 5]", "a[70, 5] = 4.0"),
     ("a = np.array([None, [1.0]], object)", "a[1][0]", "a[1][0] = 4.0"),
+    ("a = np.ones(2, [('u', float)]); row = a[0]", "row['u']", "a['u'] = 4.0"),
+    ("a = np.rec.array([(1.0, 2)], names='u,v'); row = a[0]", "row.u", "a.u[0] = 4.0"),
+    ("a = np.array([([1.0],)], [('u', object)]); row = a[0]", "row['u'][0]", "a['u'][0][0] = 4.0"),
     ("", "terms.own", "terms.own = 4.0"),
     ("", "terms.derived", "terms.own = 4.0"),
     ("", "terms.derived", "Terms.derived = property(lambda self: 4.0)"),
@@ -98,6 +101,15 @@ def test_batches_and_compiled_solvers_notice_a_change():
     stale = prepared(problem).plan()
     pdip.CompiledSolver(problem)
     assert prepared(problem).plan() is not stale
+
+
+def test_a_file_is_read_again_for_a_new_solve(tmp_path):
+    (path := tmp_path / "fee.csv").write_text("fee\n1.0\n")
+    problem = problem_in({"__name__": "script"}, "", f"pd.read_csv({str(path)!r}).fee[0]")
+    assert pdip.solve(problem).x[0] == pytest.approx(7.5)
+    path.write_text("fee\n4.0\n")
+    assert problem.derivatives["jacobian"].kind == "exact"
+    assert pdip.solve(problem).x[0] == pytest.approx(6.0)
 
 
 def test_a_global_that_numba_froze_is_not_a_change():

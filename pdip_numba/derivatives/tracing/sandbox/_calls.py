@@ -44,6 +44,8 @@ TRANSPARENT = frozenset(
 )
 _NUMERICAL = frozenset({"numpy", "scipy", "pandas", "math", "cmath"})
 _FILES = frozenset("save savez savez_compressed savetxt load loadtxt genfromtxt fromfile".split())
+_READERS = ("read_", "load", "open", "fromregex", "now", "utcnow", "today")
+_READING_MODULES = ("scipy.io", "scipy.datasets", "pandas.io")
 _GENERATORS = frozenset({"default_rng", "RandomState", "Random"})
 
 
@@ -109,6 +111,8 @@ def call_library(function: Any, owner: Any, is_local: bool, args: Any, options: 
     elif package not in _NUMERICAL or name in _FILES:
         shown = name if owner is None else f"{source.__name__}.{name}"
         refuse(f"it calls {shown}, which is foreign code or has effects")
+    if name.startswith(_READERS) or name.endswith("File") or module.startswith(_READING_MODULES):
+        ACTIVE.get().reads.outside()
     if package == "numpy" and owner is None:
         return call_numpy(function, *args, **options)
     if not is_traced([args, options]):

@@ -121,6 +121,10 @@ class Sandbox:
     def adapt(self, value: Any, name: str = "its data", is_local: bool = False) -> Any:
         """The sandbox's version of `value`, which the user's code knows as `name`."""
         kind = type(value)
+        if issubclass(kind, np.void):  # a record of a structured array is a view of it
+            self.reads.whole(value)
+            (view := np.asarray(value).view()).flags.writeable = False
+            return view[()]
         if kind in _ATOMS or issubclass(kind, _UNCHANGED):
             return value
         if issubclass(kind, _METHODS) and not isinstance(value.__self__, types.ModuleType | None):
