@@ -87,7 +87,7 @@ def trace(
                     tests[name] = _test_of(programs[name], name, own)
                 else:
                     scalar[name] = expanded(own)
-                    tests[name] = partial(agrees, *scalar[name])
+                    tests[name] = partial(agrees, scalar[name][0], scalar[name][1].copy())
             except GraphTooLargeError:
                 failures[name] = "its derivatives would take too much memory"
         samples = _check(functions, tests, points, params, failures) if tests else {}
