@@ -6,11 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from pdip_numba._native import Floats
-from pdip_numba.derivatives.scalar._graph import GraphTooLargeError
-from pdip_numba.derivatives.tracing._compile import compile_trace
-from pdip_numba.derivatives.tracing._reads import Reads
-from pdip_numba.derivatives.tracing._record import ACTIVE, Recording, Untraceable
-from pdip_numba.derivatives.tracing._trace import _record, trace
+from pdip_numba.derivatives._plan._parts import Part
+from pdip_numba.derivatives._plan._planner import Model, plan_traces
 from pdip_numba.fitting._formula import find_formula
 from pdip_numba.fitting._model import FitModel, Form
 from pdip_numba.fitting._registers import PointwiseForm
@@ -31,23 +28,12 @@ def choose_form(model: FitModel, start: Floats, points: Callable[[], list[Floats
     called = functools.partial(called_form, model, start)
     if not model.trace:
         return called("tracing is turned off")
-    parameters = 0 if model.params is None else len(model.params)
-    token = ACTIVE.set(Recording(len(start), parameters, Reads()))
-    try:
-        with np.errstate(all="ignore"):
-            recorded = _record(model.function, len(start), model.params, model.size)
-    except Untraceable as refusal:
-        return called(str(refusal))
-    finally:
-        ACTIVE.reset(token)
-    try:
-        # A loss of the caller's own may need all the residuals at once.
-        if not callable(model.loss.rho) and (formula := find_formula(recorded)):
-            return PointwiseForm(formula, model.loss)
-        found = trace({"constraints": model.function}, points(), model.params, model.size)
-        if found.failures:
-            return called(found.failures["constraints"])
-        compiled = compile_trace(found, {"constraints", "jacobian", "hessian"})
-    except GraphTooLargeError:
-        return called("its expression graph is too large")
-    return GeneralForm(model, "traced", compiled.sources)
+    # A loss of the caller's own may need all the residuals at once.
+    own_form = None if callable(model.loss.rho) else find_formula
+    part = Part("constraints", model.function, (), model.size)
+    traced, failures = plan_traces(Model([part], start, points, model.params, own_form=own_form))
+    if traced is None:
+        return called(failures[0])
+    if traced.structure.form is not None:
+        return PointwiseForm(traced.structure.form, model.loss)
+    return GeneralForm(model, "traced", traced.sources)

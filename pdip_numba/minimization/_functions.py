@@ -10,7 +10,7 @@ from scipy.sparse import csc_array, hstack
 from pdip_numba._native import Floats
 from pdip_numba.callbacks._patterns import Pattern
 from pdip_numba.callbacks._results import as_floats, is_sparse, require_shape
-from pdip_numba.minimization._reuse import without_scipys_wrappers
+from pdip_numba.derivatives._plan._parts import Part
 
 _SCHEMES = ("2-point", "3-point", "cs")
 # An operator's matrix costs one product for each variable, in every iteration.
@@ -23,6 +23,8 @@ class UserFunction:
     It is called once, at `point`, to learn its size. `jac` and `hess` end up None where the user
     gave no function: a difference scheme or an update strategy only says that one is missing.
     """
+
+    role = "constraints"
 
     def __init__(
         self, name: str, fun: Any, args: tuple[Any, ...], jac: Any, hess: Any, point: Floats
@@ -39,7 +41,6 @@ class UserFunction:
         self._last_values = (point.tobytes(), as_floats(sample, f"what {name} returns").flatten())
         self._reference = (point, self._last_values[1])
         self.size = len(self._last_values[1])
-        self.is_scalar = isinstance(sample, float)
         self.precision = np.float32 if np.asarray(sample).dtype == np.float32 else np.float64
         if self.hess is not None and self.variables > _LARGEST_OPERATOR:
             if _is_operator(self._call_hess(point, np.ones(self.size))):
@@ -48,6 +49,11 @@ class UserFunction:
     def traceable(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
         """The bare function and its extra arguments: the tracer refuses one that counts."""
         return without_scipys_wrappers(self.fun, self.args)
+
+    def part(self) -> Part:
+        """As the planner takes it."""
+        given = self.jac is not None, self.hess is not None
+        return Part(self.role, *self.traceable(), self.size, self.fresh_values, *given)
 
     def _call(self, x: Floats) -> Any:
         self.nfev += 1
@@ -109,6 +115,8 @@ class UserFunction:
 
 class Objective(UserFunction):
     """`fun`, with each of the ways in which `minimize` takes its derivatives."""
+
+    role = "objective"
 
     def __init__(self, fun: Any, args: Any, jac: Any, hess: Any, hessp: Any, point: Floats) -> None:
         if type(fun).__name__ == "MemoizeJac" and jac == fun.derivative:
@@ -178,6 +186,18 @@ class _Products:
 
     def __init__(self, matvec: Callable[[Floats], Any]) -> None:
         self.matvec = matvec
+
+
+def without_scipys_wrappers(fun: Any, args: tuple[Any, ...]) -> tuple[Any, tuple[Any, ...]]:
+    """The function that a global search wraps, to count its calls or to pass its arguments."""
+    wrapper = getattr(fun, "__self__", fun)
+    kind = type(wrapper)
+    if kind.__module__.startswith("scipy.") and not args:
+        if kind.__name__ in ("_FunctionWrapper", "_ScalarFunctionWrapper") and wrapper is fun:
+            return without_scipys_wrappers(wrapper.f, tuple(wrapper.args))
+        if kind.__name__ == "ObjectiveFunWrapper" and fun.__name__ == "fun":
+            return without_scipys_wrappers(wrapper.func, tuple(wrapper.args))
+    return fun, args
 
 
 def _first_result(x: Floats, fun: Callable[..., Any], *args: Any) -> Any:

@@ -23,8 +23,10 @@ from pdip_numba.minimization._result import Reporter, status_code
 from pdip_numba.model import _validation as check
 from pdip_numba.model._definition import strictly_inside
 from pdip_numba.options import Options
+from pdip_numba.problem import prepared
 from pdip_numba.result import Iterate, Result, Status
 from pdip_numba.solver import Solver
+from pdip_numba.solving._engine import BROKEN
 
 # How a solve can end if it compares a function's values from before and after a change.
 _MISLED = (Status.STALLED, Status.INFEASIBLE)
@@ -103,7 +105,10 @@ def solve_functions(
         guard = feasibility_guard(rows, strictly_inside(start, *box))
     run = _Run(settings, watcher, has_bounds)
     not_traced = None if settings.trace else "tracing is turned off"
-    result = run.solve(Translation(objective, rows, start, box, not_traced, guard))
+    result = run.solve(Translation(objective, rows, start, box, not_traced, guard, reuse=True))
+    if run.doubts_reuse:
+        run = _Run(settings, watcher, has_bounds)
+        result = run.solve(Translation(objective, rows, start, box, not_traced, guard))
     while run.must_go_on:
         # A tape that was found wrong only at the end may have led anywhere, so start again.
         start = result.x if callback is not None and not result.success else start
@@ -118,8 +123,9 @@ class _Run:
     def __init__(self, settings: Settings, callback: UserCallback | None, has_bounds: bool) -> None:
         self._settings, self._callback = settings, callback
         self._has_bounds, self._started = has_bounds, time.perf_counter()
+        self._sample: Floats | None = None
         self._iterations = 0  # of all the solves
-        self._was_stopped = False
+        self._was_stopped = self.doubts_reuse = False
         self.must_go_on, self.why_again = False, "a function changed during the solve"
 
     def solve(self, translation: Translation) -> Result:
@@ -144,16 +150,30 @@ class _Run:
             translation.solvers_units = None
         self._iterations = self._earlier_iterations + result.nit
         if (traced := translation.traced) is not None and not self.must_go_on:
-            self.must_go_on = self._callback is not None and traced.has_changed()
-            if not self.must_go_on and result.success and not traced.holds_at(result.x):
-                self.must_go_on = True
-                if self._callback is None:  # which may have changed the function near the solution
+            self.must_go_on = self._callback is not None and self._trace_has_changed()
+            is_denied = not self.must_go_on and result.success and not traced.holds_at(result.x)
+            self.must_go_on |= is_denied
+            if self._callback is None:  # which may have changed the function near the solution
+                self.doubts_reuse = traced.traced.may_explain(result.status in BROKEN, is_denied)
+                if is_denied and not self.doubts_reuse:
                     self.why_again = MISMATCH
                     warn_of_mismatch()
         could_be_misled = self._callback is not None and result.nit and result.status in _MISLED
         if could_be_misled and not (self.must_go_on or self._was_stopped):
             self.must_go_on = translation.has_changed()
         return result
+
+    def _trace_has_changed(self) -> bool:
+        """At an irregular point, as a change may not show at the start."""
+        traced, definition = (
+            self._translation.traced,
+            prepared(self._translation.problem).definition,
+        )
+        if traced is None:
+            return False
+        if self._sample is None:
+            self._sample = traced.traced.sample_point(definition.points_near_start(3)[-1])
+        return not traced.holds_at(self._sample, is_solution=False)
 
     def _elapsed(self) -> float:
         return time.perf_counter() - self._started
@@ -165,12 +185,12 @@ class _Run:
         nit = self._earlier_iterations + iterate.nit
         if nit > self._iterations and not (self._was_stopped or self.must_go_on):
             assert self._callback is not None
-            self._iterations, traced = nit, self._translation.traced
+            self._iterations = nit
             self._was_stopped = self._callback.asks_to_stop(
                 iterate.x, lambda in_full: self._state(iterate, in_full, in_full)
             )
             self._translation.forget_values()
-            self.must_go_on = traced is not None and traced.has_changed()
+            self.must_go_on = self._trace_has_changed()
         return self._was_stopped or self.must_go_on
 
     def _state(self, point: Iterate | Result, in_full: bool, lists_jacobians: bool) -> Any:

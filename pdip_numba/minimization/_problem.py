@@ -1,22 +1,25 @@
 """A `Problem` from SciPy's objective and constraints.
 
-Each function's derivatives are the user's if given, else traced, else differences. When all are
-traced the solver runs the tape itself, without Python; otherwise the parts are joined here.
+Each function's derivatives are the user's if given, else traced, else differences. The solver runs
+a callback that is all traced by itself, without Python. The parts of the others are joined here.
 """
 
 from collections.abc import Callable
-from typing import Any, cast
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from pdip_numba._native import Floats
 from pdip_numba.callbacks._results import as_floats
-from pdip_numba.derivatives.scalar._tape import Tape
 from pdip_numba.minimization._constraints import Constraint, in_row_order
 from pdip_numba.minimization._differences import Differences
 from pdip_numba.minimization._functions import Objective, UserFunction
 from pdip_numba.minimization._matrices import Assembler
-from pdip_numba.minimization._tracing import Traced, trace_what_allows_it
+from pdip_numba.minimization._traced_parts import TracedParts
+from pdip_numba.model._definition import Definition
+from pdip_numba.model._planning import plan_around
+from pdip_numba.model._rounded import OBJECTIVES
 from pdip_numba.model._validation import Linear, Sides
 from pdip_numba.problem import Problem, prepared
 
@@ -36,6 +39,7 @@ class Translation:
         bounds: tuple[Floats, Floats],
         not_traced: str | None,
         is_allowed: Callable[[Floats], bool] | None,
+        reuse: bool = False,
     ) -> None:
         self.objective, self.constraints = objective, constraints
         self._is_allowed, self._units = is_allowed, np.ones(len(x0))
@@ -44,29 +48,55 @@ class Translation:
         self._functions: list[UserFunction] = [objective, *self._rows]
         self.problem = self._without_derivatives(x0, bounds)
         definition = prepared(self.problem).definition
-        self.traced: Traced | None = None
+        self.traced: TracedParts | None = None
         lacking = [f for f in self._functions if f.jac is None or f.hess is None]
         self._failures = dict.fromkeys(lacking, not_traced or "")
         if not_traced is None and lacking:
-            points = definition.points_near_start(3)
-            self.traced, self._failures = trace_what_allows_it(lacking, points)
-        self.has_traced_hessian = self.traced is not None and self.traced.has_hessian
-        gave_nothing = all(f.jac is None and f.hess is None for f in self._functions)
-        definition.joined_from_users = not gave_nothing
-        definition.joined_has_kinks = self.traced is not None and self.traced.tape.has_kinks
-        self.runs_tape = gave_nothing and not self._failures and is_allowed is None
-        gave_only_gradient = all(f.hess is None for f in self._functions) and all(
-            f.jac is None for f in self._rows
+            self._trace(definition, lacking, reuse)
+        self._add_derivatives(bounds)
+        traced = self.traced.traced if self.traced else None
+        compiled = traced.structure.compiled if traced else None
+        self.has_traced_hessian = compiled is not None and "hessian" in compiled.names
+        definition.joined_from_users = any(
+            f.jac is not None or f.hess is not None for f in self._functions
         )
-        may_round = definition.joined_has_kinks and self.has_traced_hessian and gave_only_gradient
-        if self.traced is not None and (
-            self.runs_tape or (may_round and not self._failures and is_allowed is None)
+        definition.joined_has_kinks = compiled is not None and compiled.has_kinks
+        direct = self._direct_callbacks(definition.joined_has_kinks)
+        keeps = OBJECTIVES if objective.jac is not None else set()
+        self.runs_objective = "objective" in direct - keeps
+        self.called = [f for f in self._functions if f.role not in direct - keeps]
+        prepared(self.problem).use_plan(plan_around(definition, traced, direct, keeps))
+
+    def _trace(self, definition: Definition, lacking: list[UserFunction], reuse: bool) -> None:
+        from pdip_numba.derivatives._plan._planner import Model, plan_traces  # slow to import
+
+        parts = [function.part() for function in self._functions]
+        points = partial(definition.points_near_start, 3)
+        traced, failures = plan_traces(Model(parts, definition.point, points, None, reuse))
+        self._failures = {self._functions[k]: reason for k, reason in failures.items()}
+        if traced is not None:
+            self.traced = TracedParts([f for f in lacking if f not in self._failures], traced)
+
+    def _direct_callbacks(self, has_kinks: bool) -> set[str]:
+        """Those that the solver takes straight from the trace, since nothing is joined to them."""
+        if self.traced is None:
+            return set()
+        names, direct = self.traced.traced.names, set()
+        if all(function.hess is None for function in self._functions):
+            direct |= names & {"hessian"}
+        if self._is_allowed is None:
+            direct |= names & OBJECTIVES
+        if has_whole_rows := len(self._taped_rows) == len(self._rows):
+            direct |= names & {"constraints", "jacobian"}
+        # Kinks are rounded in all the callbacks or in none.
+        is_whole = has_whole_rows and direct == names and "hessian" in names
+        if (
+            has_kinks
+            and not is_whole
+            and (self._failures or self.objective.jac is not None or direct != names)
         ):
-            definition.tape = cast(Tape, self.traced.tape)  # only its `sources` are used
-            if not gave_nothing:
-                definition.functions["gradient"] = self._gradient
-        else:
-            self._add_derivatives(bounds)
+            return set()
+        return direct if is_whole or self.objective.jac is None else direct - OBJECTIVES
 
     def _without_derivatives(self, x0: Floats, bounds: tuple[Floats, Floats]) -> Problem:
         parts: dict[str, Any] = {}
@@ -98,7 +128,8 @@ class Translation:
             left_to_solver += self._rows
         else:
             definition.functions["jacobian"] = self._jacobian
-        if self.has_traced_hessian or all(f.hess is not None for f in self._functions):
+        is_traced = self.traced is not None and "hessian" in self.traced.traced.names
+        if is_traced or all(f.hess is not None for f in self._functions):
             definition.functions["hessian"] = self._hessian
         self._jacobians = Assembler(definition.nonlinear_rows, n)
         self._hessians = Assembler(n, n)
@@ -140,7 +171,7 @@ class Translation:
         weights = {function: y[rows] for function, rows in self._rows.items()}
         weights[self.objective] = np.array([obj_factor])
         parts = [f.hessian(x, weights[f]) for f in self._functions if f.hess is not None]
-        if self.traced is not None and self.traced.has_hessian:
+        if self.traced is not None and self.has_traced_hessian:
             parts.append(self.traced.hessian(x, weights))
         return self._hessians.add_symmetric(parts)
 

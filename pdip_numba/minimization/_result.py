@@ -70,7 +70,7 @@ class Reporter:
 
     def _add_evaluations_without_calls(self, state: Any, result: Result) -> None:
         """Count the tape's work, and gradients by differences, as SLSQP counts its own."""
-        objective, runs_tape = self._translation.objective, self._translation.runs_tape
+        objective, runs_tape = self._translation.objective, self._translation.runs_objective
         state.nfev += result.nfev if runs_tape else 0
         state.njev += result.ngev if objective.jac is None else 0
         state.nhev += (
@@ -105,8 +105,7 @@ class Reporter:
     def with_lazy_inverse(self, state: Any, result: Result, method: str | None) -> Any:
         """`method` is the one that the caller named."""
         translation = self._translation
-        functions = [translation.objective, *(c.function for c in self._constraints if c.function)]
-        inverse = LazyInverse(self._solver, result, [] if translation.runs_tape else functions)
+        inverse = LazyInverse(self._solver, result, translation.called)
         is_default = not method and self._has_bounds and not self._constraints
         inverse.is_operator = is_default or method == "l-bfgs-b"
         return ResultWithInverse(state, inverse)

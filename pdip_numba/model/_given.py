@@ -1,5 +1,6 @@
 """The callbacks that the user wrote."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,14 @@ from pdip_numba.model._plan import DERIVATIVE_OF, Origin, Plan
 _SINGLE_NOISE = float(np.finfo(np.float32).eps)
 
 
-def add_given(plan: Plan) -> None:
+def add_given(plan: Plan, skipped: Collection[str] = ()) -> None:
     """Call each of the user's functions once, to check it and to see what it returns."""
     definition = plan.definition
     n, m = len(definition.point), definition.nonlinear_rows
     takes_params = definition.params is not None
     sizes = {"objective": 1, "constraints": m, "gradient": n}
     for name, function in definition.functions.items():
-        if m == 0 and name == "jacobian":
+        if name in skipped or (m == 0 and name == "jacobian"):
             continue
         sample = definition.call(name, definition.point)
         given = PythonFunction(name, function, takes_params, None, definition.structures.get(name))

@@ -1,7 +1,7 @@
 """A `Plan`: a problem's callbacks, and where each came from. `_planning` makes one."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,11 +9,8 @@ from pdip_numba._native import Floats
 from pdip_numba.callbacks._model import Evaluator
 from pdip_numba.callbacks._results import flat_floats
 from pdip_numba.callbacks._source import Scratch, Source
-from pdip_numba.derivatives._plan._agreement import Agreement
+from pdip_numba.derivatives._plan._parts import Traced
 from pdip_numba.model._definition import Definition
-
-if TYPE_CHECKING:
-    from pdip_numba.derivatives.tracing._reads import Reads
 
 DOUBLE_NOISE = float(np.finfo(np.float64).eps)
 DERIVATIVE_OF = {"objective": "gradient", "constraints": "jacobian"}
@@ -37,30 +34,40 @@ class Plan:
     sources: dict[str, Source] = field(default_factory=dict)
     origins: dict[str, Origin] = field(default_factory=dict)
     scratch: Scratch = field(default_factory=Scratch)
-    reads: list["Reads"] = field(default_factory=list)  # of each traced function
-    agreement: Agreement | None = None  # if anything was traced
+    traced: Traced | None = None
     noise: float = DOUBLE_NOISE
     evaluator: Evaluator = field(init=False)
 
     def is_stale(self) -> bool:
         """Whether a traced function has changed, as it does when a global that it reads does."""
-        return bool(self.reads) and any(reads.have_changed() for reads in self.reads)
+        return bool(self.traced and (self.traced.is_stale is None or self.traced.is_stale()))
 
     def holds_at(self, x: Floats, params: Floats, objective: float, rows: Floats) -> bool:
         """Whether the real functions have the values that a solve reports, if they were traced."""
-        if self.agreement is None:
-            return True
-        definition, inputs = self.definition, np.concatenate([x, params])
-        reported = {
-            "objective": np.array([objective]),
-            "constraints": rows[: definition.nonlinear_rows],
-        }
-        for name in filter(definition.functions.__contains__, reported):
-            try:
-                real = flat_floats(definition.call(name, x, params), name)
-            except Exception:  # the solve without the trace passes it on, if it comes there
-                return False
-            if name in self.agreement.names:
-                if not self.agreement.holds(name, inputs, real, reported[name]):
-                    return False
-        return True
+        return self.traced is None or functions_agree(
+            self.definition, self.traced, x, params, objective, rows
+        )
+
+
+def functions_agree(
+    definition: Definition,
+    traced: Traced,
+    x: Floats,
+    params: Floats,
+    objective: float,
+    rows: Floats,
+) -> bool:
+    """Whether the real functions have the values that a solve on their trace reports."""
+    inputs = np.concatenate([x, params])
+    reported = {
+        "objective": np.array([objective]),
+        "constraints": rows[: definition.nonlinear_rows],
+    }
+    for name in filter(traced.names.__contains__, reported):
+        try:
+            real = flat_floats(definition.call(name, x, params), name)
+        except Exception:  # the solve without the trace passes it on, if it comes there
+            return False
+        if not traced.holds(name, inputs, real, reported[name]):
+            return False
+    return True

@@ -1,30 +1,73 @@
-"""Decide where each of a problem's five callbacks comes from, and build them.
-
-What the user gave is used. What is missing is traced; failing that, it is approximated.
-"""
+"""Put a problem's five callbacks together: given, from the planner's trace, or approximated."""
 
 import copy
+from collections.abc import Mapping, Set
+from functools import partial
 
+from pdip_numba.derivatives._plan._parts import Part, Traced
 from pdip_numba.model._approximated import complete
 from pdip_numba.model._definition import Definition
 from pdip_numba.model._given import add_given
-from pdip_numba.model._plan import DOUBLE_NOISE, Origin, Plan
+from pdip_numba.model._plan import DERIVATIVE_OF, DOUBLE_NOISE, Origin, Plan
 from pdip_numba.model._rounded import adopt_traced
-from pdip_numba.model._traced import add_traced
 
 
-def make_plan(definition: Definition) -> Plan:
+def parts_of(definition: Definition) -> list[Part]:
+    given, sizes = definition.functions, {"objective": 1, "constraints": definition.nonlinear_rows}
+    return [
+        Part(name, given[name], (), size, None, DERIVATIVE_OF[name] in given, "hessian" in given)
+        for name, size in sizes.items()
+        if size
+    ]
+
+
+def make_plan(definition: Definition, reuse: bool = False) -> Plan:
+    """Without `reuse`, its bits do not depend on what was solved before."""
     plan = Plan(definition, noise=max(DOUBLE_NOISE, definition.differenced_noise))
-    if definition.tape is not None and "gradient" in definition.functions:
-        add_given(plan)
-        adopt_traced(plan, definition.tape.sources(plan.scratch))
-    elif definition.tape is not None:
+    if definition.tape is not None:
         plan.sources = definition.tape.sources(plan.scratch)
         plan.origins = dict.fromkeys(plan.sources, Origin("exact", "from the file's expressions"))
-        plan.origins.setdefault("hessian", Origin("", "the exact one is too large"))
-    else:
-        add_given(plan)
-        add_traced(plan)
+        return _completed(plan, {})
+    add_given(plan)
+    parts = parts_of(definition)
+    lacking = [k for k, part in enumerate(parts) if not (part.has_slopes and part.has_curvature)]
+    failures = dict.fromkeys(lacking, definition.why_not_traced)
+    if lacking and definition.trace:
+        # It is slow to import, and often not needed.
+        from pdip_numba.derivatives._plan._planner import Model, plan_traces
+
+        points = partial(definition.points_near_start, 3)
+        model = Model(parts, definition.point, points, definition.params, reuse, is_watched=True)
+        plan.traced, failures = plan_traces(model)
+    if plan.traced is not None:
+        parameters = 0 if definition.params is None else len(definition.params)
+        adopt_traced(plan, plan.traced.sources(plan.scratch, parameters))
+    return _completed(plan, {parts[k].role: why for k, why in failures.items()})
+
+
+def plan_around(
+    definition: Definition, traced: Traced | None, names: Set[str], keeps: Set[str] = frozenset()
+) -> Plan:
+    """For a front that has asked the planner itself, and checks the trace itself.
+
+    The callbacks with these `names` come from the trace. Those that it `keeps` of the given ones
+    serve beside them, while the kinks are sharp.
+    """
+    plan = Plan(definition, noise=max(DOUBLE_NOISE, definition.differenced_noise))
+    add_given(plan, skipped=names - keeps)
+    if traced is not None and names:
+        sources = traced.sources(
+            plan.scratch, 0 if definition.params is None else len(definition.params)
+        )
+        adopt_traced(plan, {name: sources[name] for name in sources if name in names})
+    return _completed(plan, dict.fromkeys(DERIVATIVE_OF, definition.why_not_traced))
+
+
+def _completed(plan: Plan, failures: Mapping[str, str]) -> Plan:
+    for name, reason in failures.items():
+        for derivative in (DERIVATIVE_OF[name], "hessian"):
+            plan.origins.setdefault(derivative, Origin("", f"{name} was not traced: {reason}"))
+    plan.origins.setdefault("hessian", Origin("", "the exact one is too large"))
     plan.evaluator = complete(plan)
     return plan
 

@@ -42,6 +42,10 @@ class PreparedProblem:
                 self._plan = make_plan(self.definition)
             return self._plan
 
+    def use_plan(self, plan: Plan) -> None:
+        """In place of the one that it would make."""
+        self._plan = plan
+
     def without_trace(self) -> "PreparedProblem":
         """The same problem, for when its trace was found wrong at a solution."""
         definition = dataclasses.replace(self.definition, trace=False, why_not_traced=MISMATCH)

@@ -7,7 +7,7 @@ from pdip_numba.callbacks._interface import Request
 from pdip_numba.callbacks._source import Source
 from pdip_numba.model._plan import Origin, Plan
 
-OBJECTIVES = ("objective", "gradient")
+OBJECTIVES = frozenset({"objective", "gradient"})
 
 
 class _Either(Record):

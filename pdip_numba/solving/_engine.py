@@ -9,7 +9,7 @@ from pdip_numba._native import Arena, Bytes, OwnedArena, kernel, take_exception
 from pdip_numba._native.threads import usable_threads
 from pdip_numba.callbacks._interface import Model
 from pdip_numba.derivatives.scalar._team import attach_team
-from pdip_numba.ipm._codes import Event
+from pdip_numba.ipm._codes import Event, Status
 from pdip_numba.ipm._loop import advance, resume
 from pdip_numba.ipm._mips import run_mips
 from pdip_numba.ipm._state import PlugIns, Settings, Workspace
@@ -23,6 +23,9 @@ from pdip_numba.model._plan import Plan
 from pdip_numba.model._planning import grown_plan
 from pdip_numba.model._validation import INFINITE_LIMIT
 from pdip_numba.options import Options
+
+# The endings that wrong or undefined derivatives lead to.
+BROKEN = (Status.STALLED, Status.EVALUATION_ERROR)
 
 
 def make_settings(options: Options, infinity: float = INFINITE_LIMIT) -> Settings:

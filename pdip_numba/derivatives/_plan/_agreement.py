@@ -4,6 +4,8 @@ So a success that a trace found counts only if the real functions have the same 
 returned point. Every front that traces uses these, and solves again without the trace otherwise.
 """
 
+import math
+import os
 import sys
 import threading
 import warnings
@@ -18,6 +20,10 @@ MISMATCH = "its trace and the function itself have different values at the solut
 ROUNDING = 1e-10  # a trace that is this close to its function needs no closer look
 
 Test = Callable[[Floats, Floats], bool]  # whether a trace has these values at these inputs
+
+_testing = [threading.RLock()]  # a test writes to memory of its own
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: _testing.insert(0, threading.RLock()))
 
 
 def is_sampled(earlier: int) -> bool:
@@ -58,20 +64,22 @@ class Agreement:
     """Compares real values with a trace's, for "objective" and "constraints". Threads share it."""
 
     def __init__(self, tests: Mapping[str, Test], samples: Mapping[str, tuple[Floats, Floats]]):
-        self.names = tuple(samples)
-        self._tests, self._lock = tests, threading.Lock()
+        self.point = next(iter(samples.values()))[0]
+        self._tests = tests
         # A value of 0 at a solution is what is left of terms as large as it had near the start.
         self._sizes = {
             name: np.minimum(1.0, np.nan_to_num(abs(values)))
             for name, (_, values) in samples.items()
         }
 
-    def holds(self, name: str, inputs: Floats, real: Floats, reported: Floats) -> bool:
-        """`inputs` are x and the parameters, and `reported` is what the solver found there."""
-        if are_close(real, reported, self._sizes[name]):
-            return True
-        if not np.isfinite(real).all():
-            return False
-        # It may still be rounding, after cancellation. The trace can bound its own.
-        with self._lock, np.errstate(all="ignore"):
+    def is_close(self, name: str, real: Floats, reported: Floats) -> bool:
+        """The quick test, against what a solve found."""
+        if len(real) == len(reported) == 1:
+            value, size = reported.item(0), self._sizes[name].item(0)
+            return abs(real.item(0) - value) <= ROUNDING * (abs(value) + size) < math.inf
+        return are_close(real, reported, self._sizes[name])
+
+    def holds(self, name: str, inputs: Floats, real: Floats) -> bool:
+        """At x and the parameters. The trace bounds its own rounding, even after cancellation."""
+        with _testing[0], np.errstate(all="ignore"):
             return self._tests[name](inputs, real)

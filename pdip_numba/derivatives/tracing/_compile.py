@@ -25,6 +25,13 @@ class Compiled:
     names: frozenset[str]  # of the callbacks that it has
     has_kinks: bool
 
+    @property
+    def nbytes(self) -> int:
+        tape = self.tape.tape if isinstance(self.tape, RoundableTape) else self.tape
+        arrays = [array for program in self.programs for array in (program.words, *program.held)]
+        arrays += tape.arrays.values() if tape else ()
+        return sum(getattr(array, "nbytes", 0) for array in arrays)
+
     def sources(self, scratch: Scratch) -> dict[str, Source]:
         parts = [program.sources(scratch, self.names, self.has_kinks) for program in self.programs]
         parts += [self.tape.sources(scratch)] if self.tape else []

@@ -11,7 +11,7 @@ import numpy as np
 
 from pdip_numba._native import Floats
 from pdip_numba.derivatives.arrays._steps import Gather, Map, Operand, Product, Run, Scatter
-from pdip_numba.derivatives.tracing._record import ACTIVE, LONG, has_nodes, holds_node, node_in
+from pdip_numba.derivatives.tracing._record import ACTIVE, has_nodes, holds_node, node_in
 
 FEW = 24  # columns
 _LARGE_PRODUCT = 1000  # multiplications
@@ -46,7 +46,8 @@ def whole(cells: Floats) -> tuple[Operand, int]:
 def long_axis(shape: tuple[int, ...]) -> int | None:
     """The axis along which to record an array of this shape column by column, if there is one."""
     longest = max(shape)
-    return shape.index(longest) if longest >= LONG and math.prod(shape) <= FEW * longest else None
+    is_long = longest >= ACTIVE.get().shortest_step
+    return shape.index(longest) if is_long and math.prod(shape) <= FEW * longest else None
 
 
 def record_map(op: int, operands: list[Floats], shape: tuple[int, ...]) -> Floats:
@@ -72,7 +73,7 @@ def _spread(cells: Floats, shape: tuple[int, ...]) -> Floats:
 def record_sums(cells: Floats) -> Floats:
     """The sum of each column of a matrix."""
     recording, (length, width) = ACTIVE.get(), cells.shape
-    if width <= FEW and length >= LONG:
+    if width <= FEW and length >= recording.shortest_step:
         return np.concatenate([recording.add_step(Scatter(1, [whole(k)])) for k in cells.T])
     if cells.flags.f_contiguous:
         return record_scatter(cells.T, np.repeat(np.arange(width), length), width)
@@ -96,7 +97,7 @@ def record_product(matrix: Floats, cells: Floats, change_only: bool = False) -> 
     """A matrix, which counts as constant, times a matrix of cells."""
     recording, (rows, inner), columns = ACTIVE.get(), matrix.shape, cells.shape[1]
     left = whole(matrix) if has_nodes(matrix) else (recording.copy_of(matrix), matrix.size)
-    if columns <= FEW and rows >= max(LONG, inner):
+    if columns <= FEW and rows >= max(recording.shortest_step, inner):
         steps = [Product(rows, [left, whole(k)], (rows, inner, 1), change_only) for k in cells.T]
         return np.column_stack([recording.add_step(step) for step in steps])
     step = Product(rows * columns, [left, whole(cells)], (rows, inner, columns), change_only)

@@ -83,6 +83,7 @@ class Recording(NodeList):
         # From this length on an operation is a step. Until the model shows that it has data, arrays
         # about as long as x stay single nodes, which is what a tape would need them to be.
         self.long = min(max(LONG, DATA_LENGTH * variables), _ALWAYS_LONG)
+        self.shortest_step = LONG  # once it has shown that
         self.steps: list[Step] = []
         self.factors: list[Any] = []  # large Cholesky factors, to be recognised where they are used
         self.catches_failed_factors = False
@@ -119,7 +120,7 @@ class Recording(NodeList):
         if (known := self._repeatable.get(key)) is None:
             self.require_room_for_step(step.size)
             step.first, step.scalars_before = self._next_node, self.size
-            self._next_node, self.long = self._next_node + step.size, LONG
+            self._next_node, self.long = self._next_node + step.size, self.shortest_step
             self.steps.append(known := step)
             self._firsts.append(step.first)
             self._repeatable[key] = step

@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from traceback import walk_tb
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,6 +41,18 @@ from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import nan_unl
 from pdip_numba.derivatives.tracing.sandbox._sandbox import Sandbox
 
 _Test = Callable[[Floats, Floats], bool]  # whether a recording has these values at these inputs
+# A role ("objective" or "constraints"), a function, its extra arguments, and its size if known.
+Call = tuple[str, Callable[..., Any], tuple[Any, ...], int | None]
+_SHORTEST_ROWS = 8
+
+
+class Recordings(NamedTuple):
+    """By role. The results of the calls that have one role follow one another."""
+
+    recorded: dict[str, Recorded]
+    kinks: dict[str, Kinks]
+    failures: dict[str, str]
+    sizes: tuple[int, ...]  # of each call's result
 
 
 @dataclass(frozen=True)
@@ -53,7 +65,6 @@ class Trace:
     failures: dict[str, str]  # why each function that was not traced was not
     samples: dict[str, tuple[Floats, Floats]]  # a point and the real value of each traced function
     tests: dict[str, _Test]
-    reads: list[Reads]  # of each traced function; whoever keeps them closes them
     arena: OwnedArena  # holds the graph's memory
 
 
@@ -62,23 +73,63 @@ def trace(
     points: Sequence[Floats],
     params: Floats | None,
     rows: int,
+) -> Trace:
+    """Record and build "objective" and "constraints", or one of them, whatever was given."""
+    calls = [(name, f, (), 1 if name == "objective" else rows) for name, f in functions.items()]
+    return build(record(calls, points[0], params, Reads()), functions, points, params)
+
+
+def record(
+    calls: Sequence[Call],
+    start: Floats,
+    params: Floats | None,
+    reads: Reads,
+    has_other_lengths: bool = False,
+) -> Recordings:
+    """Run the functions on traced values.
+
+    If their data have had other lengths, short arrays become steps too, so that they can be padded.
+    """
+    n, p = len(start), 0 if params is None else len(params)
+    recorded, failures, kinks, sizes = {}, {}, {}, {}
+    for role in dict.fromkeys(call[0] for call in calls):
+        own = {k: call for k, call in enumerate(calls) if call[0] == role}
+        token = ACTIVE.set(recording := Recording(n, p, reads))
+        recording.start = start if params is None else np.concatenate([start, params])
+        if has_other_lengths:
+            recording.long = recording.shortest_step = _SHORTEST_ROWS
+        if reads.prologue is not None:
+            reads.prologue.serve(role, recording)
+        try:
+            with np.errstate(all="ignore"):
+                recorded[role] = _record(own, n, params, sizes)
+            kinks[role] = recording.worst_kinks()
+        except Untraceable as refusal:
+            failures[role] = str(refusal)
+        finally:
+            ACTIVE.reset(token)
+    return Recordings(recorded, kinks, failures, tuple(sizes[k] for k in sorted(sizes)))
+
+
+def build(
+    found: Recordings,
+    functions: Mapping[str, Callable[..., Any]],
+    points: Sequence[Floats],
+    params: Floats | None,
+    data: Floats | None = None,
     with_hessian: bool = True,
 ) -> Trace:
-    """Trace "objective" and "constraints", or one of them, and check them at `points`."""
-    n, p = len(points[0]), 0 if params is None else len(params)
-    recorded, failures, kinks, reads = {}, {}, {}, {name: Reads() for name in functions}
+    """Choose an engine for each recording, and check it against its real function at `points`.
+
+    `data` are the values of the parameters that follow the functions' own.
+    """
+    recorded, kinks, failures = found.recorded, found.kinks, dict(found.failures)
+    data = np.zeros(0) if data is None else data
+    n, p = len(points[0]), len(data) + (0 if params is None else len(params))
+    rows = recorded["constraints"].size if "constraints" in recorded else 0
+    scalar: dict[str, tuple[Columns, Indices]] = {}
+    programs, tests = {}, {}
     with np.errstate(all="ignore"):
-        for name, function in functions.items():
-            token = ACTIVE.set(recording := Recording(n, p, reads[name]))
-            try:
-                recorded[name] = _record(function, n, params, 1 if name == "objective" else rows)
-                kinks[name] = recording.worst_kinks()
-            except Untraceable as refusal:
-                failures[name] = str(refusal)
-            finally:
-                ACTIVE.reset(token)
-        scalar: dict[str, tuple[Columns, Indices]] = {}
-        programs, tests = {}, {}
         for name, own in recorded.items():
             try:
                 if suits_arrays(own):
@@ -90,7 +141,7 @@ def trace(
                     tests[name] = partial(agrees, scalar[name][0], scalar[name][1].copy())
             except GraphTooLargeError:
                 failures[name] = "its derivatives would take too much memory"
-        samples = _check(functions, tests, points, params, failures) if tests else {}
+        samples = _check(functions, tests, points, params, data, failures) if tests else {}
     scalar = {name: scalar[name] for name in samples if name in scalar}
     arena = OwnedArena()
     graph = new_graph(arena, n, p, rows, sum(len(columns[0]) for columns, _ in scalar.values()))
@@ -99,8 +150,7 @@ def trace(
         add_nodes(graph, *columns, own_roots)
         roots[slice(0, 1) if name == "objective" else slice(1, None)] = own_roots
     programs = {name: programs[name] for name in samples if name in programs}
-    kept = [reads[name] for name in samples]
-    return Trace(graph, roots, programs, recorded, kinks, failures, samples, tests, kept, arena)
+    return Trace(graph, roots, programs, recorded, kinks, failures, samples, tests, arena)
 
 
 def _test_of(program: ArrayProgram, name: str, recorded: Recorded) -> _Test:
@@ -120,6 +170,7 @@ def _check(
     tests: Mapping[str, _Test],
     points: Sequence[Floats],
     params: Floats | None,
+    data: Floats,
     failures: dict[str, str],
 ) -> dict[str, tuple[Floats, Floats]]:
     """Add to `failures` the recordings that differ from their functions; sample the others."""
@@ -136,9 +187,9 @@ def _check(
                 expected = flat_floats(function(*map(np.copy, arguments)), name).copy()
             except Exception:  # outside its domain, where the solver may never go
                 continue
-            if name in failures:
+            if name in failures or name not in tests:
                 continue
-            if not tests[name](np.concatenate(arguments), expected):
+            if not tests[name](np.concatenate([*arguments, data]), expected):
                 failures[name] = "its trace gives other values, so it may read changing state"
             elif values is params and (name not in samples or np.isfinite(expected).all()):
                 samples[name] = x, expected  # the last, as a change may not show at the start
@@ -154,12 +205,15 @@ def _flat_cells(result: Any) -> Floats:
     return cells_of(result).reshape(-1)
 
 
-def _record(function: Callable[..., Any], n: int, params: Floats | None, size: int) -> Recorded:
-    """Run the function on traced values."""
+def _record(
+    calls: dict[int, Call], n: int, params: Floats | None, sizes: dict[int, int]
+) -> Recorded:
+    """Of the calls that have one role. Each one's size is noted in `sizes`, under its key."""
     recording, parameters = ACTIVE.get(), 0 if params is None else len(params)
     nodes = [np.arange(n)] if params is None else [np.arange(n), n + np.arange(parameters)]
-    cells = run_past_guards(partial(_run, function, nodes))
-    if len(cells) != size:
+    cells = run_past_guards(partial(_run, calls, nodes, sizes))
+    size = len(cells)
+    if any(call[3] not in (None, sizes[k]) for k, call in calls.items()):
         refuse("its result changed when it was traced", "")
     result: Operand
     if recording.steps and size:
@@ -169,11 +223,18 @@ def _record(function: Callable[..., Any], n: int, params: Floats | None, size: i
     return Recorded(n, parameters, recording.columns(), recording.steps, result, size)
 
 
-def _run(function: Callable[..., Any], inputs: list[Any]) -> Floats:
+def _run(calls: dict[int, Call], inputs: list[Any], sizes: dict[int, int]) -> Floats:
     recording = ACTIVE.get()
     sandbox, recording.last_pivots = Sandbox(recording.reads), []
     try:
-        cells = _flat_cells(sandbox.adapt(function)(*(Array(cells_for(k)) for k in inputs)))
+        parts, given = [], [cells_for(nodes) for nodes in inputs]
+        for k, (_, function, args, _) in calls.items():
+            result = sandbox.adapt(function)(
+                *(Array(a.copy()) for a in given), *sandbox.adapt(args)
+            )
+            parts.append(_flat_cells(result).copy() if len(calls) > 1 else _flat_cells(result))
+            sizes[k] = len(parts[-1])
+        cells = np.concatenate(parts) if len(parts) > 1 else parts[0]
         sandbox.require_no_changes()
         if recording.catches_failed_factors and recording.last_pivots:
             # Even a factor that is not used may have been made to test its matrix.

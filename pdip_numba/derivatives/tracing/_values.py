@@ -205,6 +205,14 @@ class StandIn:
     __slots__ = ("__dict__", "_real")
 
 
+class Changing:
+    """The base of `_data.Datum`: data that differ from call to call."""
+
+    __slots__ = ()
+    operand: Callable[[], Any]  # gives it as a traced value or as a constant
+    example: Callable[[], Any]  # gives something of its real type
+
+
 def real_object(value: Any) -> Any:
     return object.__getattribute__(value, "_real") if issubclass(type(value), StandIn) else value
 
@@ -255,6 +263,8 @@ def unwrap(value: Any, found: list[Floats]) -> Any:
         return _as_cells(np.array(items)) if len(found) > before else value
     if kind is dict:
         return {key: unwrap(item, found) for key, item in value.items()}
+    if issubclass(kind, Changing):
+        return unwrap(value.operand(), found)
     if issubclass(kind, StandIn):
         stand_in, value = value, real_object(value)
         if is_pandas(value):

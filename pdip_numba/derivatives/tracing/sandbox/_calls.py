@@ -19,6 +19,7 @@ from pdip_numba.derivatives.tracing._record import ACTIVE, refuse
 from pdip_numba.derivatives.tracing._values import (
     NUMBERS,
     Array,
+    Changing,
     Scalar,
     StandIn,
     Traced,
@@ -87,6 +88,8 @@ def math_function(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(*args: Any, **options: Any) -> Any:
         if name in ("fsum", "prod"):
             args = (list(args[0]),)
+        if (prologue := ACTIVE.get().reads.prologue) and prologue.is_among(args, options):
+            return prologue.call(function, args, options, call)
         if type(args[0]) is not Scalar and not is_traced(args):
             return function(*args, **options)
         if name in ("fsum", "prod"):
@@ -115,6 +118,10 @@ def call_library(function: Any, owner: Any, is_local: bool, args: Any, options: 
         ACTIVE.get().reads.outside()
     if package == "numpy" and owner is None:
         return call_numpy(function, *args, **options)
+    if (prologue := ACTIVE.get().reads.prologue) and prologue.is_among(args, options):
+        return prologue.call(
+            function, args, options, lambda *a, **k: call_library(function, owner, is_local, a, k)
+        )
     if not is_traced([args, options]):
         # Copies, both ways: either side may keep an array, and traced values are written to ours.
         plain = _copied(unwrap(args, []))
@@ -140,6 +147,8 @@ def vectorized(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _extreme(builtin: Any, op: Op, ufunc: np.ufunc, *args: Any, **options: Any) -> Any:
+    if (prologue := ACTIVE.get().reads.prologue) and prologue.is_among(args, options):
+        return prologue.call(builtin, args, options, partial(_extreme, builtin, op, ufunc))
     if len(args) == 1 and isinstance(args[0], Array) and args[0].ndim == 1 and not options:
         return call_ufunc(ufunc, "reduce", args[0])
     items = list(args[0]) if len(args) == 1 else args
@@ -149,6 +158,8 @@ def _extreme(builtin: Any, op: Op, ufunc: np.ufunc, *args: Any, **options: Any) 
 
 
 def _sum(items: Any, /, start: Any = 0) -> Any:
+    if isinstance(items, Changing) and (prologue := ACTIVE.get().reads.prologue):
+        return prologue.call(sum, (items, start), {}, _sum)
     if not isinstance(items, Array):
         items = list(items)
         kinds = set(map(type, items))
@@ -161,7 +172,7 @@ def _sum(items: Any, /, start: Any = 0) -> Any:
 def _as_in_a_real_call(value: Any) -> Any:
     if isinstance(value, Traced):
         return np.float64(0.0) if isinstance(value, Scalar) else value.cells
-    return real_object(value)
+    return value.example() if isinstance(value, Changing) else real_object(value)
 
 
 def _has_attribute(value: Any, name: str) -> bool:
@@ -181,6 +192,8 @@ class _Conversion(StandIn):
         self._real, self._convert, self.dtype = real, convert, np.dtype(real)
 
     def __call__(self, *args: Any, **options: Any) -> Any:
+        if (prologue := ACTIVE.get().reads.prologue) and prologue.is_among(args, options):
+            return prologue.call(self._real, args, options, self)
         if any(isinstance(value, Traced) for value in args) and is_traced(args):
             return self._convert(*args)
         return self._real(*args, **options)

@@ -90,6 +90,8 @@ class Instance(StandIn):
         # A library's object is noted whole, since its properties make new objects each time.
         is_noted = is_local or (is_numerical(real) and not sandbox.is_users(type(real)))
         value = getattr(real, name) if is_noted else _read(sandbox, real, name)
+        if is_noted:
+            sandbox.reads.fixed(value)
         if is_local and sandbox.is_users(type(real)):
             is_field = hasattr(declared, "__set__") or name in getattr(real, "__dict__", ())
             if is_field or name == "__dict__":

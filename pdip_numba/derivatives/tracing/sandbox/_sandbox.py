@@ -22,10 +22,11 @@ import numba
 import numpy as np
 from numba.extending import is_jitted
 
-from pdip_numba.derivatives.tracing._reads import MISSING, Reads, members
+from pdip_numba.derivatives.tracing._reads import MISSING, FrozenReads, Reads, members
 from pdip_numba.derivatives.tracing._record import ACTIVE, SANDBOX_MARK, refuse
 from pdip_numba.derivatives.tracing._values import (
     NUMBERS,
+    Changing,
     StandIn,
     Traced,
     is_pandas,
@@ -46,6 +47,7 @@ _ATOMS = NUMBERS | {bool, str, bytes, complex, range, slice, frozenset, type(Non
 _UNCHANGED = (
     Traced,
     StandIn,
+    Changing,
     np.generic,
     np.dtype,
     enum.Enum,
@@ -120,7 +122,9 @@ class Sandbox:
 
     def adapt(self, value: Any, name: str = "its data", is_local: bool = False) -> Any:
         """The sandbox's version of `value`, which the user's code knows as `name`."""
-        kind = type(value)
+        kind, prologue = type(value), self.reads.prologue
+        if prologue is not None and id(value) in prologue.changing:
+            return prologue.datum_for(value)
         if issubclass(kind, np.void):  # a record of a structured array is a view of it
             self.reads.whole(value)
             (view := np.asarray(value).view()).flags.writeable = False
@@ -214,15 +218,14 @@ class Sandbox:
         if type(real) is dict:
             copy.update({self.adapt(k, name): self.adapt(v, name) for k, v in real.items()})
         else:
-            is_plain = _ATOMS.issuperset(map(type, real))
+            is_plain = self.reads.prologue is None and _ATOMS.issuperset(map(type, real))
             items = real if is_plain else [self.adapt(item, name) for item in real]
             (copy.extend if type(real) is list else copy.update)(items)
         self._watched.append((name, copy, members(copy)))
         return copy
 
     def _function(self, real: types.FunctionType, jitted: Any = None) -> Any:
-        # Numba keeps the globals and cells that it first saw, so rebinding them changes nothing.
-        reads = self.reads if jitted is None else Reads()
+        reads = self.reads if jitted is None else FrozenReads(self.reads)
         code, space = reads.attribute(real, "__code__"), (id(real.__globals__), jitted is None)
         if where := handler_place(code):
             return lambda *args, **options: refuse("it catches exceptions", where)
@@ -248,7 +251,8 @@ class Sandbox:
         if code.co_kwonlyargcount:
             defaults = reads.attribute(real, "__kwdefaults__")
             copy.__kwdefaults__ = self.adapt(defaults, "a default argument")
-        self._fill(vars(copy), vars(real), f"an attribute of {real.__name__}")
+        if jitted is None:
+            self._fill(vars(copy), vars(real), f"an attribute of {real.__name__}")
         return copy
 
     def _library_function(self, real: Any) -> Any:

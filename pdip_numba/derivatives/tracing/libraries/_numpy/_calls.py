@@ -11,7 +11,7 @@ import numpy as np
 
 from pdip_numba._native import Floats
 from pdip_numba.derivatives.scalar._operations import Op
-from pdip_numba.derivatives.tracing._record import has_nodes, refuse
+from pdip_numba.derivatives.tracing._record import ACTIVE, has_nodes, refuse
 from pdip_numba.derivatives.tracing._values import (
     CELL_TYPES,
     NUMBERS,
@@ -125,6 +125,8 @@ def rule_for(name: str, args: Any) -> Rule | None:
 def call_numpy(function: Any, /, *args: Any, **options: Any) -> Any:
     if isinstance(function, np.ufunc):
         return call_ufunc(function, "__call__", *args, **options)
+    if (prologue := ACTIVE.get().reads.prologue) and prologue.is_among(args, options):
+        return prologue.call(function, args, options, partial(call_numpy, function))
     found: list[Floats] = []
     plain, plain_options = unwrap(args, found), unwrap(options, found)
     if function is np.empty or function is np.empty_like:
@@ -194,6 +196,9 @@ def call_ufunc(ufunc: np.ufunc, method: str, /, *args: Any, **options: Any) -> A
         args, options = args[: ufunc.nin], {**options, "out": args[ufunc.nin :]}
     if method == "__call__" and not options and (rule := UFUNCS.get(name)) and _are_plain(args):
         return rule(*args)
+    if (prologue := ACTIVE.get().reads.prologue) and prologue.is_among(args, options):
+        function = ufunc if method == "__call__" else getattr(ufunc, method)
+        return prologue.call(function, args, options, partial(call_ufunc, ufunc, method))
     found: list[Floats] = []
     plain, plain_options = unwrap(args, found), unwrap(options, found)
     if not found:

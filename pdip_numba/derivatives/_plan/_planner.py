@@ -1,0 +1,293 @@
+"""Decide which of a model's functions are traced and what is built for them, for every front.
+
+What the user gave is used. A function that lacks a derivative is traced; if it cannot be, the
+front approximates that derivative. A front that is called in loops asks for `reuse`, and each
+call then takes the first of these that it can:
+
+1. The paths to its data lead to a known structure (`_history`), and nothing is recorded.
+2. It is recorded, and its outline is that of a known structure, so nothing is built.
+3. It is built, with the constants that have differed between calls as inputs, and checked.
+"""
+
+import math
+import weakref
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pdip_numba._native import Floats
+from pdip_numba.callbacks._results import flat_floats
+from pdip_numba.derivatives._plan._agreement import Agreement, is_sampled
+from pdip_numba.derivatives._plan._cache import CACHE
+from pdip_numba.derivatives._plan._history import History, Route, Span, code_of, roots_of
+from pdip_numba.derivatives._plan._parts import NO_DATA, Part, Structure, Traced
+from pdip_numba.derivatives.arrays._steps import Recorded
+from pdip_numba.derivatives.scalar._graph import GraphTooLargeError
+from pdip_numba.derivatives.tracing._compile import compile_trace
+from pdip_numba.derivatives.tracing._data import Prologue, Rows
+from pdip_numba.derivatives.tracing._outline import Outline
+from pdip_numba.derivatives.tracing._padding import padded
+from pdip_numba.derivatives.tracing._paths import Paths
+from pdip_numba.derivatives.tracing._reads import Reads
+from pdip_numba.derivatives.tracing._record import Kinks
+from pdip_numba.derivatives.tracing._trace import Recordings, build, record
+
+_SLOPES = {"objective": "gradient", "constraints": "jacobian"}
+_MOST_NUMBERS = 1 << 20  # in a recording that is kept; with more, a solve costs more than a trace
+_COMPARED_BYTES = 1 << 21  # of constant data; with more, it is quicker to take them as inputs
+_PATIENCE = 64  # calls in a row that are recorded, before fewer of them leave a route
+
+
+@dataclass(frozen=True)
+class Model:
+    """A model's `parts`, and what the front wants for them."""
+
+    parts: Sequence[Part]
+    start: Floats
+    points: Callable[[], list[Floats]]  # the start and a few near it, at which to check a trace
+    params: Floats | None = None
+    reuse: bool = False  # so its derivatives may differ in their last bits with earlier calls
+    is_watched: bool = False  # whether the front will ask if the trace is stale
+    # Makes something of the one recording, or None. The front must check that for itself.
+    own_form: Callable[[Recorded], Any] | None = None
+
+
+def plan_traces(model: Model) -> tuple[Traced | None, dict[int, str]]:
+    """One trace of all the parts that need and allow it, and why each other one does not."""
+    parts = model.parts
+    lacking = [k for k, part in enumerate(parts) if not (part.has_slopes and part.has_curvature)]
+    key = _key(parts, len(model.start), model.params, model.own_form)
+    history = CACHE.get(key) if model.reuse else None
+    failures: dict[int, str] = history.refusals(roots_of(parts)) if history else {}
+    while chosen := [k for k in lacking if k not in failures]:
+        with_hessian = all(parts[k].has_curvature for k in failures)
+        if not with_hessian and all(parts[k].has_slopes for k in chosen):
+            break
+        attempt = _Attempt(model, chosen, with_hessian, (key, *failures) if failures else key)
+        if (traced := attempt.run()) is not None:
+            return traced, failures
+        failures |= attempt.culprits()
+        if model.reuse and attempt.is_refused_for_good:
+            paths = Paths(attempt.reads, roots_of(parts), most_bytes=0)
+            if not paths.holds_objects and len(chosen) == len(lacking):
+                (history := CACHE.get(key) or History()).add_refusals(paths, failures)
+                CACHE.put(key, history, history.nbytes)
+    return None, failures
+
+
+def recall(
+    parts: Sequence[Part], variables: int, params: Floats | None = None, own_form: Any = None
+) -> Traced | None:
+    """The trace of all these parts, if it can be had without calling any of them."""
+    history = CACHE.get(_key(parts, variables, params, own_form))
+    return history and history.recall(roots_of(parts))
+
+
+def _key(parts: Sequence[Part], variables: int, params: Any, own_form: Any) -> tuple[Any, ...]:
+    key = [variables, -1 if params is None else len(params), own_form]
+    for role, function, args, _, _, has_slopes, has_curvature in parts:
+        key += role, has_slopes, has_curvature, code_of(function)
+        if args and callable(args[0]):  # the function is then likely a wrapper of this one
+            key.append(code_of(args[0]))
+    return tuple(key)
+
+
+class _Attempt:
+    """At tracing the `chosen` parts of a model together."""
+
+    def __init__(self, model: Model, chosen: list[int], with_hessian: bool, key: Any) -> None:
+        self._model, self._chosen, self._key = model, chosen, key
+        self._parts = parts = [model.parts[k] for k in chosen]
+        self._with_hessian = with_hessian and not all(part.has_curvature for part in parts)
+        self._roots = roots_of(parts)
+        self._failures: dict[str, str] = {}
+        self.reads, self.is_refused_for_good = Reads(), False
+
+    def run(self) -> Traced | None:
+        if not self._model.reuse:
+            return self._afresh(self._record(None))
+        history = CACHE.get(self._key) or History()
+        if (traced := history.recall(self._roots)) and self._has_sizes(traced.structure.sizes):
+            return traced
+        prologue = history.prologue_for(self._roots)
+        traced = self._from_recording(history, prologue)
+        if traced is None and (prologue or history.has_other_lengths):
+            history.takes_data = history.has_other_lengths = False
+            traced = self._from_recording(history, None)
+        CACHE.put(self._key, history, history.nbytes)
+        return traced
+
+    def _has_sizes(self, sizes: tuple[int, ...]) -> bool:
+        return all(part.size in (None, size) for part, size in zip(self._parts, sizes))
+
+    def _record(self, prologue: Prologue | None, has_other_lengths: bool = False) -> Recordings:
+        self.reads, model = Reads(prologue), self._model
+        calls = [(part.role, part.function, part.args, part.size) for part in self._parts]
+        found = record(calls, model.start, model.params, self.reads, has_other_lengths)
+        self._failures, self.is_refused_for_good = dict(found.failures), bool(found.failures)
+        return found
+
+    def _afresh(self, found: Recordings) -> Traced | None:
+        if found.failures or not (structure := self._build(found, NO_DATA)):
+            return None
+        paths = Paths(self.reads, self._roots) if self._model.is_watched else None
+        return Traced(structure, NO_DATA, paths and partial(_is_stale, paths, self._roots))
+
+    def _from_recording(self, history: History, prologue: Prologue | None) -> Traced | None:
+        found = self._record(prologue, history.has_other_lengths)
+        if found.failures:
+            return None
+        if not _can_be_kept(found.recorded):
+            history.takes_data = False
+            return self._afresh(self._record(None) if prologue else found)
+        history.misses += 1
+        steps = _pad(found, history)
+        outline = Outline(found.recorded)
+        key = (self._key, outline.key, *found.kinks.values(), *found.sizes)
+        known, numbers = CACHE.get(key), outline.numbers
+        spans, is_input = _inputs(outline, found, prologue, steps)
+        if known is not None:
+            is_input |= known.is_input | (numbers.view(np.int64) != known.numbers.view(np.int64))
+        structure = known
+        if known is None or (is_input > known.is_input).any():
+            is_input = outline.whole_operands(is_input)
+            found = found._replace(recorded=outline.with_parameters(is_input))
+            if (structure := self._build(found, numbers[is_input])) is None:
+                return None
+            structure.numbers, structure.is_input, structure.is_kept = numbers, is_input, True
+            CACHE.put(key, structure, _bytes_in(structure, found))
+            history.builds += 1
+        data = numbers[structure.is_input]
+        is_stale = self._add_route(history, structure, data, spans)
+        return Traced(structure, data, is_stale, structure is known)
+
+    def _add_route(
+        self, history: History, structure: Structure, data: Floats, spans: list[Span]
+    ) -> Callable[[], bool] | None:
+        """Also gives the test of staleness, if the trace is the same as on an empty cache."""
+        prologue, is_plain = self.reads.prologue, not len(data) and not self.reads.prologue
+        is_watched = is_plain and self._model.is_watched
+        if history.misses > _PATIENCE and not (is_watched or is_sampled(history.misses)):
+            return None
+        sources = prologue.sources if prologue else {}
+        paths = Paths(self.reads, self._roots, sources, math.inf if is_watched else _COMPARED_BYTES)
+        if not paths.holds_objects:
+            route = Route(weakref.ref(structure), data, [], [], (), [], data.nbytes)
+            if prologue:
+                places, rank = dict(zip(sources, paths.inputs)), np.cumsum(structure.is_input) - 1
+                route = route._replace(
+                    places=[places.get(key, 0) for key in prologue.changing],
+                    operations=prologue.operations,
+                    pins=tuple(prologue.pins),
+                    spans=[Span(k := int(rank[a]), size, k + b - a) for a, size, b in spans],
+                    nbytes=data.nbytes + prologue.nbytes,
+                )
+            history.add(paths, [datum.changes for datum in sources.values()], route)
+        return partial(_is_stale, paths, self._roots) if is_watched else None
+
+    def _build(self, found: Recordings, data: Floats) -> Structure | None:
+        model = self._model
+        if model.own_form and (form := model.own_form(*found.recorded.values())) is not None:
+            return Structure(found.sizes, form=form)
+        roles = {part.role: partial(self._real_values, part.role) for part in model.parts}
+        try:
+            built = build(found, roles, model.points(), model.params, data, self._with_hessian)
+            self._failures = built.failures
+            if built.failures:
+                return None
+            compiled = compile_trace(built, self._wanted(found))
+        except GraphTooLargeError:
+            self._failures = dict.fromkeys(found.recorded, "its expression graph is too large")
+            return None
+        return Structure(found.sizes, compiled, Agreement(built.tests, built.samples))
+
+    def _real_values(self, role: str, *arguments: Floats) -> Floats:
+        """Of the chosen parts. The others are called too: one may write what another reads."""
+        found = [NO_DATA]
+        for k, part in enumerate(self._model.parts):
+            if part.role == role and (k in self._chosen or not part.has_curvature):
+                values = _call(part, arguments)
+                found += [values] if k in self._chosen else []
+        return np.concatenate(found)
+
+    def _wanted(self, found: Recordings) -> set[str]:
+        """A value comes from the trace when its derivative does, since they share their work."""
+        roles = {part.role for part in self._parts if not part.has_slopes}
+        if self._with_hessian and found.kinks.get("objective") == Kinks.LIKELY:
+            roles.add("objective")  # only the trace can round its kinks off
+        return {*roles, *map(_SLOPES.__getitem__, roles), *["hessian"] * self._with_hessian}
+
+    def culprits(self) -> dict[int, str]:
+        """After a failure: the parts to blame. All of a role are, if each passes alone."""
+        blamed: dict[int, str] = {}
+        for role, reason in self._failures.items():
+            group = [k for k in self._chosen if self._model.parts[k].role == role]
+            alone = {k: self._failure_alone(k) for k in group} if len(group) > 1 else {}
+            blamed |= {k: why for k, why in alone.items() if why} or dict.fromkeys(group, reason)
+        return blamed
+
+    def _failure_alone(self, index: int) -> str | None:
+        model = self._model
+        alone = Model([model.parts[index]], model.start, model.points, model.params)
+        attempt = _Attempt(alone, [0], False, None)
+        found = attempt._record(None)
+        if not (found.failures or self.is_refused_for_good):
+            attempt._build(found, NO_DATA)
+        self.reads.made |= attempt.reads.made
+        return next(iter(attempt._failures.values()), None)
+
+
+def _call(part: Part, arguments: Sequence[Floats]) -> Floats:
+    if part.values is not None:
+        return part.values(*arguments)
+    return flat_floats(part.function(*map(np.copy, arguments), *part.args), part.role).copy()
+
+
+def _is_stale(paths: Paths, roots: Any) -> bool:
+    return (found := paths.follow(roots)) is None or not paths.hold(found)
+
+
+def _can_be_kept(recorded: dict[str, Recorded]) -> bool:
+    """Not if it is huge, or holds a Python function of the user's."""
+    steps = [step for own in recorded.values() for step in own.steps]
+    numbers = sum(len(own.columns[0]) for own in recorded.values())
+    numbers += sum(size for step in steps for k, size in step.operands if type(k) is np.ndarray)
+    calls_python = any(getattr(getattr(k, "routine", None), "needs_python", False) for k in steps)
+    return numbers <= _MOST_NUMBERS and not calls_python
+
+
+def _pad(found: Recordings, history: History) -> dict[Any, Any]:
+    """Round up the lengths that differ between calls. Returns what became of each step."""
+    steps = {}
+    for role, recorded in found.recorded.items():
+        lengths = history.varying_rows(role, recorded)
+        # The added rows would bring kinks of their own, and a fit's values cannot be padded.
+        if lengths and found.kinks[role] != Kinks.LIKELY and recorded.size not in lengths:
+            found.recorded[role], new = padded(recorded, lengths)
+            steps |= new
+    return steps
+
+
+def _inputs(
+    outline: Outline, found: Recordings, prologue: Prologue | None, steps: dict[Any, Any]
+) -> tuple[list[Span], Any]:
+    """Where each of the prologue's inputs lies in the outline's numbers; a flag for all inputs."""
+    spans, is_input = [], np.zeros(len(outline.numbers), bool)
+    for role, where, size in prologue.inputs if prologue else ():
+        start = outline.place_of(role, where := steps.get(where, where))
+        spans.append(Span(start, size, start + getattr(where, "size", size)))
+        is_input[start : spans[-1].stop] = True
+    for role, recorded in found.recorded.items():
+        for step in recorded.steps:
+            if type(step) is Rows:  # the masks of padded sums too
+                is_input[(start := outline.place_of(role, step)) : start + step.size] = True
+    return spans, is_input
+
+
+def _bytes_in(structure: Structure, found: Recordings) -> int:
+    built = structure.compiled.nbytes if structure.compiled else 0
+    nodes = sum(len(own.columns[0]) + 16 * len(own.steps) for own in found.recorded.values())
+    return 10_000 + 2 * built + 40 * nodes + 17 * len(structure.numbers)
