@@ -59,6 +59,15 @@ class Kinks(enum.IntEnum):
     LIKELY = 2  # at the solution, so the solver should be able to round it off
 
 
+class ZeroSigns(enum.IntEnum):
+    """What became of the signs of complex numbers' zero parts, which choose a branch cut's side."""
+
+    RIGHT = 0
+    DROPPED = 1  # by the quick rules, which skip such parts
+    NEEDED = 2  # so the function must be recorded again
+    KEPT = 3
+
+
 @dataclass
 class Branches:
     """The `answers` to give to a function's first branches, and the `conditions` that they had."""
@@ -86,7 +95,7 @@ class Recording(NodeList):
         self.shortest_step = LONG  # once it has shown that
         self.steps: list[Step] = []
         self.factors: list[Any] = []  # large Cholesky factors, to be recognised where they are used
-        self.catches_failed_factors = False
+        self.catches_failed_factors, self.zero_signs = False, ZeroSigns.RIGHT
         self.last_pivots: list[Floats] = []  # of all Cholesky factors; NaN where one fails
         self._firsts: list[int] = []
         self._next_node = FIRST_ARRAY_NODE

@@ -32,6 +32,7 @@ from pdip_numba.derivatives.tracing._record import (
     Kinks,
     Recording,
     Untraceable,
+    ZeroSigns,
     cells_for,
     refuse,
     user_place,
@@ -250,4 +251,7 @@ def _run(calls: dict[int, Call], inputs: list[Any], sizes: dict[int, int]) -> Fl
         sandbox.release()
     if recording.refusal is not None:  # something swallowed the exception
         refuse(recording.refusal)
+    if recording.zero_signs == ZeroSigns.NEEDED:
+        recording.zero_signs = ZeroSigns.KEPT
+        return _run(function, inputs)
     return cells

@@ -27,6 +27,7 @@ from pdip_numba.derivatives.tracing._record import (
 
 NUMBERS = frozenset({float, int, np.float64, np.int64, np.int32})
 CELL_TYPES = (np.dtype(np.float64), np.dtype(np.complex128))
+_PANDAS_VIEWS = ("Indexer", "GroupBy", "Groupby", "Rolling", "Expanding", "Window", "Resampler")
 _TINY = 6  # entries
 _KINKS = frozenset({Op.ABSOLUTE, Op.MINIMUM, Op.MAXIMUM, Op.GATE})
 # Methods that are the NumPy function of the same name, and methods that only move cells about.
@@ -45,7 +46,7 @@ class Traced:
     __slots__ = ()
     cells: Floats
     call_numpy: Callable[..., Any]
-    labelled: Callable[[Any], Any]  # makes the stand-in for one of pandas' objects
+    labelled: Callable[..., Any]  # makes the stand-in for one of pandas' objects
     __add__: Callable[..., Any]
     __sub__: Callable[..., Any]
     __mul__: Callable[..., Any]
@@ -229,7 +230,7 @@ def wrap(value: Any) -> Any:
     if kind is np.complex128 or kind is complex:
         return ComplexScalar(value) if value != value and has_nodes(np.array(value)) else value
     if is_pandas(value):
-        return Traced.labelled(value)
+        return Traced.labelled(value, may_hold_nodes=True)
     return kind(map(wrap, value)) if kind is tuple or kind is list else value
 
 
@@ -237,9 +238,9 @@ def is_pandas(value: Any) -> bool:
     """Whether this is a Series or a DataFrame, or something through which one can be reached."""
     if type(value) is np.ndarray or type(value) in NUMBERS:
         return False
-    module = str(type(value).__module__)
-    return module.startswith("pandas") and (
-        hasattr(type(value), "iloc") or any(k in module for k in ("indexing", "groupby", "window"))
+    kind = type(value)
+    return str(kind.__module__).startswith("pandas") and (
+        hasattr(kind, "iloc") or kind.__name__.endswith(_PANDAS_VIEWS)
     )
 
 

@@ -72,4 +72,6 @@ def _without_labels(value: Any) -> Any:
 # Traced values reach these three by themselves, through operators and NumPy's protocols.
 add_operators()
 add_ufuncs()
-Traced.labelled = staticmethod(lambda value: adapter_for("pandas").stand_in(value))
+Traced.labelled = staticmethod(
+    lambda *args, **options: adapter_for("pandas").stand_in(*args, **options)
+)

@@ -46,17 +46,20 @@ class Signature(NamedTuple):
 
 
 @lru_cache(maxsize=2048)
-def signature_of(function: Any) -> Signature | None:
+def signature_of(function: Any, is_rule: bool = False) -> Signature | None:
     """None for a compiled function that does not publish it."""
     try:
         found = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         return None
     positional = [p for p in found if p.kind <= p.POSITIONAL_OR_KEYWORD]
+    has_rest = any(p.kind == p.VAR_POSITIONAL for p in found)
+    # pandas declares arguments as keywords while it still takes them by position.
+    later = [p for p in found if p.kind == p.KEYWORD_ONLY and not (has_rest or is_rule)]
     return Signature(
-        tuple(p.name for p in positional),
+        tuple(p.name for p in positional + later),
         sum(p.default is p.empty or p.kind == p.POSITIONAL_ONLY for p in positional),
-        any(p.kind == p.VAR_POSITIONAL for p in found),
+        has_rest,
         {p.name: p.default for p in found if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)},
     )
 
@@ -98,7 +101,7 @@ def _name_of(function: Any) -> str:
 
 def apply_rule(rule: Rule, function: Any, args: Any, options: dict[str, Any]) -> Any:
     """Do by `rule` what ``function(*args, **options)`` does."""
-    ours: Any = signature_of(rule)
+    ours: Any = signature_of(rule, True)
     theirs = signature_of(function) or ours
     if not options and len(args) <= theirs.leading:
         return rule(*args)

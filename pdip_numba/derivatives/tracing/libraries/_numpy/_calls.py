@@ -17,6 +17,7 @@ from pdip_numba.derivatives.tracing._values import (
     NUMBERS,
     Array,
     Scalar,
+    Traced,
     any_cells_of,
     cells_of,
     is_complex,
@@ -174,7 +175,7 @@ def call_move(function: Any, args: Any, options: dict[str, Any]) -> Any:
 
 def _first_labelled(values: Any) -> Any:
     """The stand-in for the first Series or DataFrame, which takes the call over."""
-    return next((wrap(value) for value in values if is_pandas(value)), None)
+    return next((Traced.labelled(value) for value in values if is_pandas(value)), None)
 
 
 def _are_plain(args: Any) -> bool:

@@ -1,4 +1,9 @@
-"""Complex arithmetic, written with the real and imaginary parts."""
+"""Complex arithmetic, written with the real and imaginary parts.
+
+Parts that are 0 take no work. But NumPy gives such a part a sign, and on the negative real axis
+that sign chooses the branch of a root or a logarithm. If one of those meets a zero whose sign was
+dropped, the function is recorded again, with every zero as a node and each step as NumPy takes it.
+"""
 
 from collections.abc import Callable
 from functools import wraps
@@ -6,13 +11,23 @@ from typing import Any
 
 import numpy as np
 
-from pdip_numba.derivatives.tracing._record import has_nodes
+from pdip_numba.derivatives.scalar._operations import Op
+from pdip_numba.derivatives.tracing._record import (
+    ACTIVE,
+    Kinks,
+    ZeroSigns,
+    has_nodes,
+    kinks_count_as,
+)
 from pdip_numba.derivatives.tracing._values import (
+    Scalar,
     any_cells_of,
     cells_of,
+    freeze,
     from_cells,
     is_complex,
     is_traced,
+    node,
     unwrap,
 )
 from pdip_numba.derivatives.tracing.libraries._numpy._reductions import REDUCTIONS, length_of
@@ -30,7 +45,26 @@ def joined(real: Any, imaginary: Any) -> Any:
 
 def parts(value: Any) -> tuple[Any, Any]:
     cells = any_cells_of(value)
+    if ACTIVE.get().zero_signs == ZeroSigns.KEPT:
+        return _with_zeros_as_nodes(cells.real), _with_zeros_as_nodes(cells.imag)
     return from_cells(cells.real), from_cells(cells.imag)
+
+
+def _with_zeros_as_nodes(cells: Any) -> Any:
+    """The engines simplify a constant 0 away, but not these."""
+    zero = node(Op.LESS, Scalar(0), Scalar(0))
+    signed = np.where(np.signbit(cells), *(node(op, zero).cells for op in (Op.NEGATIVE, Op.FREEZE)))
+    return from_cells(np.where(cells == 0, signed, cells))
+
+
+def _with_real_entries(value: Any, is_real: Any) -> Any:
+    """Entries that are known to be real get a constant 0, which has no sign."""
+    recording = ACTIVE.get()
+    if recording.zero_signs == ZeroSigns.KEPT or not np.any(is_real):
+        return value
+    recording.zero_signs = max(recording.zero_signs, ZeroSigns.DROPPED)
+    cells = any_cells_of(value)
+    return joined(cells.real, np.where(is_real, 0.0, cells.imag))
 
 
 def _is_zero(part: Any) -> bool:
@@ -57,18 +91,41 @@ def nonzero_parts(value: Any) -> tuple[Any, Any]:
 
 
 def _multiply(a: Any, b: Any) -> Any:
-    return bilinear(np.multiply, nonzero_parts(a), nonzero_parts(b))
+    product = bilinear(np.multiply, nonzero_parts(a), nonzero_parts(b))
+    a, b = any_cells_of(a), any_cells_of(b)
+    is_real = ((a.imag == 0) & (b.imag == 0)) | ((a.real == 0) & (b.real == 0))
+    return _with_real_entries(product, is_real)
 
 
 def _squared_size(a: Any) -> Any:
     return sum(part**2 for part in parts(a))
 
 
+@kinks_count_as(Kinks.NONE)
+def _by_smith(a: Any, b: Any) -> Any:
+    """The quotient as NumPy forms it: both parts of b are first divided by the larger."""
+    (p, q), (c, d) = parts(a), parts(b)
+    is_flat = np.abs(freeze(c)) >= np.abs(freeze(d))
+    ratio, inverse = d / c, c / d
+    flat = [part / (c + d * ratio) for part in (p + q * ratio, q - p * ratio)]
+    steep = [part / (d + c * inverse) for part in (p * inverse + q, q * inverse - p)]
+    # The sum of two gates would lose a zero's sign again, unless the shut one gives -0.
+    shut = [
+        [-node(Op.GATE, is_open, -part) for part in own]
+        for is_open, own in ((is_flat, flat), (np.logical_not(is_flat), steep))
+    ]
+    return joined(*map(np.add, *shut))
+
+
 def _divide(a: Any, b: Any) -> Any:
+    if ACTIVE.get().zero_signs == ZeroSigns.KEPT:
+        return _by_smith(a, b)
     if not is_traced(b):
         return _multiply(a, 1 / any_cells_of(b))
     if not is_complex(b):
-        return joined(*(part / b for part in parts(a)))
+        return _with_real_entries(
+            joined(*(part / b for part in parts(a))), any_cells_of(a).imag == 0
+        )
     return _divide(_multiply(a, _conjugate(b)), _squared_size(b))
 
 
@@ -87,6 +144,10 @@ def _exp(a: Any) -> Any:
 
 
 def angle(z: Any, deg: bool = False) -> Any:
+    recording, imaginary = ACTIVE.get(), any_cells_of(z).imag
+    if recording.zero_signs != ZeroSigns.KEPT and is_complex(z) and not imaginary.all():
+        if recording.zero_signs != ZeroSigns.RIGHT or np.signbit(imaginary[imaginary == 0]).any():
+            recording.zero_signs = ZeroSigns.NEEDED
     radians = np.arctan2(*parts(z)[::-1])
     return np.degrees(radians) if deg else radians
 
@@ -100,7 +161,10 @@ def _log(a: Any) -> Any:
 def _power(a: Any, b: Any) -> Any:
     exponent = None if is_traced(b) or np.ndim(b) or is_complex(b) else float(unwrap(b, []))
     if exponent is None or not exponent.is_integer() or not 0 < abs(exponent) <= _LARGEST_PRODUCT:
-        return _exp(_log(a) * from_cells(any_cells_of(b)))
+        if not is_complex(b := from_cells(any_cells_of(b))):
+            size, turn = parts(_log(a))
+            return _polar(np.exp(size * b), turn * b)
+        return _exp(_log(a) * b)
     result = a
     for _ in range(int(abs(exponent)) - 1):
         result = _multiply(result, a)
@@ -123,7 +187,18 @@ def _absolute(a: Any) -> Any:
 
 
 def _partwise(function: Any) -> Callable[..., Any]:
-    return lambda *operands: joined(*map(function, *map(parts, operands)))
+    def rule(*operands: Any) -> Any:
+        real, imaginary = map(function, *map(parts, operands))
+        if (
+            np.ndim(imaginary)
+            and is_traced(imaginary)
+            and ACTIVE.get().zero_signs != ZeroSigns.KEPT
+        ):
+            constants = function(*(any_cells_of(k).imag for k in operands))  # NaN at a node
+            imaginary = np.where(constants == 0, constants, cells_of(imaginary))
+        return joined(real, imaginary)
+
+    return rule
 
 
 def _linear(function: Any) -> Callable[..., Any]:
@@ -153,6 +228,8 @@ UFUNCS: dict[str, Callable[..., Any]] = {
     **{f.__name__: _partwise(f) for f in (np.add, np.subtract, np.negative, np.positive)},
     "multiply": _multiply,
     "matmul": lambda a, b: bilinear(np.matmul, nonzero_parts(a), nonzero_parts(b)),
+    "vecdot": lambda a, b: np.sum(np.multiply(np.conj(a), b), -1),
+    "matvec": lambda a, b: np.matmul(a, np.expand_dims(b, -1))[..., 0],
     "divide": _divide,
     "reciprocal": lambda a: _divide(1.0, a),
     "conjugate": _conjugate,

@@ -9,7 +9,15 @@ import numpy as np
 
 from pdip_numba.derivatives.scalar._operations import Op
 from pdip_numba.derivatives.tracing._record import ACTIVE, Kinks, kinks_count_as, refuse
-from pdip_numba.derivatives.tracing._values import NUMBERS, cells_of, is_traced, node, unwrap, wrap
+from pdip_numba.derivatives.tracing._values import (
+    NUMBERS,
+    cells_of,
+    freeze,
+    is_traced,
+    node,
+    unwrap,
+    wrap,
+)
 
 _GUARD, _WALL = 1e-6, 1e6  # a limit this small, and a branch this large, are not meant to be met
 _plus, _minus, _times, _over, _less, _equal = (
@@ -67,6 +75,18 @@ def nan_unless(condition: Any) -> Any:
     if is_traced(condition):
         return node(Op.DIVIDE, 0.0, condition)
     return 0.0 if np.all(condition) else np.where(condition, 0.0, np.nan)
+
+
+def replaced(value: Any, condition: Any, instead: float) -> Any:
+    """The value that a function has by definition at or past the end of its domain.
+
+    Unlike `where`, this makes no kink, and it leaves the derivatives as they are.
+    """
+    if not is_traced([value, condition]) or not (is_traced(condition) or np.any(condition)):
+        return where(condition, instead, value) if np.any(condition) else value
+    with kinks_count_as(Kinks.NONE):
+        fixed = node(Op.GATE, _not(condition), freeze(value)) + node(Op.GATE, condition, instead)
+    return with_slope(fixed, value, lambda: 1.0)
 
 
 def truth(a: Any) -> Any:
@@ -127,8 +147,15 @@ def _trunc(a: Any) -> Any:
 
 
 def _copysign(a: Any, b: Any) -> Any:
-    sign = _minus(1.0, _times(2.0, _less(b, 0.0))) if is_traced(b) else np.copysign(1, cells_of(b))
+    if is_traced(b):  # the reciprocal shows the sign of a zero
+        sign = _minus(1.0, _times(2.0, _less(_plus(b, _over(1.0, b)), 0.0)))
+    else:
+        sign = np.copysign(1, cells_of(b))
     return _times(node(Op.ABSOLUTE, a), sign)
+
+
+def _heaviside(a: Any, at_zero: Any) -> Any:
+    return _plus(_over(_less(0.0, a), _equal(a, a)), node(Op.GATE, _not(a), at_zero))
 
 
 def _hypot(*sides: Any) -> Any:
@@ -176,7 +203,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "remainder": lambda a, b: _minus(a, _times(b, node(Op.FLOOR, _over(a, b)))),
     "fmod": lambda a, b: _minus(a, _times(b, _trunc(_over(a, b)))),
     "copysign": _copysign,
-    "heaviside": lambda a, at_zero: _plus(_less(0.0, a), node(Op.GATE, _not(a), at_zero)),
+    "heaviside": _heaviside,
     "fmin": partial(_ignoring_nan, Op.MINIMUM),
     "fmax": partial(_ignoring_nan, Op.MAXIMUM),
     "greater": lambda a, b: _less(b, a),

@@ -256,6 +256,12 @@ def _polyval(p: Any, x: Any) -> Any:
     return result
 
 
+def _power_series(x: Any, c: Any) -> Any:
+    """Further axes of `c` hold further polynomials, each of which is taken at all of x."""
+    cells = any_cells_of(c)[::-1]
+    return _polyval(Array(cells.reshape(cells.shape + (1,) * np.ndim(x) * (cells.ndim > 1))), x)
+
+
 def _covariance(
     m: Any, y: Any = None, rowvar: bool = True, bias: bool = False, ddof: Any = None
 ) -> Any:
@@ -310,7 +316,7 @@ PRODUCTS: dict[Any, Callable[..., Any]] = {
     np.linalg.multi_dot: _multi_dot,
     np.convolve: _convolve,
     np.polyval: _polyval,
-    np.polynomial.polynomial.polyval: lambda x, c: _polyval(Array(any_cells_of(c)[::-1]), x),
+    np.polynomial.polynomial.polyval: _power_series,
     np.trace: lambda a, offset=0, axis1=0, axis2=1: np.sum(
         Array(np.diagonal(any_cells_of(a), offset, axis1, axis2)), -1
     ),

@@ -27,6 +27,7 @@ from pdip_numba.derivatives.tracing._values import (
     cells_of,
     from_cells,
     from_nodes,
+    is_traced,
     node,
     nodes_of,
     plain_index,
@@ -145,6 +146,20 @@ def sum_by_group(cells: Floats, group: Any, groups: int, factors: Any = None) ->
     return np.where(sums < 0, 0.0, cells_for(np.maximum(sums, 0)))
 
 
+def reduce_by_group(op: Op, cells: Floats, group: Any, groups: int) -> Floats:
+    """The cells of each group's result. Only a sum may have empty groups."""
+    if op == Op.ADD:
+        return sum_by_group(cells, group, groups)
+    order = np.argsort(group, kind="stable")
+    cells, group = cells[order], group[order]
+    while len(cells) > groups:  # each round combines neighbours in pairs
+        is_even = (np.arange(len(group)) - np.searchsorted(group, group)) % 2 == 0
+        right = np.flatnonzero(~is_even)
+        cells[right - 1] = cells_of(node(op, Array(cells[right - 1]), Array(cells[right])))
+        cells, group = cells[is_even], group[is_even]
+    return cells
+
+
 def add_at(target: Any, index: Any, values: Any) -> None:
     if not isinstance(target, Array):
         refuse("it stores x in an array that cannot be traced")
@@ -235,6 +250,9 @@ def _average(a: Any, axis: Any = None, weights: Any = None, *, keepdims: bool = 
 
 @kinks_count_as(Kinks.NONE)
 def without_nan(a: Any, instead: Any = 0.0) -> Any:
+    if not is_traced(a):
+        is_missing = np.isnan(cells_of(a))
+        return where(is_missing, instead, a) if is_missing.any() else a
     is_number = node(Op.EQUAL, a, a)
     is_zero = type(instead) in NUMBERS and instead == 0
     return node(Op.GATE, is_number, a) if is_zero else where(is_number, a, instead)

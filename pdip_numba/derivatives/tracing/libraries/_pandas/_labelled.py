@@ -19,11 +19,19 @@ from pdip_numba.derivatives.tracing._values import (
 )
 from pdip_numba.derivatives.tracing.libraries._numpy import _calls as _numpy
 
+# What may be read of one that holds nodes. Other properties, such as `hasnans`, look at the values.
+_PROPERTIES = frozenset(
+    "values T index columns axes name shape size ndim empty dtype dtypes loc iloc at iat groups "
+    "indices ngroups".split()
+)
+
 
 class Labelled(StandIn):
     """Stands for a Series, a DataFrame, or an indexer or grouping of its `_parent`."""
 
-    call_method: Callable[..., Any]  # `_pandas` adds this, and the operators
+    call_method: Callable[..., Any]  # `_methods` adds these three, and the operators
+    call_function: Callable[..., Any]
+    call_ufunc: Callable[..., Any]
     __pandas_priority__ = 5000
     __hash__ = None  # type: ignore[assignment]
 
@@ -39,13 +47,16 @@ class Labelled(StandIn):
         return self
 
     def traced_cells(self) -> list[Any]:
-        return _traced_columns(self._real) if self._holds_nodes and self._parent is None else []
+        return traced_columns(self._real) if self._holds_nodes and self._parent is None else []
 
     def __getattr__(self, name: str) -> Any:
         found = getattr(self._real, name)
         if hasattr(found, "__self__") and callable(found):
             return partial(self.call_method, name)
-        if name in ("plot", "style", "attrs", "array", "_mgr"):
+        is_property = hasattr(type(self._real), name) and name not in _PROPERTIES
+        if name in ("plot", "style", "attrs", "array", "_mgr") or (
+            is_property and self._root()._holds_nodes
+        ):
             refuse(f"it uses a {type(self._real).__name__}'s {name}, which cannot be traced")
         return self._derived(found)
 
@@ -56,12 +67,15 @@ class Labelled(StandIn):
         else:
             setattr(self._real, name, unwrap(value, []))
 
+    def _root(self) -> "Labelled":
+        return self if self._parent is None else self._parent
+
     def _require_own(self) -> None:
         if self._is_outside:
             refuse(f"it changes a {type(self._real).__name__} that outlives the call")
 
     def _derived(self, result: Any, may_hold_nodes: bool = False) -> Any:
-        root = self if self._parent is None else self._parent
+        root = self._root()
         if type(result) in (tuple, list):
             return type(result)(self._derived(item, may_hold_nodes) for item in result)
         if type(result) is dict:
@@ -76,6 +90,8 @@ class Labelled(StandIn):
             return Labelled(result, False, root)
         if root._holds_nodes and hasattr(result, "_fields"):
             return result._make(map(wrap, result))
+        if root._holds_nodes and type(result) is np.ndarray and result.dtype == object:
+            result = np.frompyfunc(wrap, 1, 1)(result)
         return wrap(result)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
@@ -93,9 +109,21 @@ class Labelled(StandIn):
         return bool(self._real)
 
 
-def _traced_columns(real: Any) -> list[Any]:
-    columns = [real] if real.ndim == 1 else [column for _, column in real.items()]
-    return [k.to_numpy() for k in columns if k.dtype in CELL_TYPES and has_nodes(k.to_numpy())]
+def traced_columns(real: Any) -> list[Any]:
+    found = []
+    for column in [real] if real.ndim == 1 else [column for _, column in real.items()]:
+        if column.dtype == object:  # as a row of a frame that also has text
+            cells = np.array([value for value in column.to_numpy() if isinstance(value, float)])
+        elif column.dtype in CELL_TYPES:
+            cells = column.to_numpy()
+        else:
+            continue
+        found += [cells] if has_nodes(cells) else []
+    return found
+
+
+def axis_number(axis: Any, default: int) -> int:
+    return default if axis is None else {0: 0, "index": 0, "rows": 0, 1: 1, "columns": 1}[axis]
 
 
 def stand_in(real: Any, may_hold_nodes: bool = False) -> Labelled:
@@ -103,7 +131,7 @@ def stand_in(real: Any, may_hold_nodes: bool = False) -> Labelled:
         refuse(f"it uses a {type(real).__name__} that was made outside it")
     if real.ndim == 1 and real.dtype == object and any(isinstance(k, Traced) for k in real.array):
         return labelled_like(real, wrap(real.to_numpy()))  # as `apply` leaves them
-    return Labelled(real, may_hold_nodes and bool(_traced_columns(real)))
+    return Labelled(real, may_hold_nodes and bool(traced_columns(real)))
 
 
 def values_of(value: Any) -> Any:
@@ -112,7 +140,8 @@ def values_of(value: Any) -> Any:
     if not isinstance(real, pd.Series | pd.DataFrame):
         return value
     if (array := real.to_numpy()).dtype == object:  # columns of several types, or nullable ones
-        array = real.astype(float).to_numpy()
+        is_all_floats = all(isinstance(value, float) for value in array.flat)
+        array = array.astype(float) if is_all_floats else real.astype(float).to_numpy()
     return wrap(array)
 
 

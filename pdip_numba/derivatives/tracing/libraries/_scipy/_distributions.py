@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import (
     betainc,
     betaln,
+    erf,
     expit,
     gammainc,
     gammaincc,
@@ -26,7 +27,10 @@ from scipy.special import (
     xlogy,
 )
 
-from pdip_numba.derivatives.tracing.libraries._scipy._special import exprel, log_t_density
+from pdip_numba.derivatives.tracing._record import Kinks, kinks_count_as
+from pdip_numba.derivatives.tracing._values import freeze
+from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import nan_unless
+from pdip_numba.derivatives.tracing.libraries._scipy._special import log_ratio, log_t_density
 
 _Formula = Callable[..., Any]
 _LOG_ROOT_2PI, _LOG_2, _INF = 0.5 * math.log(2 * math.pi), math.log(2), math.inf
@@ -36,8 +40,8 @@ def _positive(*shapes: Any) -> list[Any]:
     return [shape > 0 for shape in shapes]
 
 
-def _any(*shapes: Any) -> list[Any]:
-    return []
+def _finite(*shapes: Any) -> list[Any]:
+    return [(shape > -_INF) & (shape < _INF) for shape in shapes]
 
 
 class Distribution(NamedTuple):
@@ -51,6 +55,7 @@ class Distribution(NamedTuple):
     logcdf: _Formula | None = None
     logsf: _Formula | None = None
     ppf: _Formula | None = None
+    isf: _Formula | None = None
     conditions: _Formula = _positive  # on the shapes
 
 
@@ -61,7 +66,13 @@ def _symmetric(
         return formula and (lambda z, *shapes: formula(-z, *shapes))
 
     return Distribution(
-        log_density, cdf=cdf, sf=mirrored(cdf), logcdf=logcdf, logsf=mirrored(logcdf), ppf=ppf
+        log_density,
+        cdf=cdf,
+        sf=mirrored(cdf),
+        logcdf=logcdf,
+        logsf=mirrored(logcdf),
+        ppf=ppf,
+        isf=ppf and (lambda q: -ppf(q)),
     )
 
 
@@ -81,15 +92,13 @@ def _log_choose(n: Any, k: Any) -> Any:
     return gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
 
 
-def _log_ratio(c: Any, z: Any) -> Any:
-    """``log1p(c z) / c``, which is z at c = 0."""
-    return z / exprel(np.log1p(c * z))
-
-
-def _normal_mass(a: Any, b: Any) -> Any:
-    """From the nearer tail, where it does not cancel."""
+def _log_normal_mass(a: Any, b: Any) -> Any:
+    """From the nearer tail, where it neither cancels nor underflows."""
     side = 1 - 2 * (a > 0)
-    return side * (ndtr(side * b) - ndtr(side * a))
+    with kinks_count_as(Kinks.NONE):  # an infinite end must have no slope
+        low, high = (log_ndtr(side * np.clip(end, -1e8, 1e8)) for end in (a, b))
+        larger = np.maximum(freeze(low), freeze(high))
+    return larger + np.log(side * (np.exp(high - larger) - np.exp(low - larger)))
 
 
 def _laplace_cdf(z: Any) -> Any:
@@ -97,9 +106,17 @@ def _laplace_cdf(z: Any) -> Any:
     return (1 + side) / 2 - side * np.exp(-side * z) / 2
 
 
-def _inverse_gaussian_tail(z: Any, mu: Any, side: int) -> Any:
+def _cauchy_quantile(q: Any) -> Any:
+    is_upper = 1.0 * (q > 0.5)
+    side = 2 * is_upper - 1
+    angle = math.pi * (is_upper - side * q)  # from the nearer end
+    return side * np.cos(angle) / np.sin(angle)
+
+
+def _log_inverse_gaussian_tail(z: Any, mu: Any, side: int) -> Any:
     root = np.sqrt(z)
-    return ndtr(side * (z / mu - 1) / root) + side * np.exp(2 / mu + log_ndtr(-(z / mu + 1) / root))
+    first = log_ndtr(side * (z / mu - 1) / root)
+    return first + np.log1p(side * np.exp(2 / mu + log_ndtr(-(z / mu + 1) / root) - first))
 
 
 def _reciprocal_if(is_bounded: Any, c: Any, otherwise: float) -> Any:
@@ -116,7 +133,7 @@ CONTINUOUS: dict[str, Distribution] = {
     "cauchy": _symmetric(
         lambda z: -np.log1p(z**2) - math.log(math.pi),
         lambda z: np.arctan2(1.0, -z) / math.pi,
-        ppf=lambda q: np.tan(math.pi * (q - 0.5)),
+        ppf=_cauchy_quantile,
     ),
     "logistic": _symmetric(lambda z: log_expit(z) + log_expit(-z), expit, log_expit, logit),
     "laplace": _symmetric(lambda z: -abs(z) - _LOG_2, _laplace_cdf),
@@ -124,49 +141,66 @@ CONTINUOUS: dict[str, Distribution] = {
         lambda z, b: np.log(b / 2) - gammaln(1 / b) - abs(z) ** b,
         lambda z, b: (z > 0) - (2.0 * (z > 0) - 1) * gammaincc(1 / b, abs(z) ** b) / 2,
     ),
-    "skewnorm": Distribution(lambda z, a: _LOG_2 + _normal(z) + log_ndtr(a * z), conditions=_any),
+    "skewnorm": Distribution(
+        lambda z, a: _LOG_2 + _normal(z) + log_ndtr(a * z), conditions=_finite
+    ),
     "exponnorm": Distribution(
         lambda z, k: (0.5 / k - z) / k + log_ndtr(z - 1 / k) - np.log(k),
         cdf=lambda z, k: ndtr(z) - np.exp((0.5 / k - z) / k + log_ndtr(z - 1 / k)),
         sf=lambda z, k: ndtr(-z) + np.exp((0.5 / k - z) / k + log_ndtr(z - 1 / k)),
     ),
     "gumbel_r": Distribution(
-        lambda z: -z - np.exp(-z), logcdf=lambda z: -np.exp(-z), ppf=lambda q: -np.log(-np.log(q))
+        lambda z: -z - np.exp(-z),
+        logcdf=lambda z: -np.exp(-z),
+        ppf=lambda q: -np.log(-np.log(q)),
+        isf=lambda q: -np.log(-np.log1p(-q)),
     ),
     "gumbel_l": Distribution(
-        lambda z: z - np.exp(z), logsf=lambda z: -np.exp(z), ppf=lambda q: np.log(-np.log1p(-q))
+        lambda z: z - np.exp(z),
+        logsf=lambda z: -np.exp(z),
+        ppf=lambda q: np.log(-np.log1p(-q)),
+        isf=lambda q: np.log(-np.log(q)),
     ),
     "genextreme": Distribution(
-        lambda z, c: (c - 1) * _log_ratio(-c, z) - np.exp(-_log_ratio(-c, z)),
+        lambda z, c: (c - 1) * log_ratio(-c, z) - np.exp(-log_ratio(-c, z)),
         lambda c: _reciprocal_if(c < 0, c, -_INF),
         lambda c: _reciprocal_if(c > 0, c, _INF),
-        logcdf=lambda z, c: -np.exp(-_log_ratio(-c, z)),
-        conditions=_any,
+        logcdf=lambda z, c: -np.exp(-log_ratio(-c, z)),
+        conditions=_finite,
     ),
     "genpareto": Distribution(
-        lambda z, c: -(c + 1) * _log_ratio(c, z),
+        lambda z, c: -(c + 1) * log_ratio(c, z),
         0.0,
         lambda c: _reciprocal_if(c < 0, -c, _INF),
-        logsf=lambda z, c: -_log_ratio(c, z),
-        conditions=_any,
+        logsf=lambda z, c: -log_ratio(c, z),
+        conditions=_finite,
     ),
     "vonmises": Distribution(
         lambda z, kappa: kappa * (np.cos(z) - 1) - np.log(2 * math.pi * i0e(kappa)),
         conditions=lambda kappa: [kappa >= 0],
     ),
     "truncnorm": Distribution(
-        lambda z, a, b: _normal(z) - np.log(_normal_mass(a, b)),
+        lambda z, a, b: _normal(z) - _log_normal_mass(a, b),
         lambda a, b: a,
         lambda a, b: b,
-        cdf=lambda z, a, b: _normal_mass(a, z) / _normal_mass(a, b),
-        sf=lambda z, a, b: _normal_mass(z, b) / _normal_mass(a, b),
+        logcdf=lambda z, a, b: _log_normal_mass(a, z) - _log_normal_mass(a, b),
+        logsf=lambda z, a, b: _log_normal_mass(z, b) - _log_normal_mass(a, b),
         conditions=lambda a, b: [a < b],
     ),
-    "uniform": Distribution(lambda z: 0.0 * z, 0.0, 1.0, cdf=lambda z: z, ppf=lambda q: q),
+    "uniform": Distribution(
+        lambda z: nan_unless(z == z) + np.zeros(np.shape(z)),
+        0.0,
+        1.0,
+        cdf=lambda z: z,
+        ppf=lambda q: q,
+        isf=lambda q: 1 - q,
+    ),
     "beta": Distribution(
         _beta, 0.0, 1.0, lambda z, a, b: betainc(a, b, z), lambda z, a, b: betainc(b, a, 1 - z)
     ),
-    "expon": Distribution(lambda z: -z, 0.0, logsf=lambda z: -z, ppf=lambda q: -np.log1p(-q)),
+    "expon": Distribution(
+        lambda z: -z, 0.0, logsf=lambda z: -z, ppf=lambda q: -np.log1p(-q), isf=lambda q: -np.log(q)
+    ),
     "gamma": Distribution(
         _gamma, 0.0, cdf=lambda z, a: gammainc(a, z), sf=lambda z, a: gammaincc(a, z)
     ),
@@ -183,8 +217,8 @@ CONTINUOUS: dict[str, Distribution] = {
         sf=lambda z, a: gammainc(a, 1 / z),
     ),
     "nakagami": Distribution(
-        lambda z, nu: _gamma(nu * z**2, nu) + np.log(2 * nu * z),
-        5e-324,
+        lambda z, nu: xlogy(2 * nu - 1, z) - nu * z**2 + (_LOG_2 + nu * np.log(nu) - gammaln(nu)),
+        0.0,
         cdf=lambda z, nu: gammainc(nu, nu * z**2),
         sf=lambda z, nu: gammaincc(nu, nu * z**2),
     ),
@@ -207,15 +241,19 @@ CONTINUOUS: dict[str, Distribution] = {
         logcdf=lambda z, s: log_ndtr(np.log(z) / s),
         logsf=lambda z, s: log_ndtr(-np.log(z) / s),
         ppf=lambda q, s: np.exp(s * ndtri(q)),
+        isf=lambda q, s: np.exp(-s * ndtri(q)),
     ),
     "invgauss": Distribution(
         lambda z, mu: _normal((z / mu - 1) / np.sqrt(z)) - 1.5 * np.log(z),
         5e-324,
-        cdf=lambda z, mu: _inverse_gaussian_tail(z, mu, 1),
-        sf=lambda z, mu: _inverse_gaussian_tail(z, mu, -1),
+        logcdf=lambda z, mu: _log_inverse_gaussian_tail(z, mu, 1),
+        logsf=lambda z, mu: _log_inverse_gaussian_tail(z, mu, -1),
     ),
     "halfnorm": Distribution(
-        lambda z: _normal(z) + _LOG_2, 0.0, logsf=lambda z: log_ndtr(-z) + _LOG_2
+        lambda z: _normal(z) + _LOG_2,
+        0.0,
+        cdf=lambda z: erf(z / math.sqrt(2)),
+        logsf=lambda z: log_ndtr(-z) + _LOG_2,
     ),
     "halfcauchy": Distribution(
         lambda z: math.log(2 / math.pi) - np.log1p(z**2),
@@ -232,6 +270,7 @@ CONTINUOUS: dict[str, Distribution] = {
         0.0,
         logsf=lambda z, c: -(z**c),
         ppf=lambda q, c: (-np.log1p(-q)) ** (1 / c),
+        isf=lambda q, c: (-np.log(q)) ** (1 / c),
     ),
     "gompertz": Distribution(
         lambda z, c: np.log(c) + z - c * np.expm1(z), 0.0, logsf=lambda z, c: -c * np.expm1(z)

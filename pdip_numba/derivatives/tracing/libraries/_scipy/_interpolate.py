@@ -82,7 +82,8 @@ def splev(x: Any, tck: Any, der: int = 0, ext: int = 0) -> Any:
     tck = unwrap(tck, [])
     spline = tck if callable(tck) else library.BSpline(tck[0], np.transpose(tck[1]), tck[2])
     low, high, x = spline.t[spline.k], spline.t[-spline.k - 1], from_cells(cells_of(x))
-    result = _call_spline(spline, np.clip(x, low, high) if ext == 3 else x, der, ext != 2)
+    is_held = ext == 3 and der == 0  # FITPACK extrapolates a derivative even so
+    result = _call_spline(spline, np.clip(x, low, high) if is_held else x, der, ext != 2)
     if spline.c.ndim > 1 and not callable(tck):
         return list(np.moveaxis(result, -1, 0)) if ext != 1 else refuse("it calls splev with ext=1")
     return where((x >= low) & (x <= high), result, 0.0) if ext == 1 else result

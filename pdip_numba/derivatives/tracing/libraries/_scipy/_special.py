@@ -29,12 +29,14 @@ from pdip_numba.derivatives.tracing._values import (
 from pdip_numba.derivatives.tracing.libraries import _rules as rules
 from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import (
     nan_unless,
+    replaced,
     where,
     with_slope,
 )
 from pdip_numba.derivatives.tracing.libraries._numpy._reductions import reduce
 
 _ROOT_PI, _ROOT_2 = math.sqrt(math.pi), math.sqrt(2.0)
+_MOST_FACTORS, _FEW_FACTORS = 256, 8  # to multiply out for one number, and for an array
 _SHAPE_STEP = 3e-3  # of the shape's own scale; five points then give about eleven digits
 
 
@@ -169,28 +171,42 @@ def _logaddexp(a: Any, b: Any) -> Any:
 
 
 def _x_times(log: Any, x: Any, y: Any) -> Any:
-    """``x * log(y)``, but 0 where x is."""
+    """``x * log(y)``, but 0 where x is, unless y is NaN."""
     if not is_traced(x):
         product = x * log(y)
-        return product if cells_of(x).all() else where(x != 0, product, 0.0)
-    logarithm = log(y)
-    result = node(Op.GATE, fixed := freeze(x), fixed * freeze(logarithm))
+        return (
+            product if cells_of(x).all() else where(x != 0, product, (fixed := freeze(y)) - fixed)
+        )
+    logarithm, fixed = log(y), freeze(x)
+    result = node(Op.GATE, fixed, fixed * freeze(logarithm)) + nan_unless(y == y)
     return with_slope(with_slope(result, x, lambda: logarithm), logarithm, lambda: x)
 
 
-def _entr(x: Any) -> Any:
+def _x_log_x(x: Any) -> Any:
+    if not is_traced(x):
+        return _x_times(np.log, x, x)
     logarithm, fixed = np.log(x), freeze(x)
-    return -(node(Op.GATE, fixed, fixed * freeze(logarithm)) + node(Op.SLOPE, x, logarithm + 1))
+    return node(Op.GATE, fixed, fixed * freeze(logarithm)) + node(Op.SLOPE, x, logarithm + 1)
 
 
-def _rel_entr(x: Any, y: Any) -> Any:
-    return (-_entr(x) if is_traced(x) else _x_times(np.log, x, x)) - _x_times(np.log, x, y)
+def _entr(x: Any) -> Any:
+    return replaced(-_x_log_x(x), x < 0, -math.inf)
+
+
+def _rel_entr(x: Any, y: Any, linear_part: Any = 0.0) -> Any:
+    value = _x_log_x(x) - _x_times(np.log, x, y) + linear_part
+    return replaced(value, np.minimum(freeze(x), freeze(y)) < 0, math.inf)
 
 
 def _huber(delta: Any, r: Any) -> Any:
     is_inside = node(Op.LESS_EQUAL, abs(freeze(r)), delta)
     slope = is_inside * r + (1 - is_inside) * np.sign(r) * delta
-    return slope * (r - slope / 2) + nan_unless(delta >= 0)
+    return replaced(slope * (r - slope / 2), delta < 0, math.inf)
+
+
+def _pseudo_huber(delta: Any, r: Any) -> Any:
+    value = replaced(r**2 / (1 + np.sqrt(1 + (r / delta) ** 2)), delta == 0, 0.0)
+    return replaced(value, delta < 0, math.inf)
 
 
 @kinks_count_as(Kinks.NONE)
@@ -206,7 +222,20 @@ def exprel(z: Any) -> Any:
 def _boxcox(log: Any, power: Any) -> Any:
     if not is_traced(power) and cells_of(power).all():
         return np.expm1(power * log) / power
+    log = _finite(log)
     return log * exprel(power * log)
+
+
+def _finite(log: Any) -> Any:
+    """A logarithm of 0 that gives the same exponentials, and cancels in a quotient."""
+    return replaced(log, log == -math.inf, -1e30)
+
+
+def log_ratio(c: Any, z: Any) -> Any:
+    """``log1p(c z) / c``, which is z at c = 0."""
+    if not is_traced(c) and cells_of(c).all():
+        return np.log1p(c * z) / c
+    return z / exprel(_finite(np.log1p(c * z)))
 
 
 def _unscaled_bessel(op: Op, *operands: Any) -> Any:
@@ -224,12 +253,46 @@ def _polygamma(n: Any, x: Any) -> Any:
 
 def _multigammaln(a: Any, d: int) -> Any:
     terms = sum(_special(Op.GAMMALN, a - k / 2) for k in range(d))
-    return terms + d * (d - 1) / 4 * math.log(math.pi)
+    return terms + d * (d - 1) / 4 * math.log(math.pi) + nan_unless(a > (d - 1) / 2)
+
+
+def _gamma_sign(*arguments: Any) -> Any:
+    """That of the product of these arguments' gamma functions, which changes at each pole."""
+    poles = sum(np.minimum(np.floor(a), 0.0) for a in arguments)
+    return 1 - 2 * (poles - 2 * np.floor(poles / 2))
+
+
+def _beta(a: Any, b: Any) -> Any:
+    return _gamma_sign(a, b, a + b) * np.exp(_special(Op.BETALN, a, b))
+
+
+def _by_factors(factor: Callable[[int], Any], a: Any, count: Any) -> Any:
+    """The product of the first `count` factors, which has no poles; None if it does not suit."""
+    if is_traced(count) or not ((counts := cells_of(count)) == abs(np.floor(counts))).all():
+        return None
+    if counts.max(initial=0) > (_MOST_FACTORS if np.ndim(a) == 0 else _FEW_FACTORS):
+        return None
+    factors = map(factor, range(int(counts.max(initial=0))))
+    products = list(itertools.accumulate(factors, np.multiply, initial=np.ones(np.shape(a))))
+    table, shape = cells_of(np.stack(products)), np.broadcast_shapes(np.shape(a), counts.shape)
+    places = np.broadcast_to(np.arange(np.size(a)).reshape(np.shape(a)), shape)
+    return from_cells(np.asarray(table.reshape(len(table), -1)[counts.astype(int), places]))
+
+
+def _poch(a: Any, m: Any) -> Any:
+    if (product := _by_factors(lambda k: a + k, a, m)) is not None:
+        return product
+    return _gamma_sign(a, a + m) * np.exp(_special(Op.GAMMALN, a + m) - _special(Op.GAMMALN, a))
 
 
 def _binom(n: Any, k: Any) -> Any:
-    """For positive arguments."""
-    return np.exp(-_special(Op.BETALN, n - k + 1, k + 1)) / (n + 1)
+    if (value := _by_factors(lambda j: (n - j) / (j + 1), n, k)) is None:
+        value = 1 / ((n + 1) * _beta(n - k + 1, k + 1))
+    return value + nan_unless((n >= 0) | (np.floor(n) != n))
+
+
+def _comb(N: Any, k: Any) -> Any:
+    return where((k <= N) & (k >= 0), _binom(N, k), 0.0)
 
 
 def _logsumexp(a: Any, axis: Any = None, b: Any = None, keepdims: bool = False) -> Any:
@@ -280,14 +343,10 @@ _gammaincc = partial(_with_differenced_shapes, Op.GAMMAINCC, _log_gamma_density,
 _betainc = partial(_with_differenced_shapes, Op.BETAINC, _log_beta_density, 1.0)
 _UFUNCS: dict[str, Callable[..., Any]] = {
     **{op.name.lower(): partial(_special, op) for op in _SLOPES if op != Op.ZETA},
-    "loggamma": lambda x: _special(Op.GAMMALN, x) + nan_unless(x > 0),
-    "beta": lambda a, b: np.exp(_special(Op.BETALN, a, b)) + nan_unless(a > 0) + nan_unless(b > 0),
-    "poch": lambda a, m: (
-        np.exp(_special(Op.GAMMALN, a + m) - _special(Op.GAMMALN, a))
-        + nan_unless(a > 0)
-        + nan_unless(a + m > 0)
-    ),
-    "binom": lambda n, k: _binom(n, k) + nan_unless(k > -1) + nan_unless(n - k > -1),
+    "loggamma": lambda x: _special(Op.GAMMALN, x) + nan_unless(x >= 0),
+    "beta": _beta,
+    "poch": _poch,
+    "binom": _binom,
     "gammainc": _gammainc,
     "gammaincc": _gammaincc,
     "chdtr": lambda df, x: _gammainc(df / 2, x / 2),
@@ -295,7 +354,7 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
     "pdtr": lambda k, mean: _gammaincc(np.floor(k) + 1, mean),
     "pdtrc": lambda k, mean: _gammainc(np.floor(k) + 1, mean),
     "betainc": _betainc,
-    "betaincc": lambda a, b, x: _betainc(b, a, 1 - x),
+    "betaincc": lambda a, b, x: _betainc(b, a, 1 - x) + nan_unless(x >= 0),
     "stdtr": partial(_with_differenced_shapes, Op.STDTR, log_t_density, 1.0),
     "log_ndtr": _log_ndtr,
     "erfi": lambda x: 2 / _ROOT_PI * np.exp(x**2) * _special(Op.DAWSN, x),
@@ -315,17 +374,15 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
     "xlog1py": partial(_x_times, np.log1p),
     "entr": _entr,
     "rel_entr": _rel_entr,
-    "kl_div": lambda x, y: _rel_entr(x, y) - x + y,
+    "kl_div": lambda x, y: _rel_entr(x, y, y - x),
     "huber": _huber,
-    "pseudo_huber": lambda delta, r: (
-        r**2 / (1 + np.sqrt(1 + (r / delta) ** 2)) + nan_unless(delta >= 0)
-    ),
+    "pseudo_huber": _pseudo_huber,
     "exprel": exprel,
     "exp10": lambda a: np.power(10.0, a),
     "boxcox": lambda x, power: _boxcox(np.log(x), power),
     "boxcox1p": lambda x, power: _boxcox(np.log1p(x), power),
-    "inv_boxcox": lambda y, power: np.exp(np.log1p(power * y) / power),
-    "inv_boxcox1p": lambda y, power: np.expm1(np.log1p(power * y) / power),
+    "inv_boxcox": lambda y, power: np.exp(log_ratio(power, y)),
+    "inv_boxcox1p": lambda y, power: np.expm1(log_ratio(power, y)),
 }
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "logsumexp": _logsumexp,
@@ -335,8 +392,8 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "softplus": lambda x: _logaddexp(0.0, x),
     "polygamma": _polygamma,
     "multigammaln": _multigammaln,
-    "factorial": lambda n: _special(Op.GAMMA, n + 1) + nan_unless(n >= 0),
-    "comb": _UFUNCS["binom"],
+    "factorial": lambda n: where(n < 0, 0.0, _special(Op.GAMMA, n + 1)),
+    "comb": _as_arrays(_comb),
 }
 UFUNCS = {name: _as_arrays(rule) for name, rule in _UFUNCS.items()}
 FUNCTIONS = {name: _as_arrays(rule, 1) for name, rule in _FUNCTIONS.items()}

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import gammaln, xlogy
 
+from pdip_numba.derivatives.scalar._operations import Op
 from pdip_numba.derivatives.tracing._record import Kinks, kinks_count_as, refuse
 from pdip_numba.derivatives.tracing._values import (
     Array,
@@ -15,9 +16,10 @@ from pdip_numba.derivatives.tracing._values import (
     freeze,
     from_cells,
     is_traced,
+    node,
     wrap,
 )
-from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import nan_unless
+from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import nan_unless, replaced
 from pdip_numba.derivatives.tracing.libraries._rules import Rule, Signature, apply_rule, understood
 from pdip_numba.derivatives.tracing.libraries._scipy import _special as special
 from pdip_numba.derivatives.tracing.libraries._scipy._distributions import (
@@ -27,7 +29,8 @@ from pdip_numba.derivatives.tracing.libraries._scipy._distributions import (
 )
 
 _DENSITIES = ("pdf", "logpdf", "pmf", "logpmf")
-_TAILS = ("cdf", "sf", "logcdf", "logsf")
+_SIMPLEX_ROUNDING = 10 * np.finfo(float).eps
+TAILS = ("cdf", "sf", "logcdf", "logsf")
 
 
 class _Frozen:
@@ -60,18 +63,17 @@ def call_method(owner: Any, name: str, args: Any, options: dict[str, Any]) -> An
         return call_method(owner.dist, name, (*args, *owner.args), {**options, **owner.kwds})
     if kind == "multivariate_normal_frozen":
         return call_method(stats.multivariate_normal, name, (*args, owner.mean, owner.cov), options)
-    if name == "nnlf":  # SciPy's is inf, not NaN, for invalid parameters; either shortens the step
-        log_density = "logpmf" if isinstance(owner, stats.rv_discrete) else "logpdf"
-        return -np.sum(call_method(owner, log_density, (args[1], *args[0]), {}))
+    if name == "nnlf":
+        return apply_rule(_nnlf, type(owner).nnlf, (owner, *args), options)
     if name in ("__call__", "freeze"):
         return _Frozen(owner, args, options)
     family = getattr(owner, "name", kind.removesuffix("_gen"))
     if type(getattr(stats, family, None)) is type(owner):  # not a user's class of the same name
-        if family in _JOINT and name in _DENSITIES:
-            result = apply_rule(_JOINT[family], getattr(type(owner), name), (owner, *args), options)
+        if family in JOINT and name in _DENSITIES:
+            result = apply_rule(JOINT[family], getattr(type(owner), name), (owner, *args), options)
             return result if name.startswith("log") else np.exp(result)
         distribution = CONTINUOUS.get(family) or DISCRETE.get(family)
-        if distribution and name in (*_DENSITIES, *_TAILS, "ppf", "isf"):
+        if distribution and name in (*_DENSITIES, *TAILS, "ppf", "isf"):
             shapes = (getattr(owner, "shapes", None) or "").replace(",", " ").split()
             first = "q" if name in ("ppf", "isf") else "k" if family in DISCRETE else "x"
             names = [first, *shapes, "loc", "scale"]
@@ -85,13 +87,20 @@ def call_method(owner: Any, name: str, args: Any, options: dict[str, Any]) -> An
     refuse(f"it calls {family}.{name}, which cannot be traced")
 
 
+def _nnlf(family: Any, theta: Any, x: Any) -> Any:
+    """SciPy's is inf, not NaN, for invalid parameters."""
+    log_density = "logpmf" if isinstance(family, stats.rv_discrete) else "logpdf"
+    total = -np.sum(call_method(family, log_density, (x, *theta), {}))
+    return replaced(total, total != total, math.inf)
+
+
 def _method(distribution: Distribution, is_discrete: bool, name: str, *given: Any) -> list[Any]:
     """The result, in a list that is empty if there is no formula for it."""
     x, *shapes, loc, scale = given
     conditions = [scale > 0, *distribution.conditions(*map(freeze, shapes))]
     undefined = sum(map(nan_unless, conditions))
-    if name in ("ppf", "isf") and distribution.ppf:
-        return [loc + scale * distribution.ppf(x if name == "ppf" else 1 - x, *shapes) + undefined]
+    if name in ("ppf", "isf") and (quantile := getattr(distribution, name)):
+        return [loc + scale * quantile(x, *shapes) + (undefined + nan_unless((x >= 0) & (x <= 1)))]
     z = x - loc if is_discrete else (x - loc) / scale
     with kinks_count_as(Kinks.NONE):
         low, high = (
@@ -107,7 +116,7 @@ def _method(distribution: Distribution, is_discrete: bool, name: str, *given: An
         result = _unless(is_outside, -math.inf, distribution.log_density(z, *shapes))
         result = result - (np.log(scale) - undefined)
         return [result if name.startswith("log") else np.exp(result)]
-    if name not in _TAILS or not (formula := _tail(distribution, name)):
+    if name not in TAILS or not (formula := tail_formula(distribution, name)):
         return []
     nothing, everything = (-math.inf, 0.0) if name.startswith("log") else (0.0, 1.0)
     below, above = (nothing, everything) if name.endswith("cdf") else (everything, nothing)
@@ -124,8 +133,8 @@ def _unless(condition: Any, instead: float, value: Any) -> Any:
     return from_cells(cells_of(np.where(condition, instead, value)))
 
 
-def _tail(distribution: Distribution, name: str) -> Any:
-    """The formula for one of `_TAILS`, or else the most accurate way to it from another."""
+def tail_formula(distribution: Distribution, name: str) -> Any:
+    """The formula for one of `TAILS`, or else the most accurate way to it from another."""
     side = name.removeprefix("log")
     other = "sf" if side == "cdf" else "cdf"
     ways: dict[str, Any] = {side: lambda p: p, f"log{side}": np.exp}
@@ -175,17 +184,27 @@ def _dirichlet(_: Any, x: Any, alpha: Any) -> Any:
     x, alpha = _number(x), _number(alpha)
     if len(x) < len(alpha):
         x = np.concatenate([x, [1 - np.sum(x, 0)]])
-    return np.sum(xlogy(alpha - 1, x.T), -1) + (gammaln(np.sum(alpha)) - np.sum(gammaln(alpha)))
+    conditions = [alpha > 0, x >= 0, x <= 1, abs(np.sum(freeze(x), 0) - 1) <= 1e-9]
+    undefined = sum(nan_unless(np.all(condition)) for condition in conditions)
+    scale = gammaln(np.sum(alpha)) - np.sum(gammaln(alpha))
+    return np.sum(xlogy(alpha - 1, x.T), -1) + (scale + undefined)
 
 
 def _multinomial(_: Any, x: Any, n: Any, p: Any) -> Any:
-    """SciPy replaces the last probability with what the others leave."""
-    x, p = _number(x), _number(p)
-    p = np.concatenate([p[..., :-1], 1 - np.sum(p[..., :-1], -1, keepdims=True)], -1)
-    return gammaln(_number(n) + 1) + np.sum(xlogy(x, p) - gammaln(x + 1), -1)
+    """Where the probabilities do not add up to 1, SciPy takes the last as what the others leave."""
+    x, n, p = _number(x), _number(n), _number(p)
+    last = 1 - np.sum(p[..., :-1], -1, keepdims=True)
+    with kinks_count_as(Kinks.NONE):
+        is_rounding = abs(freeze(last - p[..., -1:])) <= _SIMPLEX_ROUNDING
+        last = last + node(Op.GATE, is_rounding, freeze(p[..., -1:] - last))
+    p = np.concatenate([p[..., :-1], last], -1)
+    result = gammaln(n + 1) + np.sum(xlogy(x, p) - gammaln(x + 1), -1)
+    is_impossible = np.any((x < 0) | (np.floor(x) != x), -1) | (np.sum(x, -1) != n)
+    is_valid = np.all((p >= 0) & (p <= 1), -1) & (n >= 0)
+    return _unless(is_impossible, -math.inf, result) + nan_unless(is_valid)
 
 
-_JOINT: dict[str, Any] = {
+JOINT: dict[str, Any] = {
     "multivariate_normal": _normal,
     "multivariate_t": _student,
     "dirichlet": _dirichlet,
