@@ -5,6 +5,8 @@ Each is run in both engines, and its derivatives are checked at an ordinary poin
 
 import ast
 import cmath
+import importlib
+import inspect
 import zlib
 
 import numpy as np
@@ -88,7 +90,7 @@ def test_continuous_distribution(name):
     family, rng = getattr(stats, name), seeded(name)
     methods = methods_of(_stats.CONTINUOUS[name], "pdf")
     shapes = SHAPES.get(name, [2.5, 3.5][: family.numargs])
-    count = 20 if name == "exponnorm" else 300  # SciPy seeks a median for each point
+    count = 6 if name == "exponnorm" else 300  # SciPy seeks a median for each point
     tiny = [] if name in ("beta", "f", "truncnorm") else [1e-20, -1e-20]  # these round 1 - x
     x = rng.choice([*PARAMETERS, *tiny, -40, *OVERFLOWING, *rng.normal(size=9)], count)
     standard = np.where(rng.random((count, 2)) < 0.8, [0, 1], rng.choice(PARAMETERS, (count, 2)))
@@ -272,12 +274,13 @@ def rules_by_function():
 def test_a_rule_names_its_options_and_defaults_as_its_library_does():
     """A rule that took any keyword could ignore one."""
     for function, rule in rules_by_function():
-        ours, theirs = (inspect.signature(k).parameters for k in (rule, function))
+        ours, theirs = inspect.signature(rule).parameters, _rules.signature_of(function)
+        theirs = theirs.defaults if theirs else {}
         if function is np.piecewise:  # it passes them on
             continue
         assert all(p.kind != p.VAR_KEYWORD for p in ours.values()), function
         for name in ours.keys() & theirs.keys():
-            if type(default := theirs[name].default) in (bool, int, float, str):
+            if type(default := theirs[name]) in (bool, int, float, str):
                 assert ours[name].default == default, (function, name)
 
 

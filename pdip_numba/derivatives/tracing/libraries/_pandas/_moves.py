@@ -112,7 +112,7 @@ def _call_with_marks(function: Any, args: Any, options: dict[str, Any]) -> tuple
 def _as_cells(values: Any) -> Any:
     """These values with cells for their marks, or None if they have no mark."""
     if values.dtype == object:
-        is_float = np.frompyfunc(isinstance, 2, 1)(values, float).astype(bool)
+        is_float = np.array([isinstance(value, float) for value in values], bool)
         if (floats := _as_cells(values[is_float].astype(float))) is None:
             return None
         (values := values.copy())[is_float] = floats

@@ -123,10 +123,11 @@ def _call_polynomial(made: Any, x: Any) -> Any:
 
 # What a constant interpolator of each class does at traced points.
 CALLS: dict[type, Rule] = {
-    **dict.fromkeys([library.PPoly, library.BPoly, library.BSpline], _call_spline),
+    **{kind: _call_spline for kind in (library.PPoly, library.BPoly, library.BSpline)},
     library.UnivariateSpline: _call_fitted,
     library.interp1d: _call_interp1d,
-    **dict.fromkeys([library.BarycentricInterpolator, library.KroghInterpolator], _call_polynomial),
+    library.BarycentricInterpolator: _call_polynomial,
+    library.KroghInterpolator: _call_polynomial,
 }
 
 

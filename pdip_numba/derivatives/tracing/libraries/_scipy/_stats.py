@@ -168,8 +168,8 @@ def _whitened(x: Any, centre: Any, spread: Any) -> tuple[Any, Any, int]:
     return squares, np.sum(np.log(np.diag(factor))), size
 
 
-def _normal(_: Any, x: Any, mean: Any = None, cov: Any = 1.0, allow_singular: bool = False) -> Any:
-    """A singular covariance gives NaN, and so a trace that is dropped if the start has one."""
+def _normal(_: Any, x: Any, mean: Any = None, cov: Any = 1.0, allow_singular: bool = False) -> Any:  # noqa: ARG001
+    """A singular covariance gives NaN even if it is allowed, and so a trace that is dropped."""
     squares, half_log, size = _whitened(x, mean, cov)
     return -0.5 * squares - (half_log + 0.5 * size * math.log(2 * math.pi))
 
