@@ -28,6 +28,8 @@ _MODULES = {
     "compat._scipy._least_squares": "fitting._least_squares",
     "compat._substitution": "compat._pypower._substitution",
     "derivatives._tape": "derivatives.scalar._tape",
+    "derivatives.scalar._operations": "derivatives.primitives",
+    "expressions._operations": "derivatives.primitives",
     "expressions": "derivatives.scalar",
     "formats._nl_files": "formats._nl._files",
     "tracing": "derivatives.tracing",

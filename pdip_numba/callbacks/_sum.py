@@ -30,7 +30,10 @@ def _add_hessians(both: _Sum, request: Request) -> int:
         part = both.second if side else both.first
         position = both.second_position if side else both.first_position
         request.out = values = request.scratch[both.scratch_start :][: len(position)]
-        call(part.function, part.context, request)
+        outcome = call(part.function, part.context, request)
+        if outcome != Outcome.OK:
+            request.out = total
+            return outcome
         for k in range(len(position)):
             total[position[k]] += values[k]
     request.out = total
@@ -38,7 +41,7 @@ def _add_hessians(both: _Sum, request: Request) -> int:
 
 
 def sum_of_hessians(parts: list[Source], scratch: Scratch) -> Source:
-    """Of one or two compiled sources, which cannot fail."""
+    """Of one or two sources, whose patterns cannot grow."""
     filled = [(part, part.pattern) for part in parts if part.pattern]
     if len(filled) < 2:
         return filled[0][0] if filled else parts[0]
@@ -53,4 +56,5 @@ def sum_of_hessians(parts: list[Source], scratch: Scratch) -> Source:
         scratch_start=scratch.claim(len(larger)),
     )
     has_kinks = first.has_kinks or second.has_kinks
-    return Source(compiled_callback(_add_hessians, both), pattern, has_kinks=has_kinks)
+    needs_python = first.needs_python or second.needs_python
+    return Source(compiled_callback(_add_hessians, both), pattern, needs_python, has_kinks)

@@ -17,7 +17,7 @@ from pdip_numba.derivatives.arrays._steps import (
     Recorded,
     Run,
 )
-from pdip_numba.derivatives.scalar._operations import Op
+from pdip_numba.derivatives.primitives import Op
 
 _MOST_NODES = 300
 _MOST_VARIABLES = 40  # beyond this, J'J is better formed by rows

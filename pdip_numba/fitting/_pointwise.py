@@ -19,7 +19,7 @@ from pdip_numba._native import (
     smaller,
 )
 from pdip_numba._native.lanes import GROUP_BYTES, LANES
-from pdip_numba.derivatives.scalar._operations import Op, apply
+from pdip_numba.derivatives.primitives import Op, apply
 from pdip_numba.fitting._losses import Weighing
 from pdip_numba.fitting._sums import Level, Sums, is_missing
 

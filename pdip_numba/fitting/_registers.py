@@ -8,17 +8,18 @@ from pdip_numba._native import Floats, OwnedArena, compiled_callback
 from pdip_numba._native.lanes import GROUP_BYTES, LANES
 from pdip_numba.callbacks._patterns import Pattern
 from pdip_numba.derivatives.arrays._steps import Run
+from pdip_numba.derivatives.primitives import Op, Trait, having
 from pdip_numba.derivatives.scalar._entries import Entries
 from pdip_numba.derivatives.scalar._first_order import gradients
 from pdip_numba.derivatives.scalar._graph import Graph, add_nodes, new_graph
-from pdip_numba.derivatives.scalar._operations import Op
 from pdip_numba.derivatives.scalar._second_order import lagrangian_hessian
 from pdip_numba.fitting._formula import FIRST_NODE, Formula
 from pdip_numba.fitting._losses import Loss, Weighing
 from pdip_numba.fitting._pointwise import REGISTER, Program, evaluate, is_curvature_cheap
 from pdip_numba.fitting._sums import Level, Sums, evaluate_at
 
-_CONSTANT, _MULTIPLY, _SQUARE, _SLOPE = map(int, (Op.CONSTANT, Op.MULTIPLY, Op.SQUARE, Op.SLOPE))
+_MULTIPLY, _SQUARE, _SLOPE = map(int, (Op.MULTIPLY, Op.SQUARE, Op.SLOPE))
+_COMPUTED = having(Trait.COMPUTED)
 _ENOUGH = 10**9  # products; a formula's Hessian takes far fewer
 _Entry = tuple[int, int, int, float]  # a row, a column, a node and its factor
 
@@ -119,7 +120,7 @@ def _lay_out(formula: Formula, n: int) -> Program:
         order[entry[2]] = 1
     for node in (residual, *(entry[2] for entry in first)):
         order[node] = 2
-    is_computed = [kind > _CONSTANT and kind != _SLOPE for kind in op]
+    is_computed = [kind in _COMPUTED and kind != _SLOPE for kind in op]
     for node in range(size - 1, 0, -1):
         for operand in (left[node], right[node]) if is_computed[node] else ():
             order[operand] = max(order[operand], order[node])

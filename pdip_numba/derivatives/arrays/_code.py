@@ -10,6 +10,7 @@ from pdip_numba._native import Indices
 from pdip_numba.derivatives.arrays.machine._dense import WORK_SIZE
 from pdip_numba.derivatives.arrays.machine._format import SCRATCH, Kind
 from pdip_numba.derivatives.arrays.machine._rows import CHUNK
+from pdip_numba.derivatives.primitives._routine import Routine
 
 # Rough costs in nanoseconds. They only choose between methods, and are counted, never measured.
 _DENSE_PRODUCT, _DENSE_ENTRY, _SPARSE_ENTRY = 0.08, 0.5, 2.0
@@ -91,6 +92,7 @@ class Code:
     def __init__(self) -> None:
         self.words: list[int] = []
         self.held: list[np.ndarray] = []
+        self.routines: list[Routine] = []  # that the words call
         self.memory = 0  # in floats
         self.cost = 0.0
         self._registers: list[int] = []

@@ -6,12 +6,14 @@ from typing import NamedTuple
 from pdip_numba.derivatives.arrays._code import Code
 from pdip_numba.derivatives.arrays.machine._format import Kind
 from pdip_numba.derivatives.arrays.machine._rows import STAYS, Move
+from pdip_numba.derivatives.primitives import Op, Trait, having
 from pdip_numba.derivatives.scalar._graph import Graph
-from pdip_numba.derivatives.scalar._operations import Op
 
 _CONSTANT, _ADD, _MULTIPLY, _GUARDED, _SQUARE, _SLOPE, _FREEZE = (
     int(Op[name]) for name in "CONSTANT ADD MULTIPLY GUARDED_MULTIPLY SQUARE SLOPE FREEZE".split()
 )
+_COMPUTED = having(Trait.COMPUTED)
+_COSTLY_OPERATIONS = _COMPUTED - having(Trait.CHEAP)
 _FILL, _COPY = int(Move.FILL), int(Move.COPY)
 _CHEAP, _COSTLY = 0.3, 8.0  # nanoseconds for a row
 
@@ -62,14 +64,14 @@ class Formula:
         return weight if node == self.one else self.add(_GUARDED, weight, node)
 
     def is_costly(self, node: int) -> bool:
-        return self.op[node] > Op.SQRT or self.op[node] in (Op.POWER, Op.ARCTAN2)
+        return self.op[node] in _COSTLY_OPERATIONS
 
     def last_uses(self, wanted: list[int], known: Mapping[int, int]) -> dict[int, int]:
         """The nodes that the `wanted` ones need, in order, each with the last one to read it."""
         op, left, right = self.op, self.left, self.right
         last = {self._same[node]: self._same[node] for node in wanted}
         for node in range(max(last, default=0), 0, -1):
-            if node in last and op[node] > _CONSTANT and node not in known:
+            if node in last and op[node] in _COMPUTED and node not in known:
                 for operand in left[node], right[node]:
                     if last.get(operand, operand) == operand:
                         last[operand] = node

@@ -17,10 +17,10 @@ from pdip_numba.derivatives.arrays._graphs import degrees, graph_of
 from pdip_numba.derivatives.arrays._rounding import Rounding
 from pdip_numba.derivatives.arrays._tangents import Pair, Term
 from pdip_numba.derivatives.arrays.machine._rows import STAYS, Move
+from pdip_numba.derivatives.primitives import Op
 from pdip_numba.derivatives.scalar._entries import Entries
 from pdip_numba.derivatives.scalar._first_order import gradients
 from pdip_numba.derivatives.scalar._graph import Graph
-from pdip_numba.derivatives.scalar._operations import Op
 from pdip_numba.derivatives.scalar._second_order import lagrangian_hessian
 
 _MAX_PRODUCTS = 200_000  # in a formula's Hessian; each of its entries costs an instruction

@@ -8,12 +8,11 @@ import numpy as np
 from pdip_numba._native import OwnedArena
 from pdip_numba.derivatives.arrays._blocks import NOT_QUADRATIC
 from pdip_numba.derivatives.arrays._steps import Columns
+from pdip_numba.derivatives.primitives import Op, Trait, having
 from pdip_numba.derivatives.scalar._graph import Graph, add_nodes, new_graph
-from pdip_numba.derivatives.scalar._operations import Op
 
-_DIVIDE, _CONSTANT = int(Op.DIVIDE), int(Op.CONSTANT)
-_LINEAR = frozenset(map(int, (Op.ADD, Op.SUBTRACT, Op.NEGATIVE)))
-_PRODUCTS = frozenset(map(int, (Op.MULTIPLY, Op.SQUARE)))
+_DIVIDE = int(Op.DIVIDE)
+_COMPUTED, _LINEAR, _PRODUCTS = map(having, (Trait.COMPUTED, Trait.LINEAR, Trait.PRODUCT))
 
 
 def graph_of(
@@ -30,7 +29,7 @@ def degrees(inputs: list[int], op: Sequence[int], left: Any, right: Any) -> list
     """Each node's degree as a polynomial in x, given those of the first ones."""
     found = inputs + [0] * (len(op) - len(inputs))
     for node in range(len(inputs), len(op)):
-        if (kind := op[node]) > _CONSTANT:
+        if (kind := op[node]) in _COMPUTED:
             a, b = found[left[node]], found[right[node]]
             if kind in _LINEAR or (kind == _DIVIDE and b == 0):
                 found[node] = max(a, b)

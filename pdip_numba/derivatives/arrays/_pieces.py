@@ -9,8 +9,9 @@ import numpy as np
 from pdip_numba._native import Floats
 from pdip_numba.derivatives.arrays._code import Walk
 from pdip_numba.derivatives.arrays._steps import Gather, Map, Operand, Recorded, Run, Step, nodes_in
-from pdip_numba.derivatives.scalar._operations import Op
+from pdip_numba.derivatives.primitives import Op, Trait, flags
 
+_IS_COMPUTED = flags(Trait.COMPUTED)
 _MOST_CHOICES = 32  # among arrays, entry by entry, that become part of a formula
 
 
@@ -75,7 +76,7 @@ class Pieces:
     def outside_operands(self, piece: Piece) -> Any:
         """The nodes that a run of scalars reads from other pieces, constants included."""
         op, left, right, _ = (part[piece.first :][: piece.size] for part in self._columns)
-        operands: Any = np.concatenate([left[is_computed := op > Op.CONSTANT], right[is_computed]])
+        operands: Any = np.concatenate([left[is_computed := _IS_COMPUTED[op]], right[is_computed]])
         return np.unique(
             operands[(operands < piece.first) | (operands >= piece.first + piece.size)]
         )

@@ -22,6 +22,7 @@ from pdip_numba.derivatives.arrays.machine._run import (
     Result,
     run_arrays,
 )
+from pdip_numba.derivatives.primitives._routine import Routine
 from pdip_numba.derivatives.scalar._graph import GraphTooLargeError
 
 # A quasi-Newton method takes some ten to fifty times the iterations of Newton's. So the Hessian is
@@ -35,6 +36,7 @@ class ArrayProgram:
     words: Longs
     stage_start: Longs
     held: list[np.ndarray]  # all that the words point to
+    routines: list[Routine]  # that they call
     memory: int
     results: dict[str, tuple[int, int, int, Pattern | None]]  # a stage, place, size and pattern
     weights: int
@@ -61,14 +63,15 @@ class ArrayProgram:
                 rounding=self.rounding,
                 kinks=self.kinks,
             )
-            result.kept_alive["held"] = self.held
+            result.kept_alive["held"] = self.held, self.routines
             return compiled_callback(run_arrays, result)
 
         # Kinks can be rounded only if the values and all the derivatives come from here.
         if self.kinks and self.results.keys() <= set(names):
             kinks = Kinks(self.kinks, callback(VALUES, self.rounding + 16 * self.kinks, self.kinks))
+        needs_python = any(routine.needs_python for routine in self.routines)
         return {
-            name: Source(callback(stage, place, size), pattern, has_kinks=has_kinks, kinks=kinks)
+            name: Source(callback(stage, place, size), pattern, needs_python, has_kinks, kinks)
             for name, (stage, place, size, pattern) in self.results.items()
             if name in names
         }
@@ -124,6 +127,7 @@ class _Writer:
             words=np.array([word for stage in stages for word in stage] + [0] * 8, np.int64),
             stage_start=np.cumsum([0, *map(len, stages)], dtype=np.int64),
             held=code.held,
+            routines=code.routines,
             memory=code.memory,
             results=results,
             weights=weights,

@@ -27,27 +27,12 @@ from pdip_numba.derivatives.arrays._tangents import (
     pattern_of,
 )
 from pdip_numba.derivatives.arrays.machine._format import Kind
-from pdip_numba.derivatives.arrays.machine._sequence import PARTIALS
+from pdip_numba.derivatives.primitives._dispatch import has_partials
+from pdip_numba.derivatives.primitives._formulas import PARTIALS
 from pdip_numba.derivatives.scalar._graph import Graph
-from pdip_numba.derivatives.scalar._operations import Op
 
 _SHORT = 2000  # nodes; a longer sequence is not searched for being quadratic
 _NODE_COST = 8.0  # nanoseconds
-
-
-def _flagged(*ops: Op) -> Any:
-    return np.isin(np.arange(len(Op)), ops)
-
-
-_IS_CURVED_UNARY = _flagged(*(op for op in Op if Op.SQRT <= op <= Op.ERF), Op.SQUARE)
-_USES_LEFT = ~_flagged(Op.GATE)
-_USES_RIGHT = _flagged(*(op for op in Op if Op.ADD <= op <= Op.GATE))
-# The operations with a second derivative: twice by the left operand, mixed, twice by the right.
-_IS_CURVED = (
-    _IS_CURVED_UNARY | _flagged(Op.POWER, Op.ARCTAN2),
-    _flagged(Op.MULTIPLY, Op.DIVIDE, Op.POWER, Op.ARCTAN2, Op.SLOPE),
-    _flagged(Op.DIVIDE, Op.POWER, Op.ARCTAN2),
-)
 
 
 class RecurrenceBlock(Block):
@@ -118,7 +103,7 @@ class RecurrenceBlock(Block):
             return None
         self._has_tangent = True
         operands = np.column_stack([self._left, self._right])
-        is_used = np.column_stack([_USES_LEFT[self._op], _USES_RIGHT[self._op]])
+        is_used = has_partials()[:2, self._op].T
         is_used &= self.node_varies[operands] & self.node_varies[:, None]
         is_used[: self._first] = False
         node, side = np.nonzero(is_used)
@@ -148,7 +133,9 @@ class RecurrenceBlock(Block):
         found, varies = [], self.node_varies
         ends = (self._left, self._left), (self._left, self._right), (self._right, self._right)
         for sides, (a, b) in enumerate(ends if self.result.varies else ()):
-            node = np.flatnonzero(_IS_CURVED[sides][self._op] & varies & varies[a] & varies[b])
+            node = np.flatnonzero(
+                has_partials()[2 + sides, self._op] & varies & varies[a] & varies[b]
+            )
             if len(node) and (tangent := self.result.tangent):
                 weights = Weights(self._partials + 8 * (2 + sides), Walk.through(PARTIALS * node))
                 rows = (tangent, Walk.through(a[node])), (tangent, Walk.through(b[node]))

@@ -6,6 +6,7 @@ import numpy as np
 
 from pdip_numba.derivatives.arrays import _steps as steps
 from pdip_numba.derivatives.arrays._blocks import Block, Inputs, Operand, Part, ScatterBlock, Stored
+from pdip_numba.derivatives.arrays._calls import CallBlock, LinearBlock
 from pdip_numba.derivatives.arrays._code import EACH, FIRST, Code, Walk
 from pdip_numba.derivatives.arrays._fused import Chain, FusedBlock
 from pdip_numba.derivatives.arrays._graphs import graph_of
@@ -13,7 +14,7 @@ from pdip_numba.derivatives.arrays._matrices import CrossBlock, FrozenBlock, Pro
 from pdip_numba.derivatives.arrays._pieces import Piece, Pieces, Read, Reading
 from pdip_numba.derivatives.arrays._recurrence import RecurrenceBlock
 from pdip_numba.derivatives.arrays._rounding import Rounding
-from pdip_numba.derivatives.scalar._operations import Op
+from pdip_numba.derivatives.primitives import Op
 
 
 class Schedule:
@@ -83,6 +84,10 @@ class Schedule:
         parts = list(map(self._contiguous, readings))
         if isinstance(step, steps.Cross):
             return self._add(CrossBlock(*self._shared, step, *parts))
+        if isinstance(step, steps.Call):
+            return self._add(CallBlock(*self._shared, step.routine, *parts))
+        if isinstance(step, steps.Linear):
+            return self._add(LinearBlock(*self._shared, step.operation, *parts))
         assert step is not None
         return self._add(FrozenBlock(*self._shared, step, parts))
 

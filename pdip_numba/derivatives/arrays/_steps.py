@@ -10,9 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdip_numba._native import Floats, Indices
-from pdip_numba.derivatives.scalar._operations import Op
+from pdip_numba.derivatives.primitives import Trait, having
+from pdip_numba.derivatives.primitives._linear import LinearOperation
+from pdip_numba.derivatives.primitives._routine import Routine
 
 FIRST_ARRAY_NODE = 1 << 30
+COMPARISONS = having(Trait.COMPARES)
 Columns = tuple[Indices, Indices, Indices, Floats]  # operations, operands and constants, by node
 
 
@@ -41,6 +44,10 @@ class Step:
     scalars_before: int = field(init=False)
     has_likely_kink: bool = field(init=False, default=False)
 
+    def value(self, *operands: Floats) -> Any:
+        """Its result in plain NumPy, for the few evaluations that are made while tracing."""
+        raise NotImplementedError
+
 
 @dataclass(eq=False)
 class Map(Step):
@@ -56,6 +63,10 @@ class Scatter(Step):
     rows: Indices | None = None
     factors: Floats | None = None
 
+    def value(self, *operands: Floats) -> Any:
+        terms = operands[0] if self.factors is None else self.factors * operands[0]
+        return terms.sum() if self.rows is None else np.bincount(self.rows, terms, self.size)
+
 
 @dataclass(eq=False)
 class Product(Step):
@@ -64,12 +75,19 @@ class Product(Step):
     shape: tuple[int, int, int]  # the rows, the inner size and the columns
     change_only: bool = False  # the value is 0; only the derivatives are those of the product
 
+    def value(self, *operands: Floats) -> Any:
+        (matrix, other), inner = operands, self.shape[1]
+        return 0.0 if self.change_only else matrix.reshape(-1, inner) @ other.reshape(inner, -1)
+
 
 @dataclass(eq=False)
 class Cross(Step):
     """The product of the changes of A and B, given A and B': a term of second order alone."""
 
     shape: tuple[int, int, int]
+
+    def value(self, *operands: Floats) -> Any:
+        return 0.0
 
 
 @dataclass(eq=False)
@@ -79,12 +97,22 @@ class Lookup(Step):
     edges: Floats
     table: Floats
 
+    def value(self, *operands: Floats) -> Any:
+        (keys,) = operands
+        return np.where(keys == keys, self.table[np.searchsorted(self.edges, keys, "right")], keys)
+
 
 @dataclass(eq=False)
 class Cholesky(Step):
     """The lower factor, with no derivative; NaN if the matrix is not positive definite."""
 
     order: int
+
+    def value(self, *operands: Floats) -> Any:
+        try:
+            return np.linalg.cholesky(operands[0].reshape(self.order, -1))
+        except np.linalg.LinAlgError:
+            return np.nan
 
 
 @dataclass(eq=False)
@@ -94,10 +122,36 @@ class Inverse(Step):
     order: int
     is_lower: bool = False  # a lower triangle, whose determinant is not wanted
 
+    def value(self, *operands: Floats) -> Any:
+        matrix = operands[0].reshape(self.order, -1)
+        matrix = np.tril(matrix) if self.is_lower else matrix
+        try:
+            return np.append(np.linalg.inv(matrix), np.linalg.slogdet(matrix))
+        except np.linalg.LinAlgError:
+            return np.nan
+
 
 @dataclass(eq=False)
 class IncompleteBeta(Step):
     """`scipy.special.betainc`, with no derivative."""
+
+
+@dataclass(eq=False)
+class Call(Step):
+    """The values of a routine, whose inputs are the one operand."""
+
+    routine: Routine
+
+    def value(self, *operands: Floats) -> Any:
+        return self.routine(operands[0])
+
+
+@dataclass(eq=False)
+class Linear(Step):
+    operation: LinearOperation
+
+    def value(self, *operands: Floats) -> Any:
+        return self.operation.apply(operands[0][:, None])
 
 
 class Recorded(NamedTuple):
@@ -110,6 +164,10 @@ class Recorded(NamedTuple):
     result: Operand
     size: int
 
+    @property
+    def calls(self) -> list[Call]:
+        return [step for step in self.steps if isinstance(step, Call)]
+
 
 def nodes_in(operand: Run | Gather, length: int) -> Any:
     if isinstance(operand, Gather):
@@ -118,4 +176,4 @@ def nodes_in(operand: Run | Gather, length: int) -> Any:
 
 
 def is_condition(step: Step) -> bool:
-    return isinstance(step, Map) and Op.LESS <= step.op <= Op.EQUAL
+    return isinstance(step, Map) and step.op in COMPARISONS

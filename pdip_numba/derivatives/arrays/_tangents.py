@@ -39,7 +39,7 @@ class Pair(NamedTuple):
     is_square: bool = False
 
 
-def _require_room(entries: float) -> None:
+def require_room(entries: float) -> None:
     if entries > _MAX_ENTRIES:
         raise GraphTooLargeError
 
@@ -56,7 +56,7 @@ def new_matrix(code: Code, rows: int, first: int, width: int, pattern: Any = Non
     if pattern is not None:
         pattern = pattern.tocsr()
         pattern.sort_indices()
-    _require_room(size := rows * width if pattern is None else pattern.nnz)
+    require_room(size := rows * width if pattern is None else pattern.nnz)
     code.clear(place := code.allocate(size), size)
     return Matrix(place, rows, first, width, pattern)
 
@@ -87,10 +87,10 @@ def pattern_of(terms: list[Term], rows: int, variables: int) -> Any:
                 np.unique(into.positions(count)),
                 tangent.first + tangent.spacing * np.arange(tangent.width),
             )
-            _require_room(len(row) * len(column))
+            require_room(len(row) * len(column))
             total += flags(np.repeat(row, len(column)), np.tile(column, len(row)), total.shape)
         else:
-            _require_room(count * tangent.entries_per_row)
+            require_room(count * tangent.entries_per_row)
             choice = flags(into.positions(count), walk.positions(count), (rows, tangent.rows))
             total += choice @ tangent.pattern
     return total
@@ -144,7 +144,7 @@ def _pattern_of_pairs(pairs: list[Pair], n: int) -> Any:
                 return None
             total += pattern_of([Term(len(rows), Walk.through(rows), right, FIRST)], n, n)
         else:
-            _require_room(count * left.entries_per_row * right.entries_per_row / 10)
+            require_room(count * left.entries_per_row * right.entries_per_row / 10)
             ends = left_rows.positions(count), right_rows.positions(count)
             total += left.pattern.T @ (flags(*ends, (left.rows, right.rows)) @ right.pattern)
     return total if total.nnz < DENSE_SHARE * n * n else None

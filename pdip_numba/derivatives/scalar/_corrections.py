@@ -10,11 +10,11 @@ parameters that follow the model's own. At a width of 0 the copy is the model it
 import math
 
 from pdip_numba._native import Indices, Record, allocate, kernel, new_indices
+from pdip_numba.derivatives.primitives import Op, Trait, has
 from pdip_numba.derivatives.scalar._entries import Entries
 from pdip_numba.derivatives.scalar._first_order import gradients
-from pdip_numba.derivatives.scalar._graph import Graph, binary, constant, multiply, unary
+from pdip_numba.derivatives.scalar._graph import Graph, binary, constant, multiply, operation, unary
 from pdip_numba.derivatives.scalar._kinks import Found, as_choice, stepped_factor
-from pdip_numba.derivatives.scalar._operations import Op, is_unary
 
 
 class _Copy(Record):
@@ -30,11 +30,6 @@ class _Copy(Record):
 @kernel
 def _plus_or_minus(graph: Graph, condition: int) -> int:
     return binary(graph, Op.SUBTRACT, binary(graph, Op.ADD, condition, condition), graph.one)
-
-
-@kernel
-def _repeat(graph: Graph, op: int, a: int, b: int) -> int:
-    return unary(graph, op, a) if is_unary(op) else binary(graph, op, a, b)
 
 
 @kernel
@@ -115,13 +110,13 @@ def _copy_node(source: Graph, node: int, copy: _Copy) -> None:
     if op == Op.CONSTANT:
         new = constant(graph, source.value[node])
     elif node >= source.inputs:
-        new = _repeat(graph, op, copy.renamed[a], copy.renamed[b])
+        new = operation(graph, op, copy.renamed[a], copy.renamed[b])
     copy.renamed[node] = copy.if_true[node] = copy.if_false[node] = new
     if copy.found.governor[node] == node and node > 0:
         copy.if_true[node], copy.if_false[node] = graph.one, graph.zero
     elif copy.found.governor[node] > 0:
-        copy.if_true[node] = _repeat(graph, op, copy.if_true[a], copy.if_true[b])
-        copy.if_false[node] = _repeat(graph, op, copy.if_false[a], copy.if_false[b])
+        copy.if_true[node] = operation(graph, op, copy.if_true[a], copy.if_true[b])
+        copy.if_false[node] = operation(graph, op, copy.if_false[a], copy.if_false[b])
 
 
 @kernel
@@ -131,7 +126,7 @@ def _copy_all(source: Graph, copy: _Copy, arguments: Indices) -> bool:
     holds_kink, kink, has_nested = new_indices(source.arena, size), 0, False
     for node in range(size):
         _copy_node(source, node, copy)
-        if source.op[node] > Op.CONSTANT:
+        if has(source.op[node], Trait.COMPUTED):
             holds_kink[node] = holds_kink[source.left[node]] | holds_kink[source.right[node]]
         if copy.found.convexity[node] != 0:
             d, side, weight = _describe(source, node, copy)

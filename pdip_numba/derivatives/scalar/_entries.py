@@ -10,12 +10,13 @@ from pdip_numba._native import (
     kernel,
     new_indices,
 )
+from pdip_numba.derivatives.primitives import Op, Trait, has
 from pdip_numba.derivatives.scalar._graph import (
     MAX_NODES,
     Graph,
     GraphTooLargeError,
+    is_constant,
 )
-from pdip_numba.derivatives.scalar._operations import Op, chooses_a_branch
 from pdip_numba.derivatives.scalar._partials import Term
 
 
@@ -60,17 +61,34 @@ def _has_singular_constant(graph: Graph, size: int) -> bool:
 
 
 @kernel
-def mark_branches(graph: Graph, size: int) -> Indices:
-    """Flag the nodes that choose a branch, and all beneath them.
+def _hides_overflow(graph: Graph, node: int, may_overflow: Indices) -> bool:
+    """As ``1 / (1 + exp(z))`` does, which is 0 and flat where the slope of `exp` is infinite."""
+    op = graph.op[node]
+    by_left = may_overflow[graph.left[node]] != 0 and op != Op.DIVIDE
+    return has(op, Trait.LEVELS_OFF) and (by_left or may_overflow[graph.right[node]] != 0)
 
-    A branch that is not taken has weight 0 and may hold NaN, so its products must be guarded.
-    So must all products, if a constant makes some slopes 0 and others infinite, and those
-    beneath a power, if such a number may come as a parameter.
+
+@kernel
+def mark_guarded(graph: Graph, size: int) -> Indices:
+    """Flag the nodes whose derivatives need guarded products, in which 0 times anything is 0.
+
+    A branch that is not taken has weight 0 and may hold NaN, and so does an overflow that is
+    hidden. All nodes need them if a constant makes some slopes 0 and others infinite, and those
+    beneath a power do if such a number may come as a parameter.
     """
-    flagged, is_singular = new_indices(graph.arena, size), _has_singular_constant(graph, size)
+    flagged, may_overflow = new_indices(graph.arena, size), new_indices(graph.arena, size)
+    for node in range(graph.inputs, size):
+        a, b = graph.left[node], graph.right[node]
+        overflows = has(graph.op[node], Trait.OVERFLOWS) and not is_constant(graph, b)
+        may_overflow[node] = overflows | may_overflow[a] | may_overflow[b]
+    is_singular = _has_singular_constant(graph, size)
     for node in range(size - 1, graph.inputs - 1, -1):
         op = graph.op[node]
-        is_risky = is_singular or chooses_a_branch(op) or (op == Op.POWER and graph.parameters > 0)
-        if op != Op.CONSTANT and (is_risky or flagged[node] != 0):
+        is_risky = (
+            is_singular or has(op, Trait.CHOOSES) or (op == Op.POWER and graph.parameters > 0)
+        )
+        if op != Op.CONSTANT and (
+            is_risky or flagged[node] or _hides_overflow(graph, node, may_overflow)
+        ):
             flagged[node] = flagged[graph.left[node]] = flagged[graph.right[node]] = 1
     return flagged

@@ -6,7 +6,7 @@ first, and later sweeps stop there.
 """
 
 from pdip_numba._native import Floats, Indices, Record, allocate, kernel, new_floats, new_indices
-from pdip_numba.derivatives.scalar._entries import Entries, append, mark_branches
+from pdip_numba.derivatives.scalar._entries import Entries, append, mark_guarded
 from pdip_numba.derivatives.scalar._graph import Graph
 from pdip_numba.derivatives.scalar._partials import Term, plus, slope, times
 
@@ -87,7 +87,7 @@ def _differentiate(sweep: _Sweep, root: int, row: int, entries: Entries) -> None
                 _add_weight(sweep, shared.column[k], term)
         else:
             for side in range(2):
-                term = times(graph, weight, slope(graph, node, side), guarded)
+                term = slope(graph, node, side, weight, guarded)
                 _add_weight(sweep, graph.right[node] if side else graph.left[node], term)
     for k in range(sweep.reached_count):
         variable = sweep.reached[k]
@@ -134,7 +134,7 @@ def gradients(graph: Graph, size: int, roots: Indices) -> Entries:
     arena = graph.arena
     sweep = allocate(arena, _Sweep)
     sweep.graph = graph
-    sweep.guarded = mark_branches(graph, size)
+    sweep.guarded = mark_guarded(graph, size)
     sweep.visited = new_indices(arena, size)
     sweep.stack = new_indices(arena, size)
     sweep.order = new_indices(arena, size)

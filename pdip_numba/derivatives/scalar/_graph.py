@@ -21,9 +21,11 @@ from pdip_numba._native import (
     is_finite,
     kernel,
     larger,
+    new_floats,
     new_indices,
 )
-from pdip_numba.derivatives.scalar._operations import Op, apply, has_derivative, is_unary
+from pdip_numba.derivatives.primitives import Op, Trait, apply, has
+from pdip_numba.derivatives.primitives._dispatch import most_registers
 
 MAX_NODES = 40_000_000
 _LISTED_USES = 8
@@ -50,6 +52,8 @@ class Graph(Record):
     hashed: int
     zero: int
     one: int
+    register_factor: Floats  # terms, while a partial derivative is worked out
+    register_node: Indices
 
 
 @kernel
@@ -92,7 +96,7 @@ def _append(graph: Graph, op: int, left: int, right: int, value: float) -> int:
         _reserve_nodes(graph, node + 1)
     graph.size += 1
     graph.op[node], graph.left[node], graph.right[node], graph.value[node] = op, left, right, value
-    if op != Op.CONSTANT and has_derivative(op):
+    if has(op, Trait.DIFFERENTIABLE):
         graph.varies[node] = graph.varies[left] | graph.varies[right]
     return node
 
@@ -151,6 +155,8 @@ def new_graph(arena: Arena, variables: int, parameters: int, rows: int, expected
     graph.size = graph.inputs
     for variable in range(variables):
         graph.varies[variable] = 1
+    graph.register_factor = new_floats(arena, most_registers()[0])
+    graph.register_node = new_indices(arena, most_registers()[0])
     graph.zero = constant(graph, 0.0)
     graph.one = constant(graph, 1.0)
     return graph
@@ -206,7 +212,7 @@ def _power(graph: Graph, base: int, exponent: int) -> int:
 
 @kernel
 def binary(graph: Graph, op: int, a: int, b: int) -> int:
-    if is_constant(graph, a) and is_constant(graph, b):
+    if is_constant(graph, a) and is_constant(graph, b) and op != Op.ARGUMENT:
         return constant(graph, apply(op, graph.value[a], graph.value[b]))
     if op == Op.MULTIPLY:
         return multiply(graph, a, b)
@@ -222,6 +228,12 @@ def binary(graph: Graph, op: int, a: int, b: int) -> int:
     elif op == Op.GATE and (is_constant(graph, a) or b == graph.zero):
         return graph.zero if a == graph.zero else b
     return _intern(graph, op, a, b)
+
+
+@kernel
+def operation(graph: Graph, op: int, a: int, b: int) -> int:
+    """Unary or binary."""
+    return unary(graph, op, a) if has(op, Trait.UNARY) else binary(graph, op, a, b)
 
 
 @kernel
@@ -256,7 +268,7 @@ def add_nodes(
     for k in range(len(roots)):
         renamed[roots[k]] = 1
     for node in range(len(op) - 1, -1, -1):
-        if renamed[node] != 0 and op[node] > Op.CONSTANT:
+        if renamed[node] != 0 and has(op[node], Trait.COMPUTED):
             renamed[left[node]] = renamed[right[node]] = 1
     for node in range(len(op)):
         if renamed[node] == 0:
@@ -265,9 +277,7 @@ def add_nodes(
             renamed[node] = node
         elif op[node] == Op.CONSTANT:
             renamed[node] = constant(graph, value[node])
-        elif is_unary(op[node]):
-            renamed[node] = unary(graph, op[node], renamed[left[node]])
         else:
-            renamed[node] = binary(graph, op[node], renamed[left[node]], renamed[right[node]])
+            renamed[node] = operation(graph, op[node], renamed[left[node]], renamed[right[node]])
     for k in range(len(roots)):
         roots[k] = renamed[roots[k]]

@@ -29,7 +29,7 @@ from pdip_numba._native.lanes import (
     sin_or_nan,
 )
 from pdip_numba.callbacks._interface import Request
-from pdip_numba.derivatives.scalar._operations import Op, apply
+from pdip_numba.derivatives.primitives import Op, apply
 
 VALUES, FIRST_ORDER, SECOND_ORDER = range(3)
 # A shorter run saves too little time to give up the last bit, which the C library gets right.
@@ -81,7 +81,11 @@ def _run_in_lanes(op: int, operands: Indices, slots: Floats, results: Floats) ->
 def _run_functions(program: Program, run: int, start: int, stop: int, slots: Floats) -> None:
     results, op = slots[program.inputs + len(program.constants) :], program.run_op[run]
     is_long = program.run_start[run + 1] - program.run_start[run] >= _WORTH_LANES
-    if Op.EXP <= op <= Op.COS and is_long:
+    if op == Op.GUARDED_MULTIPLY:
+        for k in range(start, stop):
+            a, b = slots[program.left[k]], slots[program.right[k]]
+            results[k] = a * b if a * b == a * b else apply(op, a, b)
+    elif is_long and (op == Op.EXP or op == Op.LOG or op == Op.SIN or op == Op.COS):
         _run_in_lanes(op, program.left[start:stop], slots, results[start:])
     else:
         for k in range(start, stop):
@@ -135,13 +139,12 @@ def _load(source: Floats, slots: Floats) -> bool:
     return difference != 0
 
 
-@kernel
-def run_tape(output: Output, request: Request) -> int:
-    program = output.program
-    state = request.scratch[program.scratch_start :]
+@kernel(inline=True)
+def load_inputs(output: Output, request: Request, state: Floats) -> int:
+    """Return how many stages are still up to date."""
     slots = state[1:]
     if state[0] == 0.0:
-        copy(program.constants, slots[program.inputs :])
+        copy(output.program.constants, slots[output.program.inputs :])
     moved = _load(request.x, slots) | _load(request.params, slots[len(request.x) :])
     ready = 0 if moved or state[0] == 0.0 else int(state[0]) - 1
     if output.stage == SECOND_ORDER:
@@ -149,11 +152,24 @@ def run_tape(output: Output, request: Request) -> int:
         weights[0] = request.obj_factor
         copy(request.y, weights[1:])
     state[0] = 1 + ready
+    return ready
+
+
+@kernel(inline=True)
+def note_progress(output: Output, ready: int, state: Floats) -> None:
+    """The Hessian's stage is never up to date: it also depends on the weights."""
+    state[0] = 1 + smaller(larger(ready, output.stage + 1), SECOND_ORDER)
+
+
+@kernel
+def run_tape(output: Output, request: Request) -> int:
+    program = output.program
+    state = request.scratch[program.scratch_start :]
+    ready, slots = load_inputs(output, request, state), state[1:]
     team = request.tape_team
     if address_of(team) == 0 or call(team.function, team.context, output) != Outcome.OK:
         for stage in range(ready, output.stage + 1):
             _run_stage(program, stage, slots)
         write_results(output, 0, len(output.slot), slots, request.out)
-    # The Hessian's stage is never up to date: it also depends on the weights.
-    state[0] = 1 + smaller(larger(ready, output.stage + 1), SECOND_ORDER)
+    note_progress(output, ready, state)
     return Outcome.OK

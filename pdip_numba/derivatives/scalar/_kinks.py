@@ -6,8 +6,8 @@ A choice is written ``where(u > 0, a * u, b * u)``, or as a product ``u * where(
 import math
 
 from pdip_numba._native import Floats, Indices, Record, allocate, kernel, new_floats, new_indices
+from pdip_numba.derivatives.primitives import Op, Trait, apply, has
 from pdip_numba.derivatives.scalar._graph import Graph
-from pdip_numba.derivatives.scalar._operations import Op, apply, has_derivative
 
 _SAMPLES = 3
 _SAME_RATIO = 1e-7
@@ -81,7 +81,7 @@ def _find_governors(graph: Graph, found: Found) -> None:
     for node in range(len(governor)):
         op, a, b = graph.op[node], graph.left[node], graph.right[node]
         if_true[node] = if_false[node] = found.samples[node]
-        if op <= Op.CONSTANT:
+        if not has(op, Trait.COMPUTED):
             governor[node] = _TANGLED if node < graph.variables else 0
         elif _is_comparison(graph, node) and (graph.varies[a] or graph.varies[b]):
             governor[node], if_true[node], if_false[node] = node, 1.0, 0.0
@@ -134,7 +134,7 @@ def find_kinks(graph: Graph, size: int, roots: Indices) -> Found:
         is_reached[roots[k]] = 1
     for node in range(size - 1, graph.inputs - 1, -1):
         op, left, right = graph.op[node], graph.left[node], graph.right[node]
-        if not (is_reached[node] and graph.varies[node] and has_derivative(op)):
+        if not (is_reached[node] and graph.varies[node] and has(op, Trait.DIFFERENTIABLE)):
             continue
         if op == Op.ABSOLUTE or op == Op.MAXIMUM or op == Op.MINIMUM:
             found.convexity[node] = -1 if op == Op.MINIMUM else 1

@@ -1,21 +1,22 @@
-"""The table of partial derivatives, and arithmetic on the terms that carry them.
+"""The table's partial derivatives as new nodes, and arithmetic on the terms that carry them.
 
 A term is a number times a node. Keeping the number outside the graph means that linear and
 quadratic parts of a model differentiate to constants without adding any node.
 """
 
-import math
-
 from pdip_numba._native import is_finite, kernel
+from pdip_numba.derivatives.primitives import Op
+from pdip_numba.derivatives.primitives._dispatch import line_numbers, line_words, program_starts
+from pdip_numba.derivatives.primitives._formulas import FIRST_LINE, PARTIALS
 from pdip_numba.derivatives.scalar._graph import (
     Graph,
     binary,
     constant,
     is_constant,
     multiply,
+    operation,
     unary,
 )
-from pdip_numba.derivatives.scalar._operations import Op
 
 Term = tuple[float, int]
 
@@ -56,158 +57,79 @@ def plus(graph: Graph, a: Term, b: Term) -> Term:
 
 
 @kernel
-def _inverse(graph: Graph, a: int) -> int:
-    return binary(graph, Op.DIVIDE, graph.one, a)
+def _as_node(graph: Graph, term: Term) -> int:
+    if term[0] == 1.0:
+        return term[1]
+    if term[0] == -1.0:
+        return unary(graph, Op.NEGATIVE, term[1])
+    return multiply(graph, constant(graph, term[0]), term[1])
+
+
+@kernel(inline=True)
+def _write(graph: Graph, register: int, node: int) -> None:
+    is_number = is_constant(graph, node) and is_finite(graph.value[node])
+    graph.register_factor[register] = graph.value[node] if is_number else 1.0
+    graph.register_node[register] = graph.one if is_number else node
 
 
 @kernel
-def _square_plus(graph: Graph, a: int, shift: float) -> int:
-    return binary(graph, Op.ADD, multiply(graph, a, a), constant(graph, shift))
+def _run(graph: Graph, node: int, first: int, stop: int, weight: Term, guarded: bool) -> Term:
+    """`weight` times the result of these lines of the table's programs, for `node`."""
+    factors, nodes = graph.register_factor, graph.register_node
+    _write(graph, 0, graph.left[node])
+    _write(graph, 1, graph.right[node])
+    _write(graph, 2, node)
+    for line in range(first, stop):
+        words, register = line_words()[3 * line :], FIRST_LINE + line - first
+        op, a, b = (
+            words[0],
+            (factors[words[1]], nodes[words[1]]),
+            (factors[words[2]], nodes[words[2]]),
+        )
+        if op == Op.CONSTANT:
+            factors[register], nodes[register] = line_numbers()[line], graph.one
+        elif op == Op.NEGATIVE:
+            factors[register], nodes[register] = -a[0], a[1]
+        elif op == Op.MULTIPLY or op == Op.GUARDED_MULTIPLY:
+            if guarded and line == stop - 1:
+                # The weight comes first: in log(1 / u) the slope of 1 / u underflows long before
+                # the derivative does.
+                a, weight = times(graph, weight, a, True), (1.0, graph.one)
+            is_guarded = op == Op.GUARDED_MULTIPLY or (guarded and a[1] != b[1])
+            factors[register], nodes[register] = times(graph, a, b, is_guarded)
+        else:
+            _write(graph, register, operation(graph, op, _as_node(graph, a), _as_node(graph, b)))
+    last = FIRST_LINE + stop - 1 - first
+    return times(graph, weight, (factors[last], nodes[last]), guarded)
 
 
 @kernel
-def _power_less(graph: Graph, base: int, exponent: int, drop: float) -> int:
-    lowered = binary(graph, Op.SUBTRACT, exponent, constant(graph, drop))
-    return binary(graph, Op.POWER, base, lowered)
-
-
-@kernel
-def _unary_slope(graph: Graph, node: int) -> Term:
-    op, a = graph.op[node], graph.left[node]
-    if op == Op.NEGATIVE:
-        return -1.0, graph.one
-    if op == Op.SQUARE:
-        return 2.0, a
-    if op == Op.ABSOLUTE:
-        return 1.0, unary(graph, Op.SIGN, a)
-    if op == Op.SQRT:
-        return 0.5, _inverse(graph, node)
-    if op == Op.EXP or op == Op.EXPM1:
-        return 1.0, unary(graph, Op.EXP, a)
-    if op == Op.LOG or op == Op.LOG1P:
-        return 1.0, _inverse(graph, a if op == Op.LOG else binary(graph, Op.ADD, a, graph.one))
-    if op == Op.SIN or op == Op.SINH:
-        return 1.0, unary(graph, Op.COS if op == Op.SIN else Op.COSH, a)
-    if op == Op.COS:
-        return -1.0, unary(graph, Op.SIN, a)
-    if op == Op.COSH:
-        return 1.0, unary(graph, Op.SINH, a)
-    if op == Op.TAN:
-        return 1.0, _square_plus(graph, node, 1.0)
-    if op == Op.TANH:
-        secant = _inverse(graph, unary(graph, Op.COSH, a))
-        return 1.0, multiply(graph, secant, secant)
-    if op == Op.ERF:
-        exponent = unary(graph, Op.NEGATIVE, multiply(graph, a, a))
-        return 2.0 / math.sqrt(math.pi), unary(graph, Op.EXP, exponent)
-    # The inverse functions: the slope is a power of a^2 + 1 or of a^2 - 1.
-    inner = _square_plus(graph, a, 1.0 if op == Op.ARCTAN or op == Op.ARCSINH else -1.0)
-    if op == Op.ARCSIN or op == Op.ARCCOS:
-        inner = unary(graph, Op.NEGATIVE, inner)
-    if op != Op.ARCTAN and op != Op.ARCTANH:
-        inner = unary(graph, Op.SQRT, inner)
-    return -1.0 if op == Op.ARCCOS or op == Op.ARCTANH else 1.0, _inverse(graph, inner)
-
-
-@kernel
-def _unary_curvature(graph: Graph, node: int) -> Term:
-    op, a = graph.op[node], graph.left[node]
-    if op == Op.NEGATIVE or op == Op.ABSOLUTE or op == Op.SQUARE:
-        return 2.0 if op == Op.SQUARE else 0.0, graph.one
-    if op == Op.SIN or op == Op.COS or op == Op.SINH or op == Op.COSH:
-        return -1.0 if op <= Op.COS else 1.0, node
-    factor, slope = _unary_slope(graph, node)
-    if op == Op.EXP or op == Op.EXPM1:
-        return 1.0, slope
-    if op == Op.TAN or op == Op.TANH:
-        return 2.0 if op == Op.TAN else -2.0, multiply(graph, node, slope)
-    if op == Op.ERF:
-        return -2.0 * factor, multiply(graph, a, slope)
-    squared = multiply(graph, slope, slope)
-    if op == Op.LOG or op == Op.LOG1P:
-        return -1.0, squared
-    if op == Op.ARCTAN or op == Op.ARCTANH:
-        return -2.0 * factor, multiply(graph, a, squared)
-    cubed = multiply(graph, squared, slope)
-    if op == Op.SQRT:
-        return -0.25, cubed
-    return 1.0 if op == Op.ARCSIN else -1.0, multiply(graph, a, cubed)
-
-
-@kernel
-def _inverse_square_radius(graph: Graph, a: int, b: int) -> int:
-    return _inverse(graph, binary(graph, Op.ADD, multiply(graph, a, a), multiply(graph, b, b)))
-
-
-@kernel
-def slope(graph: Graph, node: int, side: int) -> Term:
-    """The derivative of `node` with respect to its left (`side` 0) or right (1) operand."""
-    op, a, b = graph.op[node], graph.left[node], graph.right[node]
-    if not graph.varies[b if side else a]:
+def _partial(graph: Graph, node: int, which: int, weight: Term, guarded: bool) -> Term:
+    starts = program_starts()[PARTIALS * graph.op[node] + which :]
+    first, stop = starts[0], starts[1]
+    if first == stop or weight[0] == 0.0:
         return 0.0, graph.one
-    if op == Op.ADD or op == Op.SUBTRACT:
-        return -1.0 if side and op == Op.SUBTRACT else 1.0, graph.one
-    if op == Op.MULTIPLY:
-        return as_term(graph, a if side else b)
-    if op == Op.DIVIDE:
-        inverse = _inverse(graph, b)
-        return (-1.0, multiply(graph, node, inverse)) if side else as_term(graph, inverse)
-    if op == Op.POWER:
-        if side:  # guarded, because 0^b is flat although log(0) is infinite
-            return times(graph, (1.0, node), as_term(graph, unary(graph, Op.LOG, a)), True)
-        return times(graph, as_term(graph, b), (1.0, _power_less(graph, a, b, 1.0)), True)
-    if op == Op.ARCTAN2:
-        scale = _inverse_square_radius(graph, a, b)
-        return -1.0 if side else 1.0, multiply(graph, a if side else b, scale)
-    if op == Op.MINIMUM or op == Op.MAXIMUM:
-        low, high = (a, b) if op == Op.MINIMUM else (b, a)
-        if side:
-            return 1.0, binary(graph, Op.LESS, high, low)
-        return 1.0, binary(graph, Op.LESS_EQUAL, low, high)
-    if op == Op.SLOPE:
-        return (0.0, graph.one) if side else as_term(graph, b)
-    if op == Op.GATE:
-        return 1.0 * side, unary(graph, Op.ABSOLUTE, unary(graph, Op.SIGN, a))
-    return (0.0, graph.one) if side else _unary_slope(graph, node)
+    op, source = line_words()[3 * first], line_words()[3 * first + 1]
+    if stop == first + 1 and op == Op.CONSTANT:  # most nodes are sums
+        return weight[0] * line_numbers()[first], weight[1]
+    if op == Op.INPUT:  # or products
+        given = node if source == 2 else graph.right[node] if source else graph.left[node]
+        return times(graph, weight, as_term(graph, given), guarded)
+    return _run(graph, node, first, stop, weight, guarded)
 
 
 @kernel
-def _power_curvature(graph: Graph, node: int, sides: int) -> Term:
+def slope(graph: Graph, node: int, side: int, weight: Term, guarded: bool) -> Term:
+    """`weight` times the derivative of `node` by its left (`side` 0) or right (1) operand."""
+    if not graph.varies[graph.right[node] if side else graph.left[node]]:
+        return 0.0, graph.one
+    return _partial(graph, node, side, weight, guarded)
+
+
+@kernel
+def curvature(graph: Graph, node: int, sides: int, weight: Term, guarded: bool) -> Term:
+    """The same for a second derivative: twice by the left (`sides` 0), mixed (1) or the right."""
     a, b = graph.left[node], graph.right[node]
-    if sides == 0:
-        factor = as_term(graph, multiply(graph, b, binary(graph, Op.SUBTRACT, b, graph.one)))
-        return times(graph, factor, (1.0, _power_less(graph, a, b, 2.0)), True)
-    log = unary(graph, Op.LOG, a)
-    if sides == 2:
-        return times(graph, (1.0, node), as_term(graph, multiply(graph, log, log)), True)
-    mixed = binary(graph, Op.ADD, graph.one, multiply(graph, b, log))
-    return times(graph, (1.0, _power_less(graph, a, b, 1.0)), (1.0, mixed), True)
-
-
-@kernel
-def curvature(graph: Graph, node: int, sides: int) -> Term:
-    """The second derivative: twice by the left operand (`sides` 0), mixed (1) or the right (2)."""
-    op, a, b = graph.op[node], graph.left[node], graph.right[node]
-    none = (0.0, graph.one)
     if (sides < 2 and not graph.varies[a]) or (sides > 0 and not graph.varies[b]):
-        return none
-    if op == Op.SLOPE:  # the second differential is db da, and a mixed term counts twice
-        return (0.5, graph.one) if sides == 1 else none
-    if op >= Op.NEGATIVE:
-        return _unary_curvature(graph, node) if sides == 0 else none
-    if op == Op.MULTIPLY and sides == 1:
-        return 1.0, graph.one
-    if op == Op.DIVIDE and sides > 0:
-        inverse = _inverse(graph, b)
-        squared = multiply(graph, inverse, inverse)
-        return (-1.0, squared) if sides == 1 else (2.0, multiply(graph, node, squared))
-    if op == Op.POWER:
-        return _power_curvature(graph, node, sides)
-    if op == Op.ARCTAN2:
-        scale = _inverse_square_radius(graph, a, b)
-        scale = multiply(graph, scale, scale)
-        if sides == 1:
-            gap = binary(graph, Op.SUBTRACT, multiply(graph, a, a), multiply(graph, b, b))
-            return 1.0, multiply(graph, gap, scale)
-        return 2.0 * (sides - 1), multiply(graph, multiply(graph, a, b), scale)
-    return none
+        return 0.0, graph.one
+    return _partial(graph, node, 2 + sides, weight, guarded)

@@ -60,7 +60,7 @@ class RoundableTape:
         sources = self.tape.sources(scratch)
         kinks = Kinks(count, wrapped(sources.pop("watched")))
         return {
-            name: Source(wrapped(source), source.pattern, has_kinks=True, kinks=kinks)
+            name: dataclasses.replace(source, callback=wrapped(source), has_kinks=True, kinks=kinks)
             for name, source in sources.items()
         }
 

@@ -17,7 +17,7 @@ from pdip_numba._native import (
     new_indices,
     smaller,
 )
-from pdip_numba.derivatives.scalar._entries import Entries, append, mark_branches
+from pdip_numba.derivatives.scalar._entries import Entries, append, mark_guarded
 from pdip_numba.derivatives.scalar._graph import Graph, GraphTooLargeError
 from pdip_numba.derivatives.scalar._partials import Term, curvature, plus, slope, times
 
@@ -92,7 +92,8 @@ def _add_weight(sweep: _Sweep, node: int, term: Term) -> None:
 def _eliminate(sweep: _Sweep, node: int, guarded: bool) -> None:
     graph, pool = sweep.graph, sweep.pool
     a, b = graph.left[node], graph.right[node]
-    by_a, by_b = slope(graph, node, 0), slope(graph, node, 1)
+    by_a = slope(graph, node, 0, (1.0, graph.one), guarded)
+    by_b = slope(graph, node, 1, (1.0, graph.one), guarded)
     _merge(sweep, node)
     square = (0.0, graph.one)
     k = sweep.first[node]
@@ -109,7 +110,7 @@ def _eliminate(sweep: _Sweep, node: int, guarded: bool) -> None:
     for sides in range(3):
         pushed = times(graph, square, by_b if sides == 2 else by_a, guarded)
         pushed = times(graph, pushed, by_a if sides == 0 else by_b, guarded)
-        created = times(graph, weight, curvature(graph, node, sides), guarded)
+        created = curvature(graph, node, sides, weight, guarded)
         factor, total = plus(graph, pushed, created)
         if sides == 1:
             factor *= 2.0
@@ -134,7 +135,7 @@ def lagrangian_hessian(graph: Graph, size: int, roots: Indices, max_products: in
     sweep.position = new_indices(arena, size)
     sweep.factor = new_floats(arena, size)
     sweep.weight = new_indices(arena, size)
-    guarded = mark_branches(graph, size)
+    guarded = mark_guarded(graph, size)
     for k in range(len(roots)):
         _add_weight(sweep, roots[k], (1.0, graph.variables + graph.parameters + k))
     for node in range(size - 1, graph.inputs - 1, -1):

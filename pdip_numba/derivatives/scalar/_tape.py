@@ -9,6 +9,13 @@ import numpy as np
 from pdip_numba._native import Callback, Floats, Indices, compiled_callback, kernel, larger
 from pdip_numba.callbacks._patterns import Pattern
 from pdip_numba.callbacks._source import Scratch, Source
+from pdip_numba.derivatives.primitives import Op, Trait, flags
+from pdip_numba.derivatives.scalar._calls import (
+    CallingOutput,
+    Calls,
+    lay_out_calls,
+    run_tape_with_calls,
+)
 from pdip_numba.derivatives.scalar._entries import Entries
 from pdip_numba.derivatives.scalar._first_order import gradients
 from pdip_numba.derivatives.scalar._graph import Graph, GraphTooLargeError
@@ -20,12 +27,13 @@ from pdip_numba.derivatives.scalar._interpreter import (
     Program,
     run_tape,
 )
-from pdip_numba.derivatives.scalar._operations import Op
 from pdip_numba.derivatives.scalar._second_order import lagrangian_hessian
 
 _UNUSED = SECOND_ORDER + 1
 _MAX_PRODUCTS = 1_000_000_000
-_IS_KINK = np.isin(np.arange(len(Op)), [Op.ABSOLUTE, Op.MINIMUM, Op.MAXIMUM, Op.GATE])
+_IS_KINK = flags(Trait.KINKED)
+_IS_OPERATION = flags(Trait.COMPUTED)
+_IS_OPERATION[[Op.ARGUMENT, Op.RESULT]] = False  # their call does their work
 
 
 class _Results(NamedTuple):
@@ -37,13 +45,14 @@ class _Results(NamedTuple):
 
 @dataclass(frozen=True)
 class Tape:
-    """Straight-line code for some of a problem's callbacks. It holds only arrays, so it pickles."""
+    """Straight-line code for some of a problem's callbacks. Without `calls` it pickles."""
 
     inputs: int
     arrays: dict[str, np.ndarray]  # the vector fields of a `Program`
     results: dict[str, _Results]  # by the callback's name
     kinks_in_x: bool | None = None  # a tape that release 0.1 pickled does not say
     stand_in: Any = None  # whose callbacks replace its own: the same with kinks that can be rounded
+    calls: Calls | None = None
 
     @property
     def has_kinks(self) -> bool:
@@ -59,7 +68,8 @@ class Tape:
         """The callbacks, which share one stretch of `scratch`."""
         if self.stand_in is not None:
             return dict(self.stand_in.sources(scratch))
-        start = scratch.claim(1 + self.inputs + len(self.arrays["constants"]) + self.operations)
+        calls, slots = self.calls, self.inputs + len(self.arrays["constants"]) + self.operations
+        start = scratch.claim(1 + slots + (calls.slots if calls else 0))
         most_results = max((len(results.node) for results in self.results.values()), default=0)
         scratch.largest_tape = max(scratch.largest_tape, self.operations + most_results)
         program = Program(scratch_start=start, inputs=self.inputs, **self.arrays)
@@ -67,10 +77,15 @@ class Tape:
         def callback(results: _Results) -> Callback:
             stage, slot, factor, _ = results
             output = Output(program=program, stage=stage, slot=slot, factor=factor)
-            return compiled_callback(run_tape, output)
+            if calls is None:
+                return compiled_callback(run_tape, output)
+            calling = CallingOutput(output=output, table=calls.table, arguments=calls.arguments)
+            calling.kept_alive["routines"] = calls.routines
+            return compiled_callback(run_tape_with_calls, calling)
 
+        needs_python = any(routine.needs_python for routine in (calls.routines if calls else ()))
         return {
-            name: Source(callback(results), results.pattern, has_kinks=self.has_kinks)
+            name: Source(callback(results), results.pattern, needs_python, self.has_kinks)
             for name, results in self.results.items()
         }
 
@@ -151,7 +166,7 @@ def _lay_out(graph: Graph, results: dict[str, _Results]) -> Tape:
 
     op, used, varies = graph.op[:size], stage != _UNUSED, graph.varies[:size] != 0
     constants = np.flatnonzero(used & (op == Op.CONSTANT))
-    nodes = np.flatnonzero(used & (op > Op.CONSTANT))
+    nodes = np.flatnonzero(used & _IS_OPERATION[op])
     kind = np.where(op[nodes] == Op.SQUARE, Op.MULTIPLY, op[nodes]).astype(np.int32)
     keys_per_stage = (int(level.max()) + 1) * len(Op)
     run_key = stage[nodes] * np.int64(keys_per_stage) + level[nodes] * np.int64(len(Op)) + kind
@@ -163,6 +178,10 @@ def _lay_out(graph: Graph, results: dict[str, _Results]) -> Tape:
 
     slot = np.arange(size, dtype=np.int32)
     slot[np.concatenate([constants, nodes])] = inputs + np.arange(len(constants) + len(nodes))
+    calls, is_call = None, op[nodes] == Op.CALL
+    if is_call.any():
+        first, read = inputs + len(constants) + len(nodes), used & (op == Op.RESULT)
+        calls = lay_out_calls(graph, nodes[is_call], np.flatnonzero(read), slot, first)
     stage_start = np.searchsorted(run_key[run_start] // keys_per_stage, np.arange(_UNUSED + 1))
     arrays: dict[str, np.ndarray] = {
         "constants": graph.value[constants],
@@ -174,5 +193,8 @@ def _lay_out(graph: Graph, results: dict[str, _Results]) -> Tape:
     }
     is_slope = op[nodes] == Op.SLOPE  # its operands may have no slots
     arrays["left"][is_slope] = arrays["right"][is_slope] = 0
+    if calls:
+        arrays["left"][is_call] = np.arange(np.count_nonzero(is_call))
     results = {name: r._replace(node=slot[r.node]) for name, r in results.items()}
-    return Tape(inputs, arrays, results, bool(_IS_KINK[op[(stage == VALUES) & varies]].any()))
+    has_kinks = bool(_IS_KINK[op[(stage == VALUES) & varies]].any())
+    return Tape(inputs, arrays, results, has_kinks, calls=calls)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pdip_numba._native import Floats, Indices, kernel
-from pdip_numba.derivatives.scalar._operations import Op, apply, is_piecewise_constant
+from pdip_numba.derivatives.primitives import Op, Trait, apply, has
 
 # The function may round differently: it may sum in another order, or use fused or fast maths.
 _ROUNDING = 1e-12
@@ -18,7 +18,7 @@ _SAMPLES, _SPREADS = 4, 30  # how often rounding is sampled, and the margin on t
 def _evaluate(op: Indices, left: Indices, right: Indices, value: Floats, error: Floats) -> None:
     """Fill in each node's value, and how far rounding in and before it might move that."""
     for node in range(len(op)):
-        if op[node] <= Op.CONSTANT:
+        if not has(op[node], Trait.COMPUTED):
             continue
         a, b = value[left[node]], value[right[node]]
         error_a, error_b = error[left[node]], error[right[node]]
@@ -34,7 +34,7 @@ def _evaluate(op: Indices, left: Indices, right: Indices, value: Floats, error: 
                 change = abs(apply(op[node], moved_a, moved_b) - result)
                 if spread < change < math.inf:  # not where the move leaves the domain
                     spread = change
-        if not is_piecewise_constant(op[node]):
+        if not has(op[node], Trait.JUMPS):
             spread += _ROUNDING * abs(result)
         error[node] = spread if abs(result) < math.inf else 0.0
 

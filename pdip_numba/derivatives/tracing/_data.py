@@ -17,7 +17,7 @@ import numpy as np
 
 from pdip_numba._native import Floats
 from pdip_numba.derivatives.arrays._steps import Map
-from pdip_numba.derivatives.scalar._operations import Op
+from pdip_numba.derivatives.primitives import Op
 from pdip_numba.derivatives.tracing._paths import (
     NUMBERS,
     is_from_pandas,

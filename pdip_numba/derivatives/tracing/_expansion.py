@@ -15,8 +15,12 @@ from pdip_numba.derivatives.arrays._steps import (
     Run,
     nodes_in,
 )
-from pdip_numba.derivatives.scalar._operations import Op
+from pdip_numba.derivatives.primitives import Op
+from pdip_numba.derivatives.primitives._routine import Routine
+from pdip_numba.derivatives.scalar._calls import number_of
 from pdip_numba.derivatives.tracing._nodes import NodeList
+
+_SMALL_CALL = 1000  # entries in the Hessians of one row; more are better summed as a matrix
 
 
 def nodes_for(step: steps.Step) -> float:
@@ -28,6 +32,9 @@ def nodes_for(step: steps.Step) -> float:
         return 4 * length * len(step.table)
     if isinstance(step, steps.Product) and isinstance(first, np.ndarray) and not step.change_only:
         return 3 * math.prod(step.shape)
+    if isinstance(step, steps.Call) and step.routine.derivatives != 1:
+        entries = step.routine.size(step.routine.derivatives)
+        return 3 * entries + length if entries <= _SMALL_CALL * step.routine.rows else math.inf
     return math.inf
 
 
@@ -97,6 +104,8 @@ class _Expansion:
             if step.factors is not None:
                 last = nodes.add_many(Op.MULTIPLY, nodes.add_constants(step.factors), last)
             return nodes.add_group_sums(last, step.rows, step.size)
+        if isinstance(step, steps.Call):
+            return self._write_call(step.routine, last)
         assert isinstance(step, steps.Product)
         rows, inner, columns = step.shape
         matrix = np.reshape(step.operands[0][0], (rows, inner))  # type: ignore[arg-type]
@@ -105,3 +114,23 @@ class _Expansion:
         terms = nodes.add_many(Op.MULTIPLY, factors, last.reshape(inner, columns)[column])
         groups = row[:, None] * columns + np.arange(columns)
         return nodes.add_group_sums(terms.ravel(), groups.ravel(), step.size)
+
+    def _write_call(self, routine: Routine, inputs: Any) -> Any:
+        """Its values, plus changes in the inputs times its Jacobian, and so on (see `Op.SLOPE`)."""
+        nodes, results = self._nodes, []
+        link = number = nodes.constant(float(number_of(routine)))
+        for argument in inputs.tolist():
+            link = nodes.add(Op.ARGUMENT, link, argument)
+        for order in range(routine.derivatives + 1):
+            link = nodes.add(Op.CALL, link, number)
+            places = nodes.add_constants(np.arange(float(routine.size(order))))
+            results.append(nodes.add_many(Op.RESULT, link, places))
+        total, rows, k = results.pop(), routine.rows, routine.inputs
+        while results:
+            changes = nodes.add_many(
+                Op.SLOPE, inputs.reshape(rows, 1, k), total.reshape(rows, -1, k)
+            )
+            total = nodes.add_many(
+                Op.ADD, results.pop(), nodes.add_tree(Op.ADD, changes.reshape(-1, k).T)
+            )
+        return total

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from pdip_numba._native import Callback, Record, call, compiled_callback, copy, kernel
+from pdip_numba._native import Callback, Outcome, Record, call, compiled_callback, copy, kernel
 from pdip_numba.callbacks._interface import Request
 from pdip_numba.callbacks._source import Kinks, Scratch, Source
 
@@ -35,9 +35,10 @@ def _call_with_share(share: _Share, request: Request) -> int:
 @kernel
 def _list_arguments(both: _Both, request: Request) -> int:
     out = request.out
-    call(both.first.function, both.first.context, request)
+    outcome = call(both.first.function, both.first.context, request)
     request.out = out[both.count :]
-    outcome = call(both.second.function, both.second.context, request)
+    if outcome == Outcome.OK:
+        outcome = call(both.second.function, both.second.context, request)
     request.out = out
     return outcome
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pdip_numba._native import Floats, Indices
 from pdip_numba.derivatives.arrays._steps import Columns
-from pdip_numba.derivatives.scalar._operations import Op
+from pdip_numba.derivatives.primitives import Op
 
 
 class NodeList:
@@ -93,7 +93,10 @@ class NodeList:
 
     def columns(self) -> Columns:
         """The operations, left operands, right operands and constants' values, by node."""
-        op, left, right = np.frombuffer(self._triples, np.int32).reshape(-1, 3).T.copy()
-        value = np.zeros(self.size)
-        value[op == Op.CONSTANT] = self._constants
+        return self.columns_from(0)
+
+    def columns_from(self, first: int) -> Columns:
+        op, left, right = np.frombuffer(self._triples, np.int32).reshape(-1, 3)[first:].T.copy()
+        value, is_constant = np.zeros(len(op)), op == Op.CONSTANT
+        value[is_constant] = np.frombuffer(self._constants)[left[is_constant]]
         return op, left, right, value

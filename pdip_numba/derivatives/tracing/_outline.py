@@ -22,7 +22,7 @@ from pdip_numba.derivatives.arrays._steps import (
     Step,
     nodes_in,
 )
-from pdip_numba.derivatives.scalar._operations import Op
+from pdip_numba.derivatives.primitives import Op
 from pdip_numba.derivatives.tracing._data import Rows
 
 _CONSTANT, _POWER = int(Op.CONSTANT), int(Op.POWER)

@@ -22,7 +22,7 @@ from pdip_numba.derivatives.arrays._steps import (
     Scatter,
     Step,
 )
-from pdip_numba.derivatives.scalar._operations import Op
+from pdip_numba.derivatives.primitives import Op
 from pdip_numba.derivatives.tracing._data import Rows
 from pdip_numba.derivatives.tracing._outline import renamed_operand, renaming
 

@@ -23,7 +23,9 @@ import numpy as np
 
 from pdip_numba._native import Floats, Indices
 from pdip_numba.derivatives.arrays._steps import (
+    COMPARISONS,
     FIRST_ARRAY_NODE,
+    Call,
     Columns,
     Gather,
     Inverse,
@@ -34,7 +36,7 @@ from pdip_numba.derivatives.arrays._steps import (
     is_condition,
     nodes_in,
 )
-from pdip_numba.derivatives.scalar._operations import Op
+from pdip_numba.derivatives.primitives import Trait, flags
 from pdip_numba.derivatives.tracing._nodes import NodeList
 from pdip_numba.derivatives.tracing._reads import Reads
 
@@ -44,6 +46,7 @@ DATA_LENGTH = 16  # an array this many times as long as x runs over data, not ov
 _MAX_IN_STEPS = 1_000_000_000
 SANDBOX_MARK = "__traced_copy__"  # a key in the globals of the user's functions as they are traced
 _TAG = 0x7FFC5EED  # the high half of a cell that holds a node
+_COMPARES, _IS_COMPUTED = flags(Trait.COMPARES), flags(Trait.COMPUTED)
 _AS_BITS, _AS_FLOAT = struct.Struct("q"), struct.Struct("d")
 
 
@@ -83,6 +86,7 @@ class Recording(NodeList):
     def __init__(self, variables: int, parameters: int, reads: Reads) -> None:
         super().__init__(variables + parameters)
         self.variables, self.reads = variables, reads
+        self.start: Floats = np.zeros(variables + parameters)  # see `numbers_at_start`
         self.limit, self._why_limited = MAX_RECORDED, ""
         self.refusal: str | None = None  # kept here in case the exception is swallowed
         self.has_conditions, self.branches = False, Branches()
@@ -129,7 +133,9 @@ class Recording(NodeList):
         if (known := self._repeatable.get(key)) is None:
             self.require_room_for_step(step.size)
             step.first, step.scalars_before = self._next_node, self.size
-            self._next_node, self.long = self._next_node + step.size, self.shortest_step
+            self._next_node += step.size
+            if not isinstance(step, Call) or step.size >= LONG:  # a short call is no sign of data
+                self.long = self.shortest_step
             self.steps.append(known := step)
             self._firsts.append(step.first)
             self._repeatable[key] = step
@@ -195,7 +201,7 @@ class Recording(NodeList):
     def is_condition(self, node: int) -> bool:
         if node >= FIRST_ARRAY_NODE:
             return is_condition(self._step_of(node))
-        return Op.LESS <= self._triples[3 * node] <= Op.EQUAL
+        return self._triples[3 * node] in COMPARISONS
 
     def are_conditions(self, cells: Floats) -> bool:
         """Whether these cells hold nodes, and all of those are the results of comparisons."""
@@ -206,7 +212,7 @@ class Recording(NodeList):
         nodes = _nodes_held(cells)
         op = np.frombuffer(self._triples, np.int32)[3 * nodes[nodes < FIRST_ARRAY_NODE]]
         steps = np.unique(np.searchsorted(self._firsts, nodes[nodes >= FIRST_ARRAY_NODE], "right"))
-        are_single_ones = bool(((op >= Op.LESS) & (op <= Op.EQUAL)).all())
+        are_single_ones = bool(_COMPARES[op].all())
         return (
             len(nodes) > 0
             and are_single_ones
@@ -227,7 +233,7 @@ class Recording(NodeList):
             for operand, length in step.operands if step else ():
                 if isinstance(operand, Run | Gather):
                     pending += np.unique(nodes_in(operand, length)).tolist()
-            if not step and self._triples[3 * node] > Op.CONSTANT:
+            if not step and _IS_COMPUTED[self._triples[3 * node]]:
                 pending += self._triples[3 * node + 1 : 3 * node + 3]
         return "params"
 
@@ -238,7 +244,7 @@ class Recording(NodeList):
             made = np.searchsorted([step.scalars_before for step in self.steps], nodes, "right")
             ends = np.take([*self._firsts, self._next_node], made)
         for operand in left.view(np.uint32), right.view(np.uint32):
-            is_unmade = (operand >= nodes) & (op > Op.CONSTANT)
+            is_unmade = (operand >= nodes) & _IS_COMPUTED[op]
             if self.steps:
                 is_unmade &= (operand < FIRST_ARRAY_NODE) | (operand >= ends)
             if is_unmade.any():

@@ -23,6 +23,7 @@ from pdip_numba.derivatives.arrays._steps import Columns, Gather, Operand, Recor
 from pdip_numba.derivatives.scalar._graph import Graph, GraphTooLargeError, add_nodes, new_graph
 from pdip_numba.derivatives.tracing._check import agrees, program_agrees
 from pdip_numba.derivatives.tracing._choice import suits_arrays
+from pdip_numba.derivatives.tracing._concrete import values_of
 from pdip_numba.derivatives.tracing._expansion import expanded
 from pdip_numba.derivatives.tracing._guards import run_past_guards
 from pdip_numba.derivatives.tracing._long import operand_of
@@ -140,6 +141,8 @@ def build(
                 else:
                     scalar[name] = expanded(own)
                     tests[name] = partial(agrees, scalar[name][0], scalar[name][1].copy())
+                    if own.calls:  # which only a whole tape can make
+                        tests[name] = partial(program_agrees, partial(values_of, own))
             except GraphTooLargeError:
                 failures[name] = "its derivatives would take too much memory"
         samples = _check(functions, tests, points, params, data, failures) if tests else {}

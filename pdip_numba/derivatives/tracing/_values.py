@@ -13,7 +13,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from pdip_numba._native import Floats
-from pdip_numba.derivatives.scalar._operations import Op
+from pdip_numba.derivatives.arrays._steps import COMPARISONS
+from pdip_numba.derivatives.primitives import Op, Trait, having
 from pdip_numba.derivatives.tracing._long import record_map
 from pdip_numba.derivatives.tracing._record import (
     ACTIVE,
@@ -29,7 +30,7 @@ NUMBERS = frozenset({float, int, np.float64, np.int64, np.int32})
 CELL_TYPES = (np.dtype(np.float64), np.dtype(np.complex128))
 _PANDAS_VIEWS = ("Indexer", "GroupBy", "Groupby", "Rolling", "Expanding", "Window", "Resampler")
 _TINY = 6  # entries
-_KINKS = frozenset({Op.ABSOLUTE, Op.MINIMUM, Op.MAXIMUM, Op.GATE})
+_KINKS = having(Trait.KINKED)
 # Methods that are the NumPy function of the same name, and methods that only move cells about.
 _AS_FUNCTION = frozenset(
     "sum prod mean var std cumsum cumprod max min any all dot clip trace take repeat round "
@@ -351,7 +352,7 @@ def as_objects(cells: Floats) -> Any:
 def node(op: Op, a: Any, b: Any = None, *, is_kink: bool = False) -> Any:
     """Record one operation, entry by entry. A unary one has no `b`."""
     recording = ACTIVE.get()
-    if Op.LESS <= op <= Op.EQUAL:
+    if op in COMPARISONS:
         recording.has_conditions = True
     elif is_kink := is_kink or op in _KINKS:
         recording.note_kink()

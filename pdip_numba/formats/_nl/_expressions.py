@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from pdip_numba._native import Callback, Indices, Outcome, Record, call, grown, kernel
+from pdip_numba.derivatives.primitives import Op
 from pdip_numba.derivatives.scalar._graph import (
     Graph,
     binary,
@@ -15,7 +16,6 @@ from pdip_numba.derivatives.scalar._graph import (
     select,
     unary,
 )
-from pdip_numba.derivatives.scalar._operations import Op
 from pdip_numba.formats._nl._piecewise import Term
 from pdip_numba.formats._nl._tokens import (
     BadTokenError,

@@ -6,8 +6,8 @@ Few models have them. The reader calls this through Python, so it is compiled on
 import math
 
 from pdip_numba._native import Indices, Outcome, Record, kernel
+from pdip_numba.derivatives.primitives import Op
 from pdip_numba.derivatives.scalar._graph import Graph, binary, multiply
-from pdip_numba.derivatives.scalar._operations import Op
 from pdip_numba.formats._nl._tokens import BadTokenError
 
 

@@ -3,8 +3,8 @@
 import math
 
 from pdip_numba._native import Floats, Indices, Record, is_finite, kernel
+from pdip_numba.derivatives.primitives import Op
 from pdip_numba.derivatives.scalar._graph import binary, constant, multiply, reduce_pairwise
-from pdip_numba.derivatives.scalar._operations import Op
 from pdip_numba.formats._nl._expressions import (
     Expressions,
     push_operand,

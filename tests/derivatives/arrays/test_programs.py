@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from scipy import special
 
 import pdip_numba as pdip
-from pdip_numba.derivatives.scalar._operations import Op
 from pdip_numba.derivatives.tracing._trace import trace
 from tests.derivatives.tracing.support import ENGINES, assert_close, assert_exact, using
 
@@ -64,21 +63,6 @@ def test_random_model(n, moves, seed):
     assert_exact(
         function, rng.uniform(-1, 1, n), "arrays" if seed % 4 or n > 5 else "tape", 1e-6, 1e-5
     )
-
-
-@pytest.mark.parametrize("op", [op for op in Op if Op.ADD <= op <= Op.ERF])
-@pytest.mark.parametrize("spread", [np.ones(2), np.linspace(0.9, 1.1, 130)], ids=["one", "many"])
-def test_operation(op, spread):
-    """Single nodes have their own table of derivatives."""
-    others = {"GATE": lambda a, b: np.where(a < b, a * b, b), "ERF": special.erf}
-    others |= {"GUARDED_MULTIPLY": np.multiply, "ARCCOSH": lambda a: np.arccosh(a + 1)}
-    rule = others.get(op.name) or getattr(np, op.name.lower())
-    operands = 1 if op >= Op.SIGN else 2
-
-    def function(x):
-        return x[0] * rule(*[x[0] * x[1] * spread, np.exp(x[1]) * spread[::-1]][:operands])
-
-    assert_exact(function, [0.6, 0.7], "arrays")
 
 
 DATA = np.random.default_rng(0).normal(size=(2000, 20))

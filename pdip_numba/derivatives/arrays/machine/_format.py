@@ -28,6 +28,8 @@ class Kind(enum.IntEnum):
     INVERSE = 9
     INVERSE_OF_LOWER = 10
     INCOMPLETE_BETA = 11
+    COPY = 12
+    ROUTINE = 13
 
 
 class Call(Record):

@@ -1,7 +1,6 @@
 """The instruction that runs one small formula over many rows, a chunk of them at a time."""
 
 import enum
-import math
 
 from pdip_numba._native import (
     Floats,
@@ -13,9 +12,10 @@ from pdip_numba._native import (
     record_at,
     smaller,
 )
-from pdip_numba.derivatives.arrays.machine._format import floats, times
+from pdip_numba.derivatives.arrays.machine._format import floats
 from pdip_numba.derivatives.arrays.machine._outer import plain_sum
-from pdip_numba.derivatives.scalar._operations import Op, apply
+from pdip_numba.derivatives.primitives import Op, apply
+from pdip_numba.derivatives.primitives._dispatch import apply_to_vectors
 
 CHUNK = 256  # a few dozen registers of this length stay in the first-level cache
 STAYS = 1  # added to the place of a register or a number, which is the same for every chunk
@@ -53,54 +53,13 @@ def _chunk(place: int, row: int, scratch: int) -> Floats:
 
 
 @kernel(vectorize=True)
-def _run_arithmetic(op: int, out: Floats, a: Floats, b: Floats, size: int) -> bool:
-    """The operations that a processor does several at a time. False for any other."""
-    if op == Op.GUARDED_MULTIPLY:
+def _move(op: int, out: Floats, a: Floats, size: int) -> None:
+    if op == Move.COPY:
         for k in range(size):
-            out[k] = times(a[k], b[k])
-    elif op == Op.MULTIPLY:
-        for k in range(size):
-            out[k] = a[k] * b[k]
-    elif op == Op.ADD or op == Op.SUBTRACT:
-        sign = 1.0 if op == Op.ADD else -1.0
-        for k in range(size):
-            out[k] = a[k] + sign * b[k]
-    elif op == Op.DIVIDE:
-        for k in range(size):
-            out[k] = a[k] / b[k]
-    elif op == Move.COPY or op == Op.NEGATIVE:
-        sign = 1.0 if op == Move.COPY else -1.0
-        for k in range(size):
-            out[k] = sign * a[k]
-    elif op == Move.ADD_TO:
+            out[k] = a[k]
+    else:
         for k in range(size):
             out[k] += a[k]
-    elif op == Op.GATE:
-        for k in range(size):
-            chosen = b[k]
-            out[k] = chosen if a[k] != 0.0 else 0.0
-    elif Op.LESS <= op <= Op.EQUAL:
-        if_less, if_equal = 0.0 if op == Op.EQUAL else 1.0, 0.0 if op == Op.LESS else 1.0
-        for k in range(size):
-            out[k] = if_less if a[k] < b[k] else if_equal if a[k] == b[k] else 0.0
-    elif op == Op.MAXIMUM or op == Op.MINIMUM:
-        sign = 1.0 if op == Op.MAXIMUM else -1.0
-        for k in range(size):
-            first, second = a[k], b[k]
-            out[k] = first if (sign * first >= sign * second) | (first != first) else second
-    elif op == Op.ABSOLUTE:
-        for k in range(size):
-            out[k] = abs(a[k])
-    elif op == Op.SIGN:
-        for k in range(size):
-            first = a[k]
-            out[k] = 1.0 if first > 0.0 else -1.0 if first < 0.0 else first
-    elif op == Op.SQRT:
-        for k in range(size):
-            out[k] = math.sqrt(a[k])
-    else:
-        return False
-    return True
 
 
 @kernel
@@ -134,10 +93,12 @@ def run_rows(rows: Rows, scratch: int) -> None:
                     out[k] = a[0]
             elif op == Move.SUM_TO:
                 out[0] += plain_sum(a, size)
+            elif op == Move.COPY or op == Move.ADD_TO:
+                _move(op, out, a, size)
             elif op == Op.EXP or op == Op.LOG or op == Op.LOG1P:
                 for k in range(_run_in_lanes(op, out, a, size), size):
                     out[k] = apply(op, a[k], a[k])
-            elif not _run_arithmetic(op, out, a, b, size):
+            elif not apply_to_vectors(op, out, a, b, size):
                 # Counts and categories repeat, and a special function costs more than a test.
                 out[0] = apply(op, a[0], b[0])
                 for k in range(1, size):

@@ -30,7 +30,8 @@ from pdip_numba.derivatives.arrays.machine._sequence import (
     run_sequence,
     run_sequence_back,
 )
-from pdip_numba.derivatives.scalar._operations import Op
+from pdip_numba.derivatives.primitives import Op
+from pdip_numba.derivatives.primitives._routine import Layout, invoke
 
 VALUES, FIRST_ORDER, SECOND_ORDER = range(3)
 # Floats: how many stages are up to date, whether the Hessian is, whether kinks are rounded, and
@@ -73,6 +74,8 @@ def _run_call(kind: int, call: Call, scratch: int) -> None:
     second, third = floats(call.second, scratch), floats(call.third, scratch)
     if kind == Kind.CLEAR:
         fill(target[:size], 0.0)
+    elif kind == Kind.COPY:
+        copy(first[:size], target)
     elif kind == Kind.MATRIX_VECTOR:
         for i in range(size):
             target[i] = dot(second[: call.inner], first[i * call.inner :])
@@ -94,7 +97,13 @@ def _run_call(kind: int, call: Call, scratch: int) -> None:
 
 
 @kernel
-def _run_stage(result: Result, stage: int, scratch: int) -> None:
+def _run_routine(call: Call, scratch: int, request: Request) -> int:
+    memory, hessian = floats(call.target, scratch), floats(call.first, scratch)
+    return invoke(record_at(Layout, call.second), call.size, memory, hessian, request)
+
+
+@kernel
+def _run_stage(result: Result, stage: int, scratch: int, request: Request) -> int:
     words, at = result.words, result.stage_start[stage]
     while at < result.stage_start[stage + 1]:
         kind, arguments = words[at], data_address(words[at + 2 :])
@@ -106,9 +115,12 @@ def _run_stage(result: Result, stage: int, scratch: int) -> None:
             run_sequence(record_at(Sequence, arguments), scratch)
         elif kind == Kind.SEQUENCE_BACK:
             run_sequence_back(record_at(Sequence, arguments), scratch)
-        else:
+        elif kind != Kind.ROUTINE:
             _run_call(kind, record_at(Call, arguments), scratch)
+        elif _run_routine(record_at(Call, arguments), scratch, request) != Outcome.OK:
+            return Outcome.RAISED
         at += words[at + 1]
+    return Outcome.OK
 
 
 @kernel
@@ -141,7 +153,8 @@ def run_arrays(result: Result, request: Request) -> int:
         copy(request.y, floats(result.weights, scratch))
     if result.stage != SECOND_ORDER or state[1] == 0.0:
         for stage in range(int(state[0]), result.stage + 1):
-            _run_stage(result, stage, scratch)
+            if _run_stage(result, stage, scratch, request) != Outcome.OK:
+                return Outcome.RAISED
             if stage != SECOND_ORDER:  # which also depends on the weights
                 state[0] = stage + 1
             elif result.is_quadratic:

@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from pdip_numba.derivatives.scalar._operations import Op
+from pdip_numba.derivatives.primitives import Op
 from pdip_numba.derivatives.tracing._record import ACTIVE, refuse
 from pdip_numba.derivatives.tracing._values import (
     NUMBERS,

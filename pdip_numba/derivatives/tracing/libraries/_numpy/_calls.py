@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pdip_numba._native import Floats
-from pdip_numba.derivatives.scalar._operations import Op
+from pdip_numba.derivatives.primitives import Op
 from pdip_numba.derivatives.tracing._record import ACTIVE, has_nodes, refuse
 from pdip_numba.derivatives.tracing._values import (
     CELL_TYPES,

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pdip_numba.derivatives.scalar._operations import Op
+from pdip_numba.derivatives.primitives import Op
 from pdip_numba.derivatives.tracing._record import (
     ACTIVE,
     Kinks,

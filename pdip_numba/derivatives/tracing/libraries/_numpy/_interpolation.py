@@ -7,7 +7,7 @@ import numpy as np
 
 from pdip_numba._native import Floats
 from pdip_numba.derivatives.arrays._steps import Lookup
-from pdip_numba.derivatives.scalar._operations import Op
+from pdip_numba.derivatives.primitives import Op
 from pdip_numba.derivatives.tracing._long import whole
 from pdip_numba.derivatives.tracing._record import (
     ACTIVE,

@@ -11,7 +11,7 @@ import numpy as np
 
 from pdip_numba._native import Floats
 from pdip_numba.derivatives.arrays._steps import Cholesky, Inverse
-from pdip_numba.derivatives.scalar._operations import Op
+from pdip_numba.derivatives.primitives import Op
 from pdip_numba.derivatives.tracing._long import record_product, whole
 from pdip_numba.derivatives.tracing._record import ACTIVE
 from pdip_numba.derivatives.tracing._values import Array, cells_of, freeze, node, wrap

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pdip_numba.derivatives.scalar._operations import Op
+from pdip_numba.derivatives.primitives import Op
 from pdip_numba.derivatives.tracing._record import ACTIVE
 from pdip_numba.derivatives.tracing._values import NUMBERS, Array, Scalar, Traced, real_object
 from pdip_numba.derivatives.tracing.libraries._numpy._calls import call_numpy, call_ufunc

@@ -10,7 +10,7 @@ import numpy as np
 
 from pdip_numba._native import Floats
 from pdip_numba.derivatives.arrays._steps import Cross
-from pdip_numba.derivatives.scalar._operations import Op
+from pdip_numba.derivatives.primitives import Op
 from pdip_numba.derivatives.tracing._long import FEW, is_worth_a_product, record_product, whole
 from pdip_numba.derivatives.tracing._record import (
     ACTIVE,

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from pdip_numba._native import Floats
-from pdip_numba.derivatives.scalar._operations import Op
+from pdip_numba.derivatives.primitives import Op
 from pdip_numba.derivatives.tracing._long import FEW, long_axis, record_scatter, record_sums
 from pdip_numba.derivatives.tracing._record import (
     ACTIVE,

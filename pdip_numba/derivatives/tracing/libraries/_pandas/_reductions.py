@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pdip_numba.derivatives.scalar._operations import Op
+from pdip_numba.derivatives.primitives import Op
 from pdip_numba.derivatives.tracing._record import Kinks, kinks_count_as, refuse
 from pdip_numba.derivatives.tracing._values import (
     Array,

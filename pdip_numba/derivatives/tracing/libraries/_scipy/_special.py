@@ -1,7 +1,7 @@
 """The functions of `scipy.special`, and the smooth ones that are computed by cases.
 
-Each is a frozen value plus its slopes (see `Op.SLOPE`). The cases therefore have no derivative
-and make no kink.
+Those in the table of primitives are found by their names. One that is computed by cases is a frozen
+value plus its slopes (see `Op.SLOPE`), so the cases have no derivative and make no kink.
 """
 
 import importlib
@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from pdip_numba._native.special import install
 from pdip_numba.derivatives.arrays._steps import IncompleteBeta
-from pdip_numba.derivatives.scalar._operations import Op
+from pdip_numba.derivatives.primitives import Op
+from pdip_numba.derivatives.primitives._dispatch import make_available
 from pdip_numba.derivatives.tracing._long import whole
 from pdip_numba.derivatives.tracing._record import ACTIVE, Kinks, kinks_count_as, refuse
 from pdip_numba.derivatives.tracing._values import (
@@ -35,68 +35,26 @@ from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import (
 )
 from pdip_numba.derivatives.tracing.libraries._numpy._reductions import reduce
 
-_ROOT_PI, _ROOT_2 = math.sqrt(math.pi), math.sqrt(2.0)
+_ROOT_PI = math.sqrt(math.pi)
 _MOST_FACTORS, _FEW_FACTORS = 256, 8  # to multiply out for one number, and for an array
 _SHAPE_STEP = 3e-3  # of the shape's own scale; five points then give about eleven digits
 
 
-def _value(op: Op, *operands: Any) -> Any:
-    """One of SciPy's functions, with no derivative."""
-    name, library = op.name.lower(), importlib.import_module("scipy.special")
+def _special(op: Op, *operands: Any) -> Any:
+    """One of SciPy's functions that is in the table of primitives."""
+    name = op.name.lower()
     if not is_traced(operands):
+        library = importlib.import_module("scipy.special")
         return wrap(getattr(library, name)(*map(cells_of, operands)))
-    if op != Op.ZETA:
-        compiled = importlib.import_module("scipy.special.cython_special")
-        if not install(op, compiled, name, len(operands)):
-            refuse(f"it calls {name}, which this SciPy does not offer to compiled code")
-    if op != Op.BETAINC:
+    if not make_available(op):
+        refuse(f"it calls {name}, which this SciPy does not offer to compiled code")
+    if is_traced([given for given, slope in zip(operands, op.rule.slopes) if slope is None]):
+        refuse(f"it calls {name} with an order that is not constant")
+    if op.rule.arity < 3:
         return node(op, *operands)
     cells = np.broadcast_arrays(*map(cells_of, operands))
     step = IncompleteBeta(cells[0].size, list(map(whole, cells)))
     return from_cells(ACTIVE.get().add_step(step).reshape(cells[0].shape))
-
-
-def _bell(z: Any) -> Any:
-    return np.exp(-0.5 * z**2) / (_ROOT_2 * _ROOT_PI)
-
-
-# The slope by the last operand. `f` gives any of these functions.
-_SLOPES: dict[Op, Callable[..., Any]] = {
-    Op.GAMMALN: lambda f, x: f(Op.PSI, x),
-    Op.GAMMA: lambda f, x: f(Op.GAMMA, x) * f(Op.PSI, x),
-    Op.RGAMMA: lambda f, x: -f(Op.RGAMMA, x) * f(Op.PSI, x),
-    Op.PSI: lambda f, x: f(Op.ZETA, 2.0, x),
-    Op.ZETA: lambda f, s, x: -s * f(Op.ZETA, s + 1.0, x),
-    Op.BETALN: lambda f, a, b: f(Op.PSI, b) - f(Op.PSI, a + b),
-    Op.ERFC: lambda f, x: -2 / _ROOT_PI * np.exp(-(x**2)),
-    Op.ERFCX: lambda f, x: 2 * x * f(Op.ERFCX, x) - 2 / _ROOT_PI,
-    Op.ERFINV: lambda f, x: _ROOT_PI / 2 * np.exp(f(Op.ERFINV, x) ** 2),
-    Op.ERFCINV: lambda f, x: -_ROOT_PI / 2 * np.exp(f(Op.ERFCINV, x) ** 2),
-    Op.DAWSN: lambda f, x: 1 - 2 * x * f(Op.DAWSN, x),
-    Op.NDTR: lambda f, x: _bell(x),
-    Op.NDTRI: lambda f, x: 1 / _bell(f(Op.NDTRI, x)),
-    Op.EXP1: lambda f, x: -np.exp(-x) / x,
-    Op.EXPI: lambda f, x: np.exp(x) / x,
-    Op.I0E: lambda f, x: f(Op.I1E, x) - np.sign(x) * f(Op.I0E, x),
-    Op.I1E: lambda f, x: (f(Op.I0E, x) + f(Op.IVE, 2.0, x)) / 2 - np.sign(x) * f(Op.I1E, x),
-    Op.IVE: lambda f, v, x: (
-        (f(Op.IVE, v - 1, x) + f(Op.IVE, v + 1, x)) / 2 - np.sign(x) * f(Op.IVE, v, x)
-    ),
-    Op.KVE: lambda f, v, x: f(Op.KVE, v, x) - (f(Op.KVE, v - 1, x) + f(Op.KVE, v + 1, x)) / 2,
-    Op.JV: lambda f, v, x: (f(Op.JV, v - 1, x) - f(Op.JV, v + 1, x)) / 2,
-}
-
-
-def _special(op: Op, *operands: Any, derivatives: int = 2) -> Any:
-    result = _value(op, *operands)
-    if derivatives == 0 or not is_traced(operands):
-        return result
-    slope = partial(_SLOPES[op], partial(_special, derivatives=derivatives - 1))
-    if op == Op.BETALN:  # it is symmetric
-        result = with_slope(result, operands[0], lambda: slope(*operands[::-1]))
-    elif is_traced(operands[:-1]):
-        refuse(f"it calls {op.name.lower()} with an order that is not constant")
-    return with_slope(result, operands[-1], lambda: slope(*operands))
 
 
 def _with_differenced_shapes(op: Op, log_density: Any, sign: float, *operands: Any) -> Any:
@@ -105,13 +63,13 @@ def _with_differenced_shapes(op: Op, log_density: Any, sign: float, *operands: A
     fixed = list(map(freeze, shapes))
     # A shape that moves twice as fast makes the density's derivative the whole mixed term.
     hurried = [2 * shape - value for shape, value in zip(shapes, fixed)]
-    result = centre = _value(op, *fixed, x)
+    result = centre = _special(op, *fixed, x)
     result = with_slope(result, x, lambda: sign * np.exp(log_density(*hurried, x)))
     steps = [_SHAPE_STEP * (a if op == Op.STDTR else a / np.sqrt(1 + a)) for a in fixed]
     moving = [k for k, shape in enumerate(shapes) if is_traced(shape)]
 
     def at(moves: dict[int, int]) -> Any:
-        return _value(
+        return _special(
             op, *(a + moves[k] * steps[k] if k in moves else a for k, a in enumerate(fixed)), x
         )
 
@@ -138,13 +96,6 @@ def _log_beta_density(a: Any, b: Any, x: Any) -> Any:
 def log_t_density(df: Any, t: Any) -> Any:
     scale = _special(Op.BETALN, 0.5, df / 2) + 0.5 * np.log(df)
     return -(df + 1) / 2 * np.log1p(t**2 / df) - scale
-
-
-def _log_ndtr(x: Any) -> Any:
-    fixed = freeze(x)
-    ratio = _ROOT_2 / _ROOT_PI / _value(Op.ERFCX, fixed / -_ROOT_2)  # the density over ndtr
-    slope = with_slope(ratio, x, lambda: -ratio * (fixed + ratio))
-    return _value(Op.LOG_NDTR, x) + node(Op.SLOPE, x, slope)
 
 
 def _shares(a: Any) -> tuple[Any, Any, Any]:
@@ -342,7 +293,7 @@ _gammainc = partial(_with_differenced_shapes, Op.GAMMAINC, _log_gamma_density, 1
 _gammaincc = partial(_with_differenced_shapes, Op.GAMMAINCC, _log_gamma_density, -1.0)
 _betainc = partial(_with_differenced_shapes, Op.BETAINC, _log_beta_density, 1.0)
 _UFUNCS: dict[str, Callable[..., Any]] = {
-    **{op.name.lower(): partial(_special, op) for op in _SLOPES if op != Op.ZETA},
+    **{op.name.lower(): partial(_special, op) for op in Op if op.rule.slopes and not op.rule.value},
     "loggamma": lambda x: _special(Op.GAMMALN, x) + nan_unless(x >= 0),
     "beta": _beta,
     "poch": _poch,
@@ -356,7 +307,6 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
     "betainc": _betainc,
     "betaincc": lambda a, b, x: _betainc(b, a, 1 - x) + nan_unless(x >= 0),
     "stdtr": partial(_with_differenced_shapes, Op.STDTR, log_t_density, 1.0),
-    "log_ndtr": _log_ndtr,
     "erfi": lambda x: 2 / _ROOT_PI * np.exp(x**2) * _special(Op.DAWSN, x),
     "i0": partial(_unscaled_bessel, Op.I0E),
     "i1": partial(_unscaled_bessel, Op.I1E),

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import gammaln, xlogy
 
-from pdip_numba.derivatives.scalar._operations import Op
+from pdip_numba.derivatives.primitives import Op
 from pdip_numba.derivatives.tracing._record import Kinks, kinks_count_as, refuse
 from pdip_numba.derivatives.tracing._values import (
     Array,
