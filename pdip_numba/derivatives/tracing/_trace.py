@@ -256,5 +256,5 @@ def _run(calls: dict[int, Call], inputs: list[Any], sizes: dict[int, int]) -> Fl
         refuse(recording.refusal)
     if recording.zero_signs == ZeroSigns.NEEDED:
         recording.zero_signs = ZeroSigns.KEPT
-        return _run(function, inputs)
+        return _run(calls, inputs, sizes)
     return cells
