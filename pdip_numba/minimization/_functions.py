@@ -20,14 +20,22 @@ _LARGEST_OPERATOR = 500
 class UserFunction:
     """Calls the user's code on copies of x, counts the calls, and checks what comes back.
 
-    It is called once, at `point`, to learn its size. `jac` and `hess` end up None where the user
-    gave no function: a difference scheme or an update strategy only says that one is missing.
+    Unless its `size` is known, it is called once, at `point`. `jac` and `hess` end up None where
+    the user gave no function: a difference scheme or an update strategy only says that one is
+    missing.
     """
 
     role = "constraints"
 
     def __init__(
-        self, name: str, fun: Any, args: tuple[Any, ...], jac: Any, hess: Any, point: Floats
+        self,
+        name: str,
+        fun: Any,
+        args: tuple[Any, ...],
+        jac: Any,
+        hess: Any,
+        point: Floats,
+        size: int | None = None,
     ) -> None:
         if not callable(fun):
             raise TypeError(f"{name} must be a function, not {type(fun).__name__}")
@@ -37,7 +45,12 @@ class UserFunction:
         self.is_sparse = False  # whether the user has treated the Jacobian as sparse
         self.variables = len(point)
         self.nfev = self.njev = self.nhev = 0
-        sample = self._call(point)
+        self.size, self._last_values = size or 0, (b"", point)
+        if size is None:
+            self._measure(point)
+
+    def _measure(self, point: Floats) -> None:
+        sample, name = self._call(point), self.name
         self._last_values = (point.tobytes(), as_floats(sample, f"what {name} returns").flatten())
         self._reference = (point, self._last_values[1])
         self.size = len(self._last_values[1])
@@ -118,7 +131,16 @@ class Objective(UserFunction):
 
     role = "objective"
 
-    def __init__(self, fun: Any, args: Any, jac: Any, hess: Any, hessp: Any, point: Floats) -> None:
+    def __init__(
+        self,
+        fun: Any,
+        args: Any,
+        jac: Any,
+        hess: Any,
+        hessp: Any,
+        point: Floats,
+        size: int | None = None,
+    ) -> None:
         if type(fun).__name__ == "MemoizeJac" and jac == fun.derivative:
             fun, jac = fun.fun, True  # SciPy's wrapper keeps state, so it could not be traced
         if hessp is not None and not callable(hessp):
@@ -133,13 +155,13 @@ class Objective(UserFunction):
             fun if self._returns_gradient else jac,
             hessp if self._uses_products else hess,
             point,
+            size,
         )
         if self.size != 1:
             raise ValueError(f"fun must return a scalar, but returned {self.size} values")
 
     def traceable(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
-        fun, args = super().traceable()
-        return (_first_result, (fun, *args)) if self._returns_gradient else (fun, args)
+        return bare_objective(self.fun, self.args, self._returns_gradient)
 
     def _call(self, x: Floats) -> Any:
         self.nfev += 1
@@ -200,16 +222,22 @@ def without_scipys_wrappers(fun: Any, args: tuple[Any, ...]) -> tuple[Any, tuple
     return fun, args
 
 
+def bare_objective(fun: Any, args: Any, returns_gradient: bool) -> tuple[Any, tuple[Any, ...]]:
+    """A function that gives the value alone, and its extra arguments."""
+    fun, args = without_scipys_wrappers(fun, args if isinstance(args, tuple) else (args,))
+    return (_first_result, (fun, *args)) if returns_gradient else (fun, args)
+
+
 def _first_result(x: Floats, fun: Callable[..., Any], *args: Any) -> Any:
     return fun(x, *args)[0]
 
 
 def _derivative(given: Any, keyword: str, owner: str) -> Any:
-    if callable(given):
+    if given is None or callable(given):
         return given
     is_scheme = isinstance(given, str) and given in _SCHEMES
     is_strategy = keyword == "hess" and isinstance(given, HessianUpdateStrategy)
-    if given is None or given is False or is_scheme or is_strategy:
+    if given is False or is_scheme or is_strategy:
         return None
     strategy = ", a HessianUpdateStrategy" if keyword == "hess" else ""
     raise ValueError(

@@ -6,6 +6,7 @@ and if those do not either, the solver's last Hessian is used, with a warning.
 """
 
 import types
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,6 @@ class LazyInverse:
         self._last = ws.derivatives.hessian / abs(ws.scaling.objective), ws.request.jacobian.copy()
         snapshot = _Snapshot()
         self._snapshots = {f: [snapshot.of(getattr(f, k)) for k in _CALLED] for f in called}
-        self.is_operator = False
 
     def __call__(self) -> Floats:
         from pdip_numba.solving._curvature import inverse_reduced_hessian
@@ -63,8 +63,7 @@ class LazyInverse:
             is_unchanged = self._repeats_solution()
         last = None if is_unchanged else self._last
         arguments = self._plan, self._problem.inputs, self._result, self._units, self._labels
-        inverse = inverse_reduced_hessian(*arguments, stacklevel=5, last_derivatives=last)
-        return inverse.view(InverseHessian) if self.is_operator else inverse
+        return inverse_reduced_hessian(*arguments, stacklevel=5, last_derivatives=last)
 
     def _repeats_solution(self) -> bool:
         result, rows = self._result, self._problem.definition.nonlinear_rows
@@ -124,14 +123,15 @@ class _Snapshot:
 class ResultWithInverse(OptimizeResult):
     """Gains the key `hess_inv` when that is first read. Copies are plain `OptimizeResult`s."""
 
-    def __init__(self, state: Any, inverse: LazyInverse) -> None:
+    def __init__(self, state: Any, inverse: Callable[[], Floats], is_operator: bool) -> None:
         super().__init__(state)
-        self.__dict__["find_inverse"] = inverse
+        self.__dict__["find_inverse"] = inverse, is_operator
 
     def __missing__(self, key: str) -> Floats:
         if key != "hess_inv" or "find_inverse" not in self.__dict__:
             raise KeyError(key)
-        inverse: Floats = self.__dict__["find_inverse"]()
+        find, is_operator = self.__dict__["find_inverse"]
+        inverse: Floats = find().view(InverseHessian) if is_operator else find()
         self[key] = inverse
         del self.__dict__["find_inverse"]
         return inverse

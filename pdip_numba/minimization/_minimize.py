@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
 
 from pdip_numba._native import Floats
+from pdip_numba.callbacks._patterns import Pattern
 from pdip_numba.derivatives._plan._agreement import MISMATCH, warn_of_mismatch
 from pdip_numba.minimization._callback import UserCallback
 from pdip_numba.minimization._constraints import (
@@ -17,9 +19,11 @@ from pdip_numba.minimization._constraints import (
     read_constraints,
 )
 from pdip_numba.minimization._functions import Objective
+from pdip_numba.minimization._inverse import LazyInverse
 from pdip_numba.minimization._options import Settings, read_settings
 from pdip_numba.minimization._problem import Translation
-from pdip_numba.minimization._result import Reporter, status_code
+from pdip_numba.minimization._repeat import solve_again
+from pdip_numba.minimization._result import Reporter
 from pdip_numba.model import _validation as check
 from pdip_numba.model._definition import strictly_inside
 from pdip_numba.options import Options
@@ -74,11 +78,15 @@ def minimize(
     if len(start) == 0:
         raise ValueError("x0 is empty: the problem needs at least one variable")
     box = read_bounds(bounds, len(start))
-    point = strictly_inside(start, *box)
-    with np.errstate(all="ignore"):  # these first calls only measure the functions
-        objective = Objective(fun, args, jac, hess, hessp, point)
-        rows = read_constraints(constraints, point)
-    report, _ = solve_functions(objective, rows, start, box, bounds is not None, settings, callback)
+    report, has_bounds = None, bounds is not None
+    if settings.trace and callback is hess is hessp is None:
+        report = solve_again(fun, args, jac, constraints, start, box, has_bounds, settings)
+    if report is None:
+        point = strictly_inside(start, *box)
+        with np.errstate(all="ignore"):  # these first calls only measure the functions
+            objective = Objective(fun, args, jac, hess, hessp, point)
+            rows = read_constraints(constraints, point)
+        report, _ = solve_functions(objective, rows, start, box, has_bounds, settings, callback)
     if settings.prints_summary:
         _print_summary(report)
     return report
@@ -114,7 +122,7 @@ def solve_functions(
         start = result.x if callback is not None and not result.success else start
         not_traced = not_traced or run.why_again
         result = run.solve(Translation(objective, rows, start, box, not_traced, guard))
-    return run.report(result, settings.method or _default_method(rows)), result
+    return run.report(result), result
 
 
 class _Run:
@@ -139,9 +147,9 @@ class _Run:
                 options["time_limit"] = max(0.0, options["time_limit"] - self._elapsed())
         if self._callback is not None:
             options["callback"] = self._observe
-        solver = Solver(translation.problem, **options)
+        self._solver = solver = Solver(translation.problem, **options)
         self._reporter = Reporter(
-            translation, solver, self._has_bounds, self._settings.sparse_jacobian
+            translation.objective, translation.constraints, self._has_bounds, self._settings
         )
         translation.solvers_units = solver._engine.ws.request.units
         try:
@@ -187,38 +195,58 @@ class _Run:
             assert self._callback is not None
             self._iterations = nit
             self._was_stopped = self._callback.asks_to_stop(
-                iterate.x, lambda in_full: self._state(iterate, in_full, in_full)
+                iterate.x, lambda in_full: self._state(iterate, in_full)
             )
             self._translation.forget_values()
             self.must_go_on = self._trace_has_changed()
         return self._was_stopped or self.must_go_on
 
-    def _state(self, point: Iterate | Result, in_full: bool, lists_jacobians: bool) -> Any:
-        reporter = self._reporter
-        state = reporter.full(point, lists_jacobians) if in_full else reporter.brief(point)
-        state.update(nit=self._iterations, niter=self._iterations, execution_time=self._elapsed())
-        return state
+    def _state(self, iterate: Iterate, in_full: bool) -> Any:
+        state = self._full_state(iterate) if in_full else self._reporter.brief(iterate)
+        nit = self._iterations
+        return OptimizeResult(state, nit=nit, niter=nit, execution_time=self._elapsed())
 
-    def report(self, result: Result, method: str) -> Any:
-        report = self._reporter.with_lazy_inverse(
-            self._state(result, True, method == "trust-constr"), result, self._settings.method
+    def _full_state(self, point: Iterate | Result) -> dict[str, Any]:
+        translation, engine, x = self._translation, self._solver._engine, point.x
+        problem = translation.problem
+        values = point.constraint_values if isinstance(point, Result) else problem.constraints(x)
+        has_failed = isinstance(point, Result) and point.status == Status.EVALUATION_ERROR
+        is_current = not has_failed and np.array_equal(engine.ws.point.v[: len(x)], x)
+        pattern, request = engine.plan.evaluator.pattern("jacobian"), engine.ws.request
+        if is_current and translation.uses_differences:  # too dear to take again
+            gradient, jacobian = request.gradient.copy(), request.jacobian[: len(pattern)]
+        else:
+            gradient, jacobian = problem.gradient(x), np.zeros(0)
+            if pattern.rows:
+                matrix = prepared(problem).evaluate("jacobian", x, np.zeros(0))
+                rows = np.repeat(np.arange(pattern.rows, dtype=np.int64), np.diff(matrix.indptr))
+                pattern, jacobian = (
+                    Pattern(*matrix.shape, rows * len(x) + matrix.indices),
+                    matrix.data,
+                )
+        is_differenced = translation.is_differenced(translation.objective)
+        fixed = np.equal(*problem.bounds) if is_differenced else None  # they are never moved
+        return self._reporter.full(point, values, gradient, pattern, jacobian, fixed)
+
+    def report(self, result: Result) -> Any:
+        translation, state = self._translation, self._full_state(result)
+        # Count the trace's work, and gradients by differences, as SLSQP counts its own.
+        objective = translation.objective
+        state["nfev"] += result.nfev if translation.runs_objective else 0
+        state["njev"] += result.ngev if objective.jac is None else 0
+        state["nhev"] += (
+            result.nhev if objective.hess is None and translation.has_traced_hessian else 0
         )
-        status = Status.STOPPED if self._was_stopped else result.status
-        report.update(
-            success=result.success and not self._was_stopped,
-            status=status_code(status, method),
-            message="`callback` raised `StopIteration`." if self._was_stopped else result.message,
-            solver_status=status,
-            derivatives=self._translation.origins(),
+        inverse = LazyInverse(self._solver, result, translation.called)
+        return self._reporter.final(
+            state,
+            result,
+            self._iterations,
+            self._elapsed(),
+            translation.origins(),
+            inverse,
+            self._was_stopped,
         )
-        if method in ("cobyla", "cobyqa"):
-            report.maxcv = report.constr_violation
-        return report
-
-
-def _default_method(constraints: list[Constraint]) -> str:
-    """The method whose status codes a script that names none has been getting from SciPy."""
-    return "slsqp" if constraints else "bfgs"
 
 
 def _print_summary(report: Any) -> None:

@@ -9,12 +9,14 @@ import numpy as np
 from scipy.optimize import OptimizeWarning
 
 from pdip_numba.options import Options
+from pdip_numba.solving._engine import read_options
 
 _SCIPY_METHODS = frozenset(
     "slsqp trust-constr cobyla cobyqa l-bfgs-b tnc bfgs cg newton-cg dogleg trust-ncg "
     "trust-exact trust-krylov nelder-mead powell".split()
 )
 _OWN_METHODS = ("penalty_barrier", "mips")
+_METHODS = _SCIPY_METHODS.union(_OWN_METHODS)
 _OWN_OPTIONS = frozenset(field.name for field in dataclasses.fields(Options)) - {
     "callback",
     "history",
@@ -41,7 +43,7 @@ def read_settings(method: Any, tol: Any, options: dict[str, Any]) -> Settings:
     given = {name: value for name, value in options.items() if value is not None}
     solver_options: dict[str, Any] = {}
     if method is not None:
-        if not isinstance(method, str) or method.lower() not in {*_SCIPY_METHODS, *_OWN_METHODS}:
+        if not isinstance(method, str) or method.lower() not in _METHODS:
             raise ValueError(
                 f"Unknown solver {method!r}: method must be None, 'penalty_barrier', 'mips' or "
                 "the name of one of SciPy's methods"
@@ -69,13 +71,13 @@ def read_settings(method: Any, tol: Any, options: dict[str, Any]) -> Settings:
     if unknown:
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 3)
     if solver_options:
-        Options(**solver_options)  # report a bad value before any function is called
+        read_options(solver_options, np.inf)  # report a bad value before any function is called
     return Settings(method, solver_options, bool(trace), verbosity == 1, sparse_jacobian)
 
 
 def _tightest(tolerances: dict[str, Any]) -> float:
     for name, value in tolerances.items():
-        if not isinstance(value, numbers.Real) or not float(value) >= 0:
+        if not isinstance(value, (float, numbers.Real)) or not float(value) >= 0:
             raise ValueError(f"{name} must be a number, at least 0, not {value!r}")
     return max(float(min(tolerances.values())), _SMALLEST_TOL)
 
@@ -83,6 +85,6 @@ def _tightest(tolerances: dict[str, Any]) -> float:
 def _pop_verbosity(given: dict[str, Any]) -> int:
     """0 for silence, 1 for a summary, more for the table: SLSQP's and trust-constr's levels."""
     disp, iprint, verbose = given.pop("disp", 0), given.pop("iprint", 1), given.pop("verbose", 0)
-    if not isinstance(verbose, numbers.Real) or not isinstance(iprint, numbers.Real):
+    if not isinstance(verbose, (int, numbers.Real)) or not isinstance(iprint, (int, numbers.Real)):
         raise ValueError(f"verbose and iprint must be numbers, not {verbose!r} and {iprint!r}")
     return int(max(2.0 if verbose is True else float(verbose), float(iprint) if disp else 0.0))

@@ -12,7 +12,7 @@ import numpy as np
 
 from pdip_numba._native import Floats
 from pdip_numba.callbacks._results import as_floats
-from pdip_numba.minimization._constraints import Constraint, in_row_order
+from pdip_numba.minimization._constraints import Constraint, row_names
 from pdip_numba.minimization._differences import Differences
 from pdip_numba.minimization._functions import Objective, UserFunction
 from pdip_numba.minimization._matrices import Assembler
@@ -107,11 +107,7 @@ class Translation:
             starts = [c.rows.start - first for c in linear]
             matrix = Assembler(last - first, len(x0)).stack([c.matrix for c in linear], starts)
             parts["linear"] = Linear(matrix, *_limits(linear))
-        parts["row_names"] = [
-            f"{c.name}[{k}]" if len(c.lower) > 1 else c.name
-            for c in in_row_order(self.constraints)
-            for k in range(len(c.lower))
-        ]
+        parts["row_names"] = row_names(self.constraints)
         value = self.objective.value if self._is_allowed is None else self._value_if_allowed
         return Problem(value, x0, bounds=bounds, trace=False, **parts)
 

@@ -1,19 +1,20 @@
 """The solver's results and iterates as SciPy's `OptimizeResult`, in SciPy's signs and codes."""
 
+from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from scipy.optimize import OptimizeResult
 from scipy.sparse import csr_array, eye_array
 
 from pdip_numba._native import Floats
+from pdip_numba.callbacks._patterns import Pattern
 from pdip_numba.callbacks._results import is_sparse
 from pdip_numba.minimization._constraints import Constraint
-from pdip_numba.minimization._inverse import LazyInverse, ResultWithInverse
-from pdip_numba.minimization._problem import Translation
-from pdip_numba.problem import prepared
+from pdip_numba.minimization._functions import Objective
+from pdip_numba.minimization._inverse import ResultWithInverse
+from pdip_numba.minimization._options import Settings
 from pdip_numba.result import Iterate, Result, Status
-from pdip_numba.solver import Solver
 
 # The codes of SLSQP, of trust-constr, and those that SciPy's other methods share. Numbers from 10
 # to 12 stand for endings that the method has no code for.
@@ -29,6 +30,7 @@ _CODES = {
     Status.STOPPED: (99, 3, 99),
 }
 _LARGEST_DENSE_JACOBIAN = 250_000  # entries
+_NOT_CALLED: Any = SimpleNamespace(nfev=0, njev=0, nhev=0)
 
 
 def status_code(status: Status, method: str) -> int:
@@ -39,86 +41,102 @@ class Reporter:
     """Describes points of one problem. As in trust-constr, lists end with the bounds, if any."""
 
     def __init__(
-        self, translation: Translation, solver: Solver, has_bounds: bool, sparse: bool | None
+        self,
+        objective: Objective,
+        constraints: list[Constraint],
+        has_bounds: bool,
+        settings: Settings,
     ) -> None:
-        self._solver = solver
-        self._translation, self._has_bounds, self._sparse = translation, has_bounds, sparse
-        self._constraints = translation.constraints
-
-    def brief(self, point: Iterate | Result) -> Any:
-        """All that is known without evaluating anything."""
-        objective = self._translation.objective
-        state = OptimizeResult(
-            x=point.x.copy(),
-            fun=point.fun,
-            nfev=objective.nfev,
-            njev=objective.njev,
-            nhev=objective.nhev,
-            constr_violation=point.violation,
-            optimality=point.optimality,
-            v=[point.y[c.rows].copy() for c in self._constraints]
-            + [point.z.copy()] * self._has_bounds,
+        self._objective, self._constraints = objective, constraints
+        self._has_bounds, self._named, self._sparse = (
+            has_bounds,
+            settings.method,
+            settings.sparse_jacobian,
         )
-        for count in ("nfev", "njev", "nhev"):
-            counts = [getattr(c.function, count, 0) for c in self._constraints]
-            state[f"constr_{count}"] = counts + [0] * self._has_bounds
+        # A script that names no method has been getting this one's status codes from SciPy.
+        self._method = settings.method or ("slsqp" if constraints else "bfgs")
+
+    def brief(self, point: Iterate | Result) -> dict[str, Any]:
+        """All that is known without evaluating anything."""
+        objective, y, more = self._objective, point.y, self._has_bounds
+        functions = [c.function or _NOT_CALLED for c in self._constraints] + [_NOT_CALLED] * more
+        state = {
+            "x": point.x.copy(),
+            "fun": point.fun,
+            "nfev": objective.nfev,
+            "njev": objective.njev,
+            "nhev": objective.nhev,
+            "constr_violation": point.violation,
+            "optimality": point.optimality,
+            "v": [y[c.rows].copy() for c in self._constraints] + [point.z.copy()] * more,
+            "constr_nfev": [function.nfev for function in functions],
+            "constr_njev": [function.njev for function in functions],
+            "constr_nhev": [function.nhev for function in functions],
+        }
         if isinstance(point, Iterate):
-            state.barrier_parameter = point.mu
-        else:
-            self._add_evaluations_without_calls(state, point)
+            state["barrier_parameter"] = point.mu
         return state
 
-    def _add_evaluations_without_calls(self, state: Any, result: Result) -> None:
-        """Count the tape's work, and gradients by differences, as SLSQP counts its own."""
-        objective, runs_tape = self._translation.objective, self._translation.runs_objective
-        state.nfev += result.nfev if runs_tape else 0
-        state.njev += result.ngev if objective.jac is None else 0
-        state.nhev += (
-            result.nhev if objective.hess is None and self._translation.has_traced_hessian else 0
-        )
+    def full(
+        self,
+        point: Iterate | Result,
+        values: Floats,
+        gradient: Floats,
+        pattern: Pattern,
+        jacobian: Floats,
+        fixed: Any = None,
+    ) -> dict[str, Any]:
+        """With the rows' `values`, and the derivatives of the objective and the nonlinear rows.
 
-    def full(self, point: Iterate | Result, lists_jacobians: bool) -> Any:
-        """With derivatives. `jac` is the gradient, unless it `lists_jacobians` of constraints."""
-        problem, x = self._translation.problem, point.x
-        values = point.constraint_values if isinstance(point, Result) else problem.constraints(x)
-        gradient, nonlinear = self._first_derivatives(point)
-        weights = np.repeat(point.y[: nonlinear.shape[0]], np.diff(nonlinear.indptr))
-        residual = gradient + point.z
-        residual += np.bincount(nonlinear.indices, weights * nonlinear.data, len(x))
+        `jac` is the gradient, unless it lists the constraints' Jacobians as trust-constr does.
+        The slopes in the `fixed` variables are unknown.
+        """
+        state, y, residual = self.brief(point), point.y, gradient + point.z
+        if len(jacobian):
+            residual += np.bincount(pattern.column, y[pattern.row] * jacobian, len(gradient))
         for constraint in self._constraints:
             if constraint.function is None:
-                residual += point.y[constraint.rows] @ constraint.matrix
-        if self._translation.is_differenced(self._translation.objective):
-            gradient[np.equal(*problem.bounds)] = np.nan  # a fixed variable is never moved
-        state = self.brief(point)
+                residual += y[constraint.rows] @ constraint.matrix
+        if fixed is not None:
+            gradient[fixed] = np.nan
+        lists_jacobians = self._method == "trust-constr" or isinstance(point, Iterate)
         state.update(
             grad=gradient,
-            jac=self._jacobians(nonlinear) if lists_jacobians else gradient.copy(),
+            jac=self._jacobians(pattern.matrix(jacobian)) if lists_jacobians else gradient.copy(),
             lagrangian_grad=residual,
-            optimality=float(abs(residual).max()),
+            optimality=float(np.maximum.reduce(abs(residual))),
             constr=[values[c.rows].copy() for c in self._constraints]
-            + [x.copy()] * self._has_bounds,
-            multipliers=_slsqp_multipliers(self._constraints, point.y),
+            + [point.x.copy()] * self._has_bounds,
+            multipliers=_slsqp_multipliers(self._constraints, y),
         )
         return state
 
-    def with_lazy_inverse(self, state: Any, result: Result, method: str | None) -> Any:
-        """`method` is the one that the caller named."""
-        translation = self._translation
-        inverse = LazyInverse(self._solver, result, translation.called)
-        is_default = not method and self._has_bounds and not self._constraints
-        inverse.is_operator = is_default or method == "l-bfgs-b"
-        return ResultWithInverse(state, inverse)
-
-    def _first_derivatives(self, point: Iterate | Result) -> tuple[Floats, Any]:
-        """The gradient, and the Jacobian of the nonlinear rows."""
-        problem, engine, x = self._translation.problem, self._solver._engine, point.x
-        has_failed = isinstance(point, Result) and point.status == Status.EVALUATION_ERROR
-        is_current = not has_failed and np.array_equal(engine.ws.point.v[: len(x)], x)
-        if is_current and self._translation.uses_differences:  # too dear to take again
-            request, pattern = engine.ws.request, engine.plan.evaluator.pattern("jacobian")
-            return request.gradient.copy(), pattern.matrix(request.jacobian[: len(pattern)])
-        return problem.gradient(x), prepared(problem).evaluate("jacobian", x, np.zeros(0))
+    def final(
+        self,
+        state: dict[str, Any],
+        result: Result,
+        iterations: int,
+        seconds: float,
+        origins: dict[str, str],
+        inverse: Callable[[], Floats],
+        was_stopped: bool = False,
+    ) -> Any:
+        """The result, from the `full` state at the end."""
+        status = Status.STOPPED if was_stopped else result.status
+        state.update(
+            nit=iterations,
+            niter=iterations,
+            execution_time=seconds,
+            success=result.success and not was_stopped,
+            status=status_code(status, self._method),
+            message="`callback` raised `StopIteration`." if was_stopped else result.message,
+            solver_status=status,
+            derivatives=origins,
+        )
+        if self._method in ("cobyla", "cobyqa"):
+            state["maxcv"] = state["constr_violation"]
+        is_default = not self._named and self._has_bounds and not self._constraints
+        return ResultWithInverse(state, inverse, is_default or self._named == "l-bfgs-b")
 
     def _jacobians(self, nonlinear: Any) -> list[Any]:
         n = nonlinear.shape[1]
@@ -138,6 +156,9 @@ def _slsqp_multipliers(constraints: list[Constraint], y: Floats) -> Floats:
     equalities, inequalities, split_off = [np.zeros(0)], [], []
     for constraint in constraints:
         signed, lower, upper = y[constraint.rows], constraint.lower, constraint.upper
+        if lower is upper:
+            equalities.append(-signed)
+            continue
         is_equality = lower == upper
         equalities.append(-signed[is_equality])
         sides = [

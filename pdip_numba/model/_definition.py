@@ -46,7 +46,7 @@ class Definition:
 
     def points_near_start(self, count: int) -> list[Floats]:
         """The start and `count` - 1 irregular points near it, all inside the bounds."""
-        return self._points_near(self.point, _sizes(self.point, *self.bounds), count)
+        return points_near(self.point, self.bounds, count)
 
     def points_for_digests(self, count: int) -> list[Floats]:
         """Such points, but with no size below 1. Checkpoints hold digests of values at these."""
@@ -54,14 +54,18 @@ class Definition:
         if self.start is not None:
             sizes = np.maximum(1.0, abs(np.clip(self.start, *self.bounds)))
             x = _pushed_inside(self.start, *self.bounds, sizes)
-        return self._points_near(x, np.maximum(1.0, abs(x)), count)
+        return points_near(x, self.bounds, count, np.maximum(1.0, abs(x)))
 
-    def _points_near(self, x: Floats, sizes: Floats, count: int) -> list[Floats]:
-        points, (lower, upper) = [x], self.bounds
-        for k in range(1, count):
-            move = 0.1 * np.sin(k + 2.4 * k * np.arange(len(x))) * sizes
-            points.append(x + np.clip(move, 0.5 * (lower - x), 0.5 * (upper - x)))
-        return points
+
+def points_near(
+    x: Floats, bounds: tuple[Floats, Floats], count: int, sizes: Floats | None = None
+) -> list[Floats]:
+    points, (lower, upper) = [x], bounds
+    sizes = _sizes(x, lower, upper) if sizes is None else sizes
+    for k in range(1, count):
+        move = 0.1 * np.sin(k + 2.4 * k * np.arange(len(x))) * sizes
+        points.append(x + np.clip(move, 0.5 * (lower - x), 0.5 * (upper - x)))
+    return points
 
 
 def strictly_inside(x: Floats, lower: Floats, upper: Floats) -> Floats:

@@ -5,6 +5,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from pdip_numba._native import Arena, Bytes, OwnedArena, kernel, take_exception
 from pdip_numba._native.threads import usable_threads
 from pdip_numba.callbacks._interface import Model
@@ -26,6 +28,7 @@ from pdip_numba.options import Options
 
 # The endings that wrong or undefined derivatives lead to.
 BROKEN = (Status.STALLED, Status.EVALUATION_ERROR)
+_PLAIN = frozenset((bool, int, float, np.float64, str, type(None)))
 
 
 def make_settings(options: Options, infinity: float = INFINITE_LIMIT) -> Settings:
@@ -47,6 +50,19 @@ def make_settings(options: Options, infinity: float = INFINITE_LIMIT) -> Setting
         comptol=float(options.comptol or tol),
         costtol=float(options.costtol or tol),
     )
+
+
+def read_options(keywords: dict[str, Any], infinity: float) -> tuple[Options, Settings]:
+    """Checking options costs more than a small solve, so plain ones are remembered."""
+    if _PLAIN.issuperset(map(type, keywords.values())):
+        return _remembered_options(infinity, **keywords)
+    return _remembered_options.__wrapped__(infinity, **keywords)
+
+
+@functools.lru_cache(maxsize=32, typed=True)
+def _remembered_options(infinity: float, /, **keywords: Any) -> tuple[Options, Settings]:
+    options = Options._from_keywords(keywords)
+    return options, make_settings(options, infinity)
 
 
 @functools.cache
@@ -110,6 +126,7 @@ class Engine:
         else:
             self.ws = new_workspace.compiled(*parts)
             self._analyse(plan, equalities)
+        self._first_analysis = plan, equalities
         if not python_allowed:
             self.ws.request.without_python = True
         if self._threads > 1:
@@ -133,6 +150,11 @@ class Engine:
         self.plan, self._equalities = plan, equalities
         self._analysis: tuple[Any, ...] = (arena, primary, rescue)
         self.is_usable = True
+
+    @property
+    def is_as_built(self) -> bool:
+        plan, equalities = self._first_analysis
+        return self.is_usable and self.plan is plan and self._equalities is equalities
 
     def fit_equalities(self, equalities: Bytes) -> None:
         """Analyse again if other rows are equalities now, since only inequalities are condensed."""

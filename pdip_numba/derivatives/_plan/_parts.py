@@ -40,6 +40,7 @@ class Structure:
     form: Any = None  # what the front made of the recording itself, in place of those two
     numbers: Floats = field(default_factory=NO_DATA.copy)  # of the outline that it was built from
     is_input: Any = None  # a flag for each of them
+    nbytes: int = 0
     is_kept: bool = False  # in the cache, so that a workspace for it may be too
     serial: int = field(default_factory=itertools.count().__next__)  # a key that holds nothing
 

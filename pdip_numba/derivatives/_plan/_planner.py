@@ -86,6 +86,12 @@ def recall(
     return history and history.recall(roots_of(parts))
 
 
+def times_traced(parts: Sequence[Part], variables: int) -> int:
+    """How many calls of this code in a row were traced whole, and kept; -1 if the last was not."""
+    history = CACHE.get(_key(parts, variables, None, None))
+    return history.traced if history else 0
+
+
 def _key(parts: Sequence[Part], variables: int, params: Any, own_form: Any) -> tuple[Any, ...]:
     key = [variables, -1 if params is None else len(params), own_form]
     for role, function, args, _, _, has_slopes, has_curvature in parts:
@@ -111,12 +117,15 @@ class _Attempt:
             return self._afresh(self._record(None))
         history = CACHE.get(self._key) or History()
         if (traced := history.recall(self._roots)) and self._has_sizes(traced.structure.sizes):
+            history.traced += 1
             return traced
         prologue = history.prologue_for(self._roots)
         traced = self._from_recording(history, prologue)
         if traced is None and (prologue or history.has_other_lengths):
             history.takes_data = history.has_other_lengths = False
             traced = self._from_recording(history, None)
+        is_kept = traced is not None and traced.structure.is_kept
+        history.traced = max(history.traced, 0) + 1 if is_kept else -1
         CACHE.put(self._key, history, history.nbytes)
         return traced
 
@@ -158,7 +167,8 @@ class _Attempt:
             if (structure := self._build(found, numbers[is_input])) is None:
                 return None
             structure.numbers, structure.is_input, structure.is_kept = numbers, is_input, True
-            CACHE.put(key, structure, _bytes_in(structure, found))
+            structure.nbytes = _bytes_in(structure, found)
+            CACHE.put(key, structure, structure.nbytes)
             history.builds += 1
         data = numbers[structure.is_input]
         is_stale = self._add_route(history, structure, data, spans)
