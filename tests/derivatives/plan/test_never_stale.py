@@ -47,7 +47,7 @@ WAYS = [
     "lambda x, d=dict(y=y, c=c, k=k, flag=flag): model(x, **d), ()",
     "Holder(y, c, k, flag).cost, ()",
     "lambda x, d: model(x, d.y, d.c, d.k, d.flag), (Named(y, c, k, flag),)",
-    "lambda x, t: model(x, t.y.to_numpy(), t['c'].iloc[0], k, flag), (pd.DataFrame(dict(y=y, c=c)),)",
+    'lambda x, t: model(x, t.y.values, t["c"].iloc[0], k, flag), (pd.DataFrame(dict(y=y, c=c)),)',
     "lambda x: model(x, buffer[: len(y)], numbers[0], numbers[1], flag), ()",
 ]
 HOLDERS = """
