@@ -5,17 +5,18 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from pdip_numba._native import Floats
 from pdip_numba.model import _validation as check
+from pdip_numba.model._forms import Values
 from pdip_numba.model._references import (
     Comparison,
     TracedDerivatives,
     compare_matrices,
     compare_with_differences,
 )
-from pdip_numba.problem import Problem, prepared
+from pdip_numba.problem import Problem, flat_view, labels_of, params_of, point_of, prepared
+from pdip_numba.reporting._messages import Labels
 
 __all__ = ["DerivativeCheck", "DerivativeReport", "Mismatch", "check_derivatives"]
 
@@ -52,11 +53,12 @@ class DerivativeReport:
     """The result of `check_derivatives`. Print it, or test `ok`."""
 
     checks: dict[str, DerivativeCheck]  # for each of "gradient", "jacobian", "hessian" checked
-    x: Floats
-    y: Floats  # with `obj_factor`, the weights of the Hessian that was checked
+    x: Any
+    y: Any  # with `obj_factor`, the weights of the Hessian that was checked
     obj_factor: float
     variable_names: tuple[str, ...] | None = None
     row_names: tuple[str, ...] | None = None
+    _labels: Labels | None = None  # of a problem with names or shapes
 
     @property
     def ok(self) -> bool:
@@ -89,20 +91,20 @@ class DerivativeReport:
         return lines
 
     def _label(self, name: str, entry: Mismatch) -> str:
-        places = [(entry.column, self.variable_names)]
+        places = [(entry.column, 0)]
         if name != "gradient":
-            places.insert(
-                0, (entry.row, self.variable_names if name == "hessian" else self.row_names)
-            )
-        shown = (f"{index} ({names[index]})" if names else str(index) for index, names in places)
+            places.insert(0, (entry.row, 0 if name == "hessian" else 1))
+        labels, shown = self._labels or Labels(0, 0, self.variable_names, self.row_names), []
+        for index, which in places:
+            shown.append(check.label("", index, labels.names(which)).lstrip())
         return f"{name}[{', '.join(shown)}]"
 
 
 def check_derivatives(
     problem: Problem,
-    x: ArrayLike | None = None,
+    x: Values | None = None,
     *,
-    params: ArrayLike | None = None,
+    params: Values | None = None,
     tolerance: float = 1e-5,
 ) -> DerivativeReport:
     """Compare the derivatives and structures that `problem` was given with independent ones.
@@ -126,20 +128,24 @@ def check_derivatives(
     if definition.nonlinear_rows == 0 and "jacobian" in names:
         names.remove("jacobian")
     y = np.random.default_rng(0).uniform(0.5, 1.5, problem.m)
-    check.params(params, prepared(problem))
+    values = params_of(problem, params)
+    params = None if params is None else values
     checks = {}
     if names:
         with np.errstate(all="ignore"):
-            checker = _Checker(problem, set(names), point, y, params, float(tolerance))
+            checker = _Checker(flat_view(problem), set(names), point, y, params, float(tolerance))
             checks = {name: checker.check(name) for name in names}
-    labels = problem.variable_names, problem.row_names
-    return DerivativeReport(checks, point, y, _OBJ_FACTOR, *labels)
+    forms, labels = problem._all_forms(), labels_of(problem)
+    where = forms.x.split(point), forms.rows.split(y), _OBJ_FACTOR
+    listed = problem.variable_names, problem.row_names
+    return DerivativeReport(checks, *where, *listed, labels if labels.forms else None)
 
 
-def _inside_bounds(problem: Problem, x: ArrayLike) -> Floats:
-    point, (lower, upper) = check.finite_vector(x, "x", problem.n), problem.bounds
+def _inside_bounds(problem: Problem, x: Values) -> Floats:
+    point, (lower, upper) = point_of(problem, x, "x"), flat_view(problem).bounds
     for j in np.flatnonzero((point < lower) | (point > upper))[:1]:
-        raise ValueError(f"x[{j}] = {point[j]} is outside its bounds [{lower[j]}, {upper[j]}]")
+        name = problem._all_forms().x.label(j)
+        raise ValueError(f"{name} = {point[j]} is outside its bounds [{lower[j]}, {upper[j]}]")
     return point
 
 

@@ -16,8 +16,8 @@ from pdip_numba.ipm._entry import ARGUMENTS, HEAD, Arguments, Handle, Slot, solv
 from pdip_numba.model._pairs import bounds_as_sides
 from pdip_numba.model._validation import limit_arrays
 from pdip_numba.options import Options
-from pdip_numba.problem import Problem, prepared
-from pdip_numba.reporting._messages import Labels, describe
+from pdip_numba.problem import Problem, labels_of, prepared
+from pdip_numba.reporting._messages import describe
 from pdip_numba.solving._engine import Engine, make_settings
 
 __all__ = ["CompiledResult", "CompiledSolver"]
@@ -42,6 +42,7 @@ class CompiledSolver(Handle):
 
     It holds `workspaces` independent workspaces: under ``prange``, make one for each thread and
     choose with ``numba.get_thread_id()``. The problem's callbacks must be jitted or traceable.
+    Compiled code has no dicts, so it takes and gives vectors, even for a problem with names.
     """
 
     def __init__(self, problem: Problem, workspaces: int = 1, **options: Any) -> None:
@@ -62,7 +63,7 @@ class CompiledSolver(Handle):
                     "compile it with @njit, or give only functions that can be traced"
                 )
         n, m, inputs = problem.n, problem.m, model.inputs
-        self._labels = Labels(n, m, problem.variable_names, problem.row_names)
+        self._labels = labels_of(problem)
         equalities = model.equalities
         self._engines = [
             Engine(plan, settings, checked.linear_solver, equalities, python_allowed=False)
@@ -115,7 +116,8 @@ class CompiledSolver(Handle):
 
 def _as_arrays(bounds: Any, n: int) -> tuple[Floats, Floats]:
     try:
-        return limit_arrays(bounds_as_sides(bounds, n), "bounds")
+        lower, upper = limit_arrays(bounds_as_sides(bounds, n), "bounds")
+        return lower, upper
     except ValueError:  # pass on a wrong length, which gives NOT_RUN and its message
         return np.zeros(n + 1), np.zeros(n + 1)
 

@@ -1,5 +1,7 @@
 """`Problem`: a nonlinear program, checked and ready for any solver."""
 
+import contextlib
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,13 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pdip_numba._native import Floats
-from pdip_numba.callbacks._results import Structure, flat_floats
+from pdip_numba.callbacks._results import Structure
 from pdip_numba.derivatives.scalar._tape import Tape
 from pdip_numba.model import _validation as check
 from pdip_numba.model._definition import Definition, strictly_inside
+from pdip_numba.model._flattening import Arguments, flattened
+from pdip_numba.model._forms import Forms, NamedLimits, Values
+from pdip_numba.model._named_limits import is_by_name, named_limits
 from pdip_numba.model._pairs import AnyBounds
 from pdip_numba.model._plan import Origin
 from pdip_numba.model._prepared import PreparedProblem
+from pdip_numba.reporting._messages import Labels, with_notes
 
 __all__ = ["Problem"]
 
@@ -28,21 +34,30 @@ class Problem:
     Parameters
     ----------
     objective, x0
-        The function and a start, which need not be feasible.
+        The function and a start, which need not be feasible. The start is a vector, an array of any
+        shape, or a dict of arrays and numbers. The functions take x in that form, and results give
+        it so. A lone row or column counts as a vector.
     bounds
         ``(lower, upper)``: scalars or arrays. None or inf leaves a side open. Also a
         ``scipy.optimize.Bounds``, or one ``(low, high)`` pair a variable unless there are two.
+        By name, ``{name: (lower, upper)}``: each side is broadcast, and other names are open.
     constraints, constraint_bounds
         ``lower <= constraints(x) <= upper``. Equal limits make an equality. The function may return
-        an array of any shape, taken by rows, or a tuple of such arrays.
+        an array of any shape, taken by rows, or a tuple of such arrays. Or it returns a dict, whose
+        limits are ``{name: (lower, upper)}``; multipliers and values then come back by name.
     linear
-        ``(A, lower, upper)``, with A dense or scipy.sparse. These rows follow the nonlinear ones.
+        ``(A, lower, upper)``, with A dense or scipy.sparse. These rows follow the nonlinear ones,
+        under the name "linear" if those have names. A may be a dict, with a block for each name.
     gradient, jacobian, hessian
         Each is optional. ``hessian(x, y, obj_factor)`` is that of ``obj_factor * f + y'c``.
+        By name they return ``gradient[variable]``, ``jacobian[row][variable]`` and
+        ``hessian[variable][variable]``, without the blocks that are 0. Vectors and matrices over
+        all the variables, part after part and each part by rows, will do too.
     jacobian_structure, hessian_structure
         ``(rows, cols)``. The callback then returns the values alone; repeats are added up.
     params
-        A vector that every callback takes as its last argument, and that can change between solves.
+        What every callback takes as its last argument, and can change between solves: a vector, an
+        array or a dict. In a dict, NumPy arrays of integers or booleans stay so, to index data.
     maximize
         Maximise the objective instead.
     trace
@@ -51,24 +66,27 @@ class Problem:
         Used in messages.
 
     The arrays are copied. The functions are first called when they are first needed, except that
-    `constraints` is called at once if its limits are scalars, to count the rows.
+    `constraints` is called at once if its limits are scalars or anything has names or a shape,
+    to see its rows.
     """
+
+    _forms: Forms | None = None  # if anything has names or a shape
 
     def __init__(
         self,
         objective: _Function,
-        x0: ArrayLike,
+        x0: Values,
         *,
-        bounds: AnyBounds | None = None,
+        bounds: AnyBounds | NamedLimits | None = None,
         constraints: _Function | None = None,
-        constraint_bounds: _Limits | None = None,
+        constraint_bounds: _Limits | NamedLimits | None = None,
         linear: tuple[Any, ArrayLike | None, ArrayLike | None] | None = None,
         gradient: _Function | None = None,
         jacobian: _Function | None = None,
         hessian: _Function | None = None,
         jacobian_structure: tuple[ArrayLike, ArrayLike] | None = None,
         hessian_structure: tuple[ArrayLike, ArrayLike] | None = None,
-        params: ArrayLike | None = None,
+        params: Values | None = None,
         maximize: bool = False,
         trace: bool = True,
         variable_names: Sequence[str] | None = None,
@@ -87,13 +105,15 @@ class Problem:
             )
         if constraints is None and (jacobian is not None or jacobian_structure is not None):
             raise ValueError("jacobian and jacobian_structure need constraints")
+        given = Arguments(functions, x0, params, bounds, constraint_bounds, linear)
+        given, self._forms = flattened(given, variable_names)
         self._prepare(
-            functions,
-            check.finite_vector(x0, "x0"),
-            (bounds, constraint_bounds),
+            given.functions,
+            given.x0,
+            (given.bounds, given.constraint_bounds),
             (variable_names, row_names),
-            linear,
-            params,
+            given.linear,
+            given.params,
             maximize,
             trace,
         )
@@ -136,7 +156,7 @@ class Problem:
             start=x0,
         )
         sides = check.row_sides(limits[1])
-        definition.nonlinear_rows = m = _count_rows(definition, sides)
+        definition.nonlinear_rows = m = max((side.size for side in sides if side.ndim), default=0)
         self._row_names = check.name_list(names[1], m + len(linear_lower), "row_names")
         row_lower, row_upper = check.limits(sides, m, "constraint_bounds", "row", self._row_names)
         parts = [x0, lower, row_lower, linear_lower, upper, row_upper, linear_upper]
@@ -164,27 +184,31 @@ class Problem:
         return self._prepared.rows
 
     @property
-    def x0(self) -> Floats:
-        return self._input(self._prepared.layout.start)
+    def x0(self) -> Any:
+        return self._all_forms().x.split(self._input(self._prepared.layout.start))
 
     @property
-    def bounds(self) -> tuple[Floats, Floats]:
-        layout = self._prepared.layout
-        return self._input(layout.lower), self._input(layout.upper)
+    def bounds(self) -> tuple[Any, Any]:
+        layout, split = self._prepared.layout, self._all_forms().x.split
+        return split(self._input(layout.lower)), split(self._input(layout.upper))
 
     @property
-    def constraint_bounds(self) -> tuple[Floats, Floats]:
+    def constraint_bounds(self) -> tuple[Any, Any]:
         """The limits of all `m` rows."""
-        layout = self._prepared.layout
-        return self._input(layout.row_lower), self._input(layout.row_upper)
+        layout, split = self._prepared.layout, self._all_forms().rows.split
+        return split(self._input(layout.row_lower)), split(self._input(layout.row_upper))
+
+    def _all_forms(self) -> Forms:
+        params = self._prepared.layout.params
+        return self._forms or Forms.flat(self.n, self.m, params.stop - params.start)
 
     def _input(self, part: slice) -> Floats:
         return self._prepared.inputs[part].copy()
 
     @property
-    def params(self) -> Floats | None:
+    def params(self) -> Any:
         params = self._prepared.definition.params
-        return None if params is None else params.copy()
+        return None if params is None else self._all_forms().params.restore(params.copy())
 
     @property
     def maximize(self) -> bool:
@@ -192,11 +216,12 @@ class Problem:
 
     @property
     def variable_names(self) -> tuple[str, ...] | None:
-        return self._variable_names
+        """One for each entry of the whole vector: those that were listed, or like ``push[3]``."""
+        return labels_of(self).listed_names(0)
 
     @property
     def row_names(self) -> tuple[str, ...] | None:
-        return self._row_names
+        return labels_of(self).listed_names(1)
 
     @property
     def derivatives(self) -> dict[str, Origin]:
@@ -204,21 +229,22 @@ class Problem:
         origins = self._prepared.plan().origins
         return {name: origins[name] for name in _DERIVATIVES}
 
-    def objective(self, x: ArrayLike, params: ArrayLike | None = None) -> float:
+    def objective(self, x: Values, params: Values | None = None) -> float:
         """The objective at `x`, as the solver sees it."""
         return float(self._evaluate("objective", x, params)[0])
 
-    def gradient(self, x: ArrayLike, params: ArrayLike | None = None) -> Floats:
-        return self._evaluate("gradient", x, params)
+    def gradient(self, x: Values, params: Values | None = None) -> Any:
+        return self._all_forms().x.split(self._evaluate("gradient", x, params))
 
-    def constraints(self, x: ArrayLike, params: ArrayLike | None = None) -> Floats:
+    def constraints(self, x: Values, params: Values | None = None) -> Any:
         """The values of all `m` rows."""
         linear = self._prepared.definition.linear
-        product = linear.values * check.finite_vector(x, "x", self.n)[linear.pattern.column]
+        product = linear.values * point_of(self, x, "x")[linear.pattern.column]
         values = np.bincount(linear.pattern.row, product, linear.pattern.rows)
-        return np.concatenate([self._evaluate("constraints", x, params), values])
+        values = np.concatenate([self._evaluate("constraints", x, params), values])
+        return self._all_forms().rows.split(values)
 
-    def jacobian(self, x: ArrayLike, params: ArrayLike | None = None) -> Any:
+    def jacobian(self, x: Values, params: Values | None = None) -> Any:
         """The Jacobian of all `m` rows, as a scipy.sparse array."""
         from scipy.sparse import vstack
 
@@ -226,7 +252,7 @@ class Problem:
         return vstack([self._evaluate("jacobian", x, params), linear.pattern.matrix(linear.values)])
 
     def hessian(
-        self, x: ArrayLike, y: ArrayLike, obj_factor: float = 1.0, params: ArrayLike | None = None
+        self, x: Values, y: Values, obj_factor: float = 1.0, params: Values | None = None
     ) -> Any:
         """The whole symmetric Hessian of ``obj_factor * f + y'c``, as a scipy.sparse array."""
         from scipy.sparse import tril
@@ -235,25 +261,18 @@ class Problem:
             raise ValueError(
                 "this problem's Hessian is quasi-Newton: it exists only during a solve"
             )
-        lower = self._evaluate(
-            "hessian", x, params, check.finite_vector(y, "y", self.m), obj_factor
-        )
+        if self._forms is None:
+            weights = check.finite_vector(y, "y", self.m)
+        else:
+            weights = self._forms.rows.join(y, "y", np.zeros(self.m))
+        lower = self._evaluate("hessian", x, params, weights, obj_factor)
         return lower + tril(lower, -1).T
 
     def _evaluate(
         self, name: str, x: Any, params: Any, y: Floats | None = None, obj_factor: float = 1.0
     ) -> Any:
-        x, params = check.finite_vector(x, "x", self.n), check.params(params, self._prepared)
+        x, params = point_of(self, x, "x"), params_of(self, params)
         return self._prepared.evaluate(name, x, params, y, obj_factor)
-
-
-def _count_rows(definition: Definition, sides: tuple[Floats, Floats]) -> int:
-    """The nonlinear rows: as many as their limits, or if those are scalars, as their values."""
-    sizes = [side.size for side in sides if side.ndim > 0]
-    if not sizes and "constraints" in definition.functions:
-        values = definition.call("constraints", definition.point)
-        sizes = [flat_floats(values, "what constraints returns").size]
-    return max(sizes, default=0)
 
 
 def prepared(problem: Any) -> PreparedProblem:
@@ -261,6 +280,75 @@ def prepared(problem: Any) -> PreparedProblem:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
     return problem._prepared
+
+
+def labels_of(problem: Problem) -> Labels:
+    own = problem._prepared
+    labels = Labels(own.variables, own.rows, problem._variable_names, problem._row_names)
+    return with_notes(labels, problem._forms)
+
+
+def flat_view(problem: Problem) -> Problem:
+    """The same problem, taking and giving vectors whatever its names and shapes."""
+    if prepared(problem) and problem._forms is None:
+        return problem
+    view = copy.copy(problem)
+    view._forms = None
+    return view
+
+
+def point_of(problem: Problem, x: Any, what: str) -> Floats:
+    if problem._forms is None:
+        return check.finite_vector(x, what, problem.n)
+    return problem._forms.x.join(x, what)
+
+
+def params_of(problem: Problem, params: Any) -> Floats:
+    """The problem's own, with those that are given in their place."""
+    own = problem._prepared.definition.params
+    if problem._forms is None or params is None or own is None:
+        return check.params(params, problem._prepared)
+    return problem._forms.params.join(params, "params", own)
+
+
+def replace_inputs(
+    problem: Problem, inputs: Floats, x0: Any, params: Any, bounds: Any, constraint_bounds: Any
+) -> None:
+    """Check the arguments of one solve, and write those that are given into its `inputs`."""
+    own, forms = problem._prepared, problem._forms
+    layout = own.layout
+    if x0 is not None and forms is None:
+        inputs[layout.start] = check.finite_vector(x0, "x0", own.variables)
+    elif x0 is not None and forms is not None:
+        forms.x.write(x0, start := inputs[layout.start], "x0", fills=True)
+        forms.x.require_finite(start, "x0")
+    if params is not None:
+        inputs[layout.params] = params_of(problem, params)
+    if bounds is not None:
+        lower, upper = inputs[layout.lower], inputs[layout.upper]
+        if is_by_name(bounds) or not (forms is None or forms.x.is_flat):
+            lower[:], upper[:] = named_limits(
+                bounds, problem._all_forms().x, "bounds", (lower, upper)
+            )
+        else:
+            lower[:], upper[:] = check.bounds(bounds, own.variables, problem._variable_names)
+    if constraint_bounds is not None:
+        lower, upper = inputs[layout.row_lower], inputs[layout.row_upper]
+        if is_by_name(constraint_bounds):
+            form = problem._all_forms().rows
+            new = named_limits(constraint_bounds, form, "constraint_bounds", (lower, upper))
+        else:
+            new = check.row_limits(constraint_bounds, own, labels_of(problem).names(1))
+        lower[: len(new[0])], upper[: len(new[1])] = new
+
+
+def require_valid_indices(problem: Problem, inputs: Floats, x: Floats) -> None:
+    """A trace gives NaN for a parameter that is no valid index. The real functions say which."""
+    own = problem._prepared
+    if problem._all_forms().params.has_indices:
+        for name in own.definition.functions.keys() & {"objective", "constraints"}:
+            with contextlib.suppress(ArithmeticError, ValueError):  # as NaN, these have a status
+                own.definition.call(name, x, inputs[own.layout.params])
 
 
 def problem_from_tape(

@@ -40,24 +40,39 @@ class Result:
         self.history = history
 
     @property
-    def x(self) -> Floats:
-        return self._output[_HEAD : _HEAD + self._labels.n]
+    def x(self) -> Any:
+        """The point, in the form of `x0`: a vector, an array or a dict."""
+        n, forms = self._labels.n, self._labels.forms
+        values = self._output[_HEAD : _HEAD + n]
+        return values if forms is None else forms.x.split(values)
 
     @property
-    def z(self) -> Floats:
-        """The multipliers of the bounds."""
-        return self._output[_HEAD + self._labels.n : _HEAD + 2 * self._labels.n]
+    def z(self) -> Any:
+        """The multipliers of the bounds, in the form of `x`."""
+        n, forms = self._labels.n, self._labels.forms
+        values = self._output[_HEAD + n : _HEAD + 2 * n]
+        return values if forms is None else forms.x.split(values)
 
     @property
-    def y(self) -> Floats:
-        """The multipliers of the rows, nonlinear and then linear."""
-        start = _HEAD + 2 * self._labels.n
-        return self._output[start : start + self._labels.m]
+    def y(self) -> Any:
+        """The multipliers of the rows, nonlinear and then linear: a vector, or a dict."""
+        start, forms = _HEAD + 2 * self._labels.n, self._labels.forms
+        values = self._output[start : start + self._labels.m]
+        return values if forms is None else forms.rows.split(values)
 
     @property
-    def constraint_values(self) -> Floats:
-        """The values of the rows at `x`."""
-        return self._output[_HEAD + 2 * self._labels.n + self._labels.m :]
+    def constraint_values(self) -> Any:
+        """The values of the rows at `x`, in the form of `y`."""
+        values, forms = (
+            self._output[_HEAD + 2 * self._labels.n + self._labels.m :],
+            self._labels.forms,
+        )
+        return values if forms is None else forms.rows.split(values)
+
+    def _flat(self) -> "Result":
+        """The same result with vectors, whatever the problem's names and shapes."""
+        labels = self._labels
+        return self if labels.forms is None else Result(self._output, Labels(*labels), None)
 
     @property
     def fun(self) -> float:
@@ -112,14 +127,35 @@ class Result:
         return f"<Result: {self.status.name}, fun={self.fun:.10g}, nit={self.nit}>"
 
     def __str__(self) -> str:
-        shown = ", ".join(f"{value:.8g}" for value in self.x[:6])
-        more = f", ... ({len(self.x)} in all)" if len(self.x) > 6 else ""
+        x = self.x
+        parts = x if isinstance(x, dict) else {"x": x}
+        lines = [f"  {name:<11} {_first_values(values)}\n" for name, values in parts.items()]
         return (
             f"{self.status.name}: {self.message}\n"
             f"  objective   {self.fun:.10g}\n"
-            f"  x           {shown}{more}\n"
+            f"{''.join(lines)}"
             f"  violation   {self.violation:.1e}\n"
             f"  optimality  {self.optimality:.1e}\n"
             f"  iterations  {self.nit} ({self.nfev} evaluations of the objective)"
-            + "".join(f"\n  {note}" for note in getattr(self._labels, "approximations", ()))
+            + "".join(f"\n  {note}" for note in self._labels.approximations)
         )
+
+
+def _first_values(values: Any) -> str:
+    shown = ", ".join(f"{value:.8g}" for value in values.ravel()[:6])
+    return shown + (f", ... ({values.size} in all)" if values.size > 6 else "")
+
+
+def warm_parts(warm_start: Any) -> tuple[Any, Any, Any]:
+    """For the rest of the package: the x, y and z of a caller's `warm_start`."""
+    if type(warm_start) is tuple or type(warm_start) is list:
+        if len(warm_start) != 3:
+            raise TypeError(
+                f"warm_start must be a Result or (x, y, z), not {len(warm_start)} items"
+            )
+        return warm_start[0], warm_start[1], warm_start[2]
+    try:
+        return warm_start.x, warm_start.y, warm_start.z
+    except AttributeError:
+        kind = type(warm_start).__name__
+        raise TypeError(f"warm_start must be a Result or (x, y, z), not {kind}") from None

@@ -1,33 +1,33 @@
 """`solve`, for one solve, and `Solver`, for many solves of one problem."""
 
+import contextlib
 import functools
 import threading
-from typing import TYPE_CHECKING, Any
+import warnings
+from collections.abc import Iterator, Sequence
+from types import NoneType
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from pdip_numba._native import Floats
 from pdip_numba.derivatives._plan._agreement import is_sampled, warn_of_mismatch
 from pdip_numba.ipm._codes import Stage, Summary
 from pdip_numba.ipm._loop import begin
-from pdip_numba.ipm._report import write_point
 from pdip_numba.ipm._state import Settings
-from pdip_numba.model import _validation as check
+from pdip_numba.model._forms import Forms, NamedLimits, Values
 from pdip_numba.model._pairs import AnyBounds
 from pdip_numba.options import Options
-from pdip_numba.problem import Problem, prepared
-from pdip_numba.reporting._messages import Labels, with_notes
-from pdip_numba.result import Result
+from pdip_numba.problem import Problem, labels_of, prepared, replace_inputs, require_valid_indices
+from pdip_numba.reporting._messages import with_notes
+from pdip_numba.result import Result, Status, warm_parts
+from pdip_numba.sensitivity import DegenerateSolutionWarning, Sensitivity
 from pdip_numba.solving._engine import Engine, make_settings
 from pdip_numba.solving._observer import Observer
 
-if TYPE_CHECKING:
-    from pdip_numba.sensitivity import Sensitivity
-
 __all__ = ["Solver", "solve"]
 
-_Limits = tuple[ArrayLike | None, ArrayLike | None]
+_WarmStart = Result | tuple[Values | None, Values | None, Values | None]
 _BUSY = "this Solver is already solving; use a separate one for each thread or nested solve"
 _PLAIN = frozenset((bool, int, float, str, type(None)))
 _SUMMARY_SIZE = Summary.SIZE.value
@@ -36,11 +36,11 @@ _SUMMARY_SIZE = Summary.SIZE.value
 def solve(
     problem: Problem,
     *,
-    x0: ArrayLike | None = None,
-    params: ArrayLike | None = None,
-    bounds: AnyBounds | None = None,
-    constraint_bounds: _Limits | None = None,
-    warm_start: Result | None = None,
+    x0: Values | None = None,
+    params: Values | None = None,
+    bounds: AnyBounds | NamedLimits | None = None,
+    constraint_bounds: NamedLimits | None = None,
+    warm_start: _WarmStart | None = None,
     **options: Any,
 ) -> Result:
     """Solve a problem once. See `Solver.solve` for the named keywords, `Options` for the rest."""
@@ -57,9 +57,8 @@ class Solver:
         self._prepared = prepared(problem)
         self._problem, self._keywords = problem, options
         self._options, self._settings = _read_options(options)
-        n, m = self._prepared.variables, self._prepared.rows
-        self._labels = Labels(n, m, problem.variable_names, problem.row_names)
-        self._output_size = _SUMMARY_SIZE + 2 * (n + m)
+        self._labels = labels_of(problem)
+        self._output_size = _SUMMARY_SIZE + 2 * (self._labels.n + self._labels.m)
         self._is_observed = self._settings.observed
         self._begin = begin.compiled
         self._busy = threading.Lock()
@@ -75,10 +74,11 @@ class Solver:
             problem.equalities,
             threads=self._options.threads,
         )
-        self._labels = with_notes(Labels(*self._labels), plan.evaluator.approximations)
+        self._labels = with_notes(self._labels, self._labels.forms, plan.evaluator.approximations)
         self._successes = 0
         self._has_multipliers = problem.start_multipliers is not None
         self._had_other_rows = False
+        self._own_settings: Settings | None = None  # once a call has had limits of its own
         self._last_run: tuple[Floats, Floats] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -94,21 +94,29 @@ class Solver:
 
     def solve(
         self,
-        x0: ArrayLike | None = None,
-        params: ArrayLike | None = None,
-        bounds: AnyBounds | None = None,
-        constraint_bounds: _Limits | None = None,
-        warm_start: Result | None = None,
+        x0: Values | None = None,
+        params: Values | None = None,
+        bounds: AnyBounds | NamedLimits | None = None,
+        constraint_bounds: NamedLimits | None = None,
+        warm_start: _WarmStart | None = None,
+        *,
+        max_iter: int | None = None,
+        time_limit: float | None = None,
     ) -> Result:
         """Solve, with these in place of the problem's own values for this call only.
 
-        `constraint_bounds` covers either the nonlinear rows or all the rows. `warm_start` supplies
-        an earlier result's multipliers (not to MIPS), and its x unless `x0` is given.
+        A dict may hold only some of the names. `constraint_bounds` without names covers either the
+        nonlinear rows or all the rows. `max_iter` and `time_limit` replace the solver's options.
+
+        `warm_start` is an earlier result, or ``(x, y, z)`` in the forms of a result's. It supplies
+        the multipliers (not to MIPS), and x except for what `x0` gives. Where it has None or lacks
+        a name, x is the problem's start and a multiplier is 0.
         """
+        call = x0, params, bounds, constraint_bounds, warm_start, max_iter, time_limit
         if not self._busy.acquire(False):
             raise RuntimeError(_BUSY)
         try:
-            result = self._run(x0, params, bounds, constraint_bounds, warm_start)
+            result = self._run(*call)
             may_have_changed = True
             while result.success and not self._is_confirmed(result):
                 if not (may_have_changed and self._engine.plan.is_stale()):
@@ -116,28 +124,43 @@ class Solver:
                     self._prepared = self._prepared.without_trace()
                 may_have_changed = False  # one that changes at every call cannot be traced
                 self._build_engine()
-                result = self._run(x0, params, bounds, constraint_bounds, warm_start)
+                result = self._run(*call)
+            if self._labels.forms is not None and result.status == Status.EVALUATION_ERROR:
+                assert self._last_run is not None
+                require_valid_indices(self._problem, self._last_run[0], result._flat().x)
             return result
         finally:
             self._busy.release()
 
     def _run(
-        self, x0: Any, params: Any, bounds: Any, constraint_bounds: Any, warm_start: Any
+        self,
+        x0: Any,
+        params: Any,
+        bounds: Any,
+        constraint_bounds: Any,
+        warm_start: Any,
+        max_iter: Any,
+        time_limit: Any,
     ) -> Result:
         if not self._engine.is_usable:
             self._build_engine()
         engine, inputs = self._engine, self._prepared.inputs
+        if not (x0 is params is bounds is constraint_bounds is warm_start is None):
+            inputs = inputs.copy()
+        is_warm = False
         if warm_start is not None or self._has_multipliers:
-            x0 = self._load_multipliers(warm_start, x0)
-        if not (x0 is None and params is None and bounds is None and constraint_bounds is None):
-            inputs = self._inputs_with(x0, params, bounds, constraint_bounds)
+            is_warm = self._load_warm_start(warm_start, inputs)
+        if not (x0 is params is bounds is constraint_bounds is None):
+            replace_inputs(self._problem, inputs, x0, params, bounds, constraint_bounds)
+        if not (max_iter is time_limit is self._own_settings is None):
+            self._set_limits(max_iter, time_limit)
         if constraint_bounds is not None or self._had_other_rows:
             self._had_other_rows = True  # even if this is interrupted
             engine.fit_equalities(self._prepared.layout.equalities(inputs))
             self._had_other_rows = constraint_bounds is not None
         output = np.empty(self._output_size)
         self._last_run = (inputs, output)  # the workspace points into both
-        event = self._begin(engine.ws, inputs, output, warm_start is not None)
+        event = self._begin(engine.ws, inputs, output, is_warm)
         if self._is_observed:
             return self._observe(event, output)
         if event:
@@ -149,67 +172,73 @@ class Solver:
         if is_sampled(self._successes):
             assert self._last_run is not None
             params = self._last_run[0][self._prepared.layout.params]
-            plan = self._engine.plan
-            if not plan.holds_at(result.x, params, result.fun, result.constraint_values):
+            plan, flat = self._engine.plan, result._flat()
+            if not plan.holds_at(flat.x, params, flat.fun, flat.constraint_values):
                 return False
         self._successes += 1
         return True
 
-    def sensitivity(self) -> "Sensitivity":
+    def sensitivity(self, params: Sequence[str] | None = None) -> Sensitivity:
         """The derivatives of the last solution's x, objective and y with respect to `params`.
 
         They come from the Newton system at the solution, with no further solve. Where the solution
-        is degenerate they may not exist, and a `DegenerateSolutionWarning` says why.
+        is degenerate they may not exist, and a `DegenerateSolutionWarning` says why. `params` may
+        list some of the parameters' names; by default they are all but the integers and booleans.
         """
-        from pdip_numba.sensitivity import _sensitivity
+        from pdip_numba.solving import _analysis as analysis
 
-        if not len(check.params(None, self._prepared)):
-            raise ValueError("the problem has no params to differentiate with respect to")
-        if not self._busy.acquire(False):
-            raise RuntimeError(_BUSY)
-        try:
-            return _sensitivity(self._engine, self._solution_at_hand(), self._labels)
-        finally:
-            self._busy.release()
+        forms, (n, m, _, _) = self._forms, self._labels
+        wanted = analysis.Wanted.read(forms, False, True if params is None else params)
+        with self._last_solution("sensitivity") as last:
+            if not np.isclose(self._engine.ws.point.values[0], last.fun, rtol=1e-4, atol=1e-6):
+                raise RuntimeError(
+                    "the solver moved on from the solution; solve again with warm_start"
+                )
+            analysis.require_second_derivatives(self._engine.plan, "sensitivity")
+            analysis.run_analysis(self._engine, wanted, out := np.empty(wanted.size(n, m)))
+        if faults := analysis.describe_degeneracy(out[0], out[1], self._labels):
+            message = f"The sensitivities may be wrong or one-sided: {faults}."
+            warnings.warn(message, DegenerateSolutionWarning, stacklevel=2)
+        found = {k: out[place].reshape(shape) for k, (shape, place) in wanted.arrays(n, m).items()}
+        assert wanted.parameters is not None
+        return Sensitivity(
+            forms.x.split_matrix(found["dx_dparams"], wanted.parameters.form),
+            wanted.parameters.form.split(found["df_dparams"]),
+            forms.rows.split_matrix(found["dy_dparams"], wanted.parameters.form),
+        )
 
-    def covariance(self) -> Floats:
+    def covariance(self) -> Any:
         """The inverse of the Hessian at the last solution, within the limits that are active.
 
         If the objective is a negative log-likelihood, this is the covariance of the estimates. A
-        variable that is not identified gets an infinite variance, and a warning names it.
+        variable that is not identified gets an infinite variance, and a warning names it. With
+        names, ``covariance[a][b]`` has the shape of `a` and then that of `b`.
         """
         from pdip_numba.solving._curvature import inverse_reduced_hessian
 
+        with self._last_solution("covariance") as last:
+            assert self._last_run is not None
+            units = self._engine.ws.scaling.units.copy()
+            matrix = inverse_reduced_hessian(
+                self._engine.plan, self._last_run[0], last, units, self._labels
+            )
+        return self._forms.x.split_matrix(matrix, self._forms.x)
+
+    @contextlib.contextmanager
+    def _last_solution(self, caller: str) -> Iterator[Result]:
+        """In vectors. No other solve can begin meanwhile."""
         if not self._busy.acquire(False):
             raise RuntimeError(_BUSY)
         try:
             if self._last_run is None or self._engine.ws.run.stage != Stage.DONE:
-                raise RuntimeError("covariance needs a finished solve first")
+                raise RuntimeError(f"{caller} needs a finished solve first")
             if not (last := Result(self._last_run[1], self._labels, None)).success:
-                ending = last.status.name
-                raise RuntimeError(f"covariance needs a solution, but the solve ended {ending}")
-            units = self._engine.ws.scaling.units.copy()
-            return inverse_reduced_hessian(
-                self._engine.plan, self._last_run[0], last, units, self._labels
-            )
+                raise RuntimeError(
+                    f"{caller} needs a solution, but the solve ended {last.status.name}"
+                )
+            yield last._flat()
         finally:
             self._busy.release()
-
-    def _solution_at_hand(self) -> Result:
-        """The last solution, as the workspace holds it."""
-        ws = self._engine.ws
-        if self._last_run is None or ws.run.stage != Stage.DONE:
-            raise RuntimeError("sensitivity needs a finished solve first")
-        if not (last := Result(self._last_run[1], self._labels, None)).success:
-            raise RuntimeError(
-                f"sensitivity needs a solution, but the solve ended {last.status.name}"
-            )
-        output = np.empty(self._output_size)
-        write_point(ws, output)
-        current = Result(output, self._labels, None)
-        if not np.isclose(current.fun, last.fun, rtol=1e-4, atol=1e-6):
-            raise RuntimeError("the solver moved on from the solution; solve again with warm_start")
-        return current
 
     def _observe(self, event: int, output: Floats) -> Result:
         observer = Observer(self._options, self._labels)
@@ -219,38 +248,47 @@ class Solver:
             print(result)
         return result
 
-    def _load_multipliers(self, warm_start: Any, x0: Any) -> Any:
-        """Set the starting multipliers, and return the start that goes with them."""
-        n, m, y0 = self._labels.n, self._labels.m, self._prepared.start_multipliers
+    def _load_warm_start(self, warm_start: Any, inputs: Floats) -> bool:
+        """Set the start and the starting multipliers. False if there are none of the latter."""
+        n, y0 = self._labels.n, self._prepared.start_multipliers
         multipliers = self._engine.ws.run.warm
+        x, y, z = (None, None, None) if warm_start is None else warm_parts(warm_start)
         self._has_multipliers = True
-        if warm_start is None:
+        multipliers[:] = 0.0
+        start, forms = inputs[:n], self._forms
+        if x is not None:
+            forms.x.write(x, start, "warm_start.x", fills=True)
+            forms.x.require_finite(start, "warm_start")
+        if y is None and z is None:
             multipliers[n:] = 0.0 if y0 is None else y0
             self._has_multipliers = y0 is not None
-            return x0
-        if not all(hasattr(warm_start, name) for name in "xyz"):
-            raise TypeError(f"warm_start must be a Result, not {type(warm_start).__name__}")
-        x = check.finite_vector(warm_start.x, "warm_start.x", n)
-        # A fixed variable's multiplier is NaN where the function has no derivative.
-        z = np.nan_to_num(warm_start.z, posinf=0.0, neginf=0.0)
-        multipliers[:n] = check.finite_vector(z, "warm_start.z", n)
-        multipliers[n:] = check.finite_vector(warm_start.y, "warm_start.y", m)
-        return x if x0 is None else x0
+            return False
+        if z is not None:
+            forms.x.write(z, multipliers[:n], "warm_start.z", fills=True)
+        if y is not None:
+            forms.rows.write(y, multipliers[n:], "warm_start.y", fills=True)
+        if not np.isfinite(multipliers).all():
+            forms.rows.require_finite(multipliers[n:], "warm_start.y")
+            # A fixed variable's multiplier is NaN where the function has no derivative.
+            np.nan_to_num(multipliers, copy=False, posinf=0.0, neginf=0.0)
+        return True
 
-    def _inputs_with(self, x0: Any, params: Any, bounds: Any, constraint_bounds: Any) -> Floats:
-        problem, (n, _, variable_names, row_names) = self._prepared, self._labels
-        inputs, layout = problem.inputs.copy(), problem.layout
-        if x0 is not None:
-            inputs[layout.start] = check.finite_vector(x0, "x0", n)
-        if params is not None:
-            inputs[layout.params] = check.params(params, problem)
-        if bounds is not None:
-            inputs[layout.lower], inputs[layout.upper] = check.bounds(bounds, n, variable_names)
-        if constraint_bounds is not None:
-            lower, upper = check.row_limits(constraint_bounds, problem, row_names)
-            inputs[layout.row_lower][: len(lower)] = lower
-            inputs[layout.row_upper][: len(upper)] = upper
-        return inputs
+    @functools.cached_property
+    def _forms(self) -> Forms:
+        return self._problem._all_forms()
+
+    def _set_limits(self, max_iter: Any, time_limit: Any) -> None:
+        """Solvers with the same options share their settings, so these go into a copy."""
+        is_plain = type(max_iter) in (int, NoneType) and type(time_limit) in (float, NoneType)
+        if not (is_plain and (max_iter or 0) >= 0 and (time_limit is None or time_limit > 0.0)):
+            given = {"max_iter": max_iter, "time_limit": time_limit}
+            Options(**{name: value for name, value in given.items() if value is not None})
+        if (settings := self._own_settings) is None:
+            settings = self._own_settings = make_settings(self._options, np.inf)
+            self._engine.ws.settings = settings
+        usual = self._settings
+        settings.max_iter = usual.max_iter if max_iter is None else min(int(max_iter), 2**62)
+        settings.time_limit = usual.time_limit if time_limit is None else float(time_limit)
 
 
 def _read_options(keywords: dict[str, Any]) -> tuple[Options, Settings]:

@@ -29,7 +29,7 @@ def square(x):
     ("keywords", "words"),
     [
         ({"x0": [0, np.nan]}, r"x0\[1\] is nan"),
-        ({"x0": np.zeros((2, 2))}, "x0 must be a vector"),
+        ({"x0": [[0, 1], [2]]}, "x0 must be real numbers in a regular array"),
         ({"x0": []}, "x0 is empty"),
         ({"x0": "ab"}, "x0 must be real"),
         ({"bounds": ([0, 2], 1)}, "variable 1, lower 2.0 and upper 1.0, are crossed"),

@@ -25,7 +25,7 @@ from pdip_numba._version import __version__
 from pdip_numba.batch._columns import Chunk, Extra, fields
 from pdip_numba.batch._identity import Identity, differences
 
-VERSION = 1
+VERSION = 2  # which added the arrays of covariances and sensitivities
 _LOG_NAME = re.compile(r"run-[0-9a-f]{32}\.chunks")
 _FIRST_LINE = re.compile(rb"pdip_numba checkpoint (\d+)\n")
 _FRAME = struct.Struct("<QI")  # a record's length and CRC-32
@@ -41,6 +41,8 @@ class Checkpoint:
             raise NotADirectoryError(f"checkpoint must be a folder, but {folder} is a file")
         self._folder, self._identity, self._count = folder, identity, count
         self._fields = [*fields(n, m), *extra]
+        # A log is of the earliest version that can hold it, so that older releases can resume it.
+        self._version = 2 if any(field.name == "degeneracy" for field in extra) else 1
         self._header = {"release": __version__, "count": count, "n": n, "m": m}
         self._path = folder / f"run-{uuid.uuid4().hex}.chunks"
         self._log: BinaryIO | None = None
@@ -71,7 +73,7 @@ class Checkpoint:
         with self._explaining_failure():
             self._folder.mkdir(parents=True, exist_ok=True)
             self._log = open(self._path, "xb", buffering=0)
-            self._write(b"pdip_numba checkpoint %d\n" % VERSION + _framed(header))
+            self._write(b"pdip_numba checkpoint %d\n" % self._version + _framed(header))
         _sync_folder(self._folder)
         for _ in self._logs():  # another batch may have claimed the folder since it was read
             pass
@@ -129,10 +131,10 @@ class Checkpoint:
                 first_line = _FIRST_LINE.fullmatch(log.readline(64))
                 if first_line is None:
                     continue
-                if int(first_line[1]) != VERSION:
+                if not 1 <= int(first_line[1]) <= VERSION:
                     raise ValueError(
                         f"{path} has checkpoint format {int(first_line[1])}, but this release "
-                        f"reads only format {VERSION}; upgrade pdip_numba"
+                        f"reads only formats up to {VERSION}; upgrade pdip_numba"
                     )
                 records = _records(log)
                 if (header := next(records, None)) is not None:

@@ -12,6 +12,7 @@ import numpy as np
 from pdip_numba._native import Floats
 from pdip_numba.callbacks._interface import Function
 from pdip_numba.ipm._codes import Summary
+from pdip_numba.solving._analysis import Wanted
 
 Columns = dict[str, np.ndarray]
 
@@ -59,6 +60,17 @@ def fields(n: int, m: int) -> Iterator[Field]:
     yield Field("worst_amounts", "<f8", (3,), amounts)
 
 
+def analysis_fields(wanted: Wanted, n: int, m: int) -> list[Field]:
+    """Those of covariances and sensitivities, which follow a solve's own output."""
+    if wanted == Wanted():
+        return []
+    start, dtypes = output_size(n, m), {"degeneracy": "i1", "weak_limit": "<i4"}
+    return [
+        Field(name, dtypes.get(name, "<f8"), shape, slice(start + place.start, start + place.stop))
+        for name, (shape, place) in wanted.arrays(n, m).items()
+    ]
+
+
 def output_size(n: int, m: int) -> int:
     return Summary.SIZE + 2 * (n + m)
 
@@ -67,11 +79,11 @@ def empty_columns(count: int, n: int, m: int, extra: Extra = ()) -> Columns:
     return {f.name: np.empty((count, *f.shape), f.dtype) for f in (*fields(n, m), *extra)}
 
 
-def columns_of(outputs: Floats, n: int, m: int) -> Columns:
+def columns_of(outputs: Floats, n: int, m: int, extra: Extra = ()) -> Columns:
     """Split a matrix of output vectors."""
     columns = {}
-    for name, dtype, _, place in fields(n, m):
-        values = outputs[:, place]
+    for name, dtype, shape, place in (*fields(n, m), *extra):
+        values = outputs[:, place].reshape(len(outputs), *shape)
         if name == "worst_rows":  # NaN where an instance never had a point
             values = np.where(np.isnan(values), -1.0, values)
         columns[name] = values.astype(dtype, order="C")

@@ -11,17 +11,25 @@ from pdip_numba.batch._captures import capture_digests, digest
 from pdip_numba.batch._instances import Instances
 from pdip_numba.callbacks._results import as_floats, is_sparse
 from pdip_numba.model._definition import Definition
+from pdip_numba.model._named_functions import NamedFunction
 from pdip_numba.model._prepared import PreparedProblem
 from pdip_numba.options import Options
 from pdip_numba.problem import Problem, prepared
+from pdip_numba.solving._analysis import Wanted
 
 Identity = dict[str, dict[str, Any]]  # for the problem, inputs and options: a value by name
 
 _SAMPLE_BITS = 36  # of a sampled value's 53; machines may differ in the last few
 
 
-def identify(problem: Problem, instances: Instances, options: Options) -> Identity:
-    return identify_prepared(prepared(problem), instances, options)
+def identify(problem: Problem, instances: Instances, options: Options, wanted: Wanted) -> Identity:
+    identity = identify_prepared(prepared(problem), instances, options)
+    if problem._forms is not None:
+        identity["problem"]["names and shapes"] = digest(*(k.description() for k in problem._forms))
+    for name, selection in zip(("covariance", "sensitivity"), wanted):
+        if selection is not None:
+            identity["options"][name] = digest(selection.places)
+    return identity
 
 
 def identify_prepared(problem: PreparedProblem, instances: Instances, options: Options) -> Identity:
@@ -86,11 +94,13 @@ def _describe_problem(model: PreparedProblem, first_params: Floats) -> dict[str,
             arrays += [result.node, result.factor]
             arrays += [] if result.pattern is None else [result.pattern.keys]
         parts["expressions"] = digest(*arrays)
-    return (
-        parts
-        | _sampled_values(definition, first_params)
-        | code_and_constants(definition.functions, definition)
-    )
+    # The user's own code tells problems apart. Ours around it may change with a release.
+    functions = {
+        name: function.function if isinstance(function, NamedFunction) else function
+        for name, function in definition.functions.items()
+    }
+    sampled = _sampled_values(definition, first_params)
+    return parts | sampled | code_and_constants(functions, definition)
 
 
 def _sampled_values(definition: Definition, first_params: Floats) -> dict[str, str]:

@@ -6,16 +6,16 @@ import warnings
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from pdip_numba._native import Floats, Longs
 from pdip_numba.batch._result import BatchResult
-from pdip_numba.batch._solve import Limits, solve_batch
+from pdip_numba.batch._solve import solve_batch
 from pdip_numba.callbacks._results import as_floats
-from pdip_numba.model import _validation as check
+from pdip_numba.model._forms import NamedLimits, Values
 from pdip_numba.model._pairs import AnyBounds
 from pdip_numba.options import Options
-from pdip_numba.problem import Problem, prepared
+from pdip_numba.problem import Problem, flat_view, prepared, replace_inputs
+from pdip_numba.reporting._messages import Labels
 
 _BETWEEN = 0.381966  # an irrational share, so that evenly spaced optima do not hide their ridges
 _SHOWN = 10
@@ -29,7 +29,7 @@ class Optima(BatchResult):
 
     def __init__(self, runs: BatchResult, best_runs: Longs, hits: Longs) -> None:
         best = runs[best_runs]
-        super().__init__(best._columns, best._errors, best._labels)
+        super().__init__(best._columns, best._errors, best._labels, best._wanted)
         self.runs = runs
         self.hits = hits
 
@@ -47,14 +47,14 @@ class Optima(BatchResult):
 
 def multistart(
     problem: Problem,
-    starts: int | ArrayLike = 100,
+    starts: int | Values = 100,
     seed: int | np.random.Generator | None = 0,
     *,
     spread: float = 200.0,
     distance: float | None = None,
-    params: ArrayLike | None = None,
-    bounds: AnyBounds | None = None,
-    constraint_bounds: Limits | None = None,
+    params: Values | None = None,
+    bounds: AnyBounds | NamedLimits | None = None,
+    constraint_bounds: NamedLimits | None = None,
     **keywords: Any,
 ) -> Optima:
     """Solve from many starts, and return the distinct local optima, best first.
@@ -62,8 +62,8 @@ def multistart(
     Parameters
     ----------
     starts
-        An array with one start in each row, or a count. A count takes the problem's own start,
-        and draws the others uniformly from within the bounds.
+        An array with one start in each row, a dict of such arrays, or a count. A count takes the
+        problem's own start, and draws the others uniformly from within the bounds.
     seed
         For ``numpy.random.default_rng``. A checkpoint needs a fixed one.
     spread
@@ -85,15 +85,16 @@ def multistart(
         raise ValueError(f"spread must be a positive number, not {spread!r}")
     if distance is not None and not (isinstance(distance, numbers.Real) and distance >= 0):
         raise ValueError(f"distance must be a number, at least 0, or None, not {distance!r}")
-    box = problem.bounds
-    if bounds is not None:
-        box = check.bounds(bounds, problem.n, problem.variable_names)
-    if params is not None:
-        params = check.params(params, model)
+    inputs, layout = model.inputs.copy(), model.layout
+    replace_inputs(problem, inputs, None, params, bounds, constraint_bounds)
+    box = inputs[layout.lower], inputs[layout.upper]
+    params = None if params is None else inputs[layout.params]
     if constraint_bounds is not None:
-        constraint_bounds = check.row_limits(constraint_bounds, model, problem.row_names)
+        constraint_bounds = inputs[layout.row_lower], inputs[layout.row_upper]
 
-    points = _starting_points(problem.x0, starts, seed, box, spread)
+    points: Any = starts  # with names or a shape, the batch checks them
+    if problem._all_forms().x.is_flat or isinstance(starts, numbers.Number):
+        points = _starting_points(inputs[layout.start], starts, seed, box, spread)
     runs = solve_batch(problem, params, points, box, constraint_bounds, **keywords)
     if not runs.success.any():
         warnings.warn(
@@ -101,8 +102,9 @@ def multistart(
             RuntimeWarning,
             stacklevel=2,
         )
+    flat = BatchResult(runs._columns, {}, Labels(*runs._labels))
     tol = keywords.get("tol", Options.tol)
-    return Optima(runs, *_Grouping(problem, params, runs, box, tol, distance).groups())
+    return Optima(runs, *_Grouping(flat_view(problem), params, flat, box, tol, distance).groups())
 
 
 def _starting_points(

@@ -12,8 +12,10 @@ from numpy.typing import NDArray
 from pdip_numba._native import Floats
 from pdip_numba.batch._columns import Columns, output_of
 from pdip_numba.batch._npz import read_npz, write_npz
+from pdip_numba.model._forms import Form, Forms
 from pdip_numba.reporting._messages import Labels
 from pdip_numba.result import Result, Status
+from pdip_numba.solving._analysis import Selection, Wanted, describe_degeneracy
 
 _SCALARS = ("fun", "violation", "optimality", "nit", "nfev", "ncev", "ngev", "njev", "nhev")
 
@@ -58,26 +60,38 @@ def _column(name: str, meaning: str) -> Any:
     return property(lambda batch: batch._columns[name], doc=meaning)
 
 
-def _titles(names: Sequence[str] | None, count: int) -> Sequence[object]:
-    """Repeated names would lose columns, so numbers then stand in."""
-    return names if names and len(set(names)) == count else range(count)
+def _vectors(name: str, form: str, meaning: str) -> Any:
+    return property(
+        lambda batch: getattr(batch._forms, form).split(batch._columns[name]), doc=meaning
+    )
+
+
+def _indices(form: Form) -> Iterator[str]:
+    """Of a form without names."""
+    return (", ".join(map(str, entry)) for entry in np.ndindex(form.parts[""].shape))
 
 
 class BatchResult:
     """The names of `Result`, each as an array with one row for each instance, in input order.
 
     ``batch[i]`` is a `Result`; a slice, a mask or a list of indices gives a smaller `BatchResult`.
+    What has names is a dict, in which each array has the instances as its first axis.
     """
 
-    def __init__(self, columns: Columns, errors: dict[int, str], labels: Labels) -> None:
+    _wanted = Wanted()  # what pickles of earlier releases get
+
+    def __init__(
+        self, columns: Columns, errors: dict[int, str], labels: Labels, wanted: Wanted = _wanted
+    ) -> None:
         self._columns = columns
         self._errors = errors
         self._labels = labels
+        self._wanted = wanted
 
-    x = _column("x", "The solutions, with shape (instances, n).")
-    z = _column("z", "The multipliers of the bounds, with shape (instances, n).")
-    y = _column("y", "The multipliers of the rows, with shape (instances, m).")
-    constraint_values = _column("constraint_values", "The values of the rows at `x`.")
+    x = _vectors("x", "x", "The solutions, with shape (instances, n), or in the form of `x0`.")
+    z = _vectors("z", "x", "The multipliers of the bounds, in the form of `x`.")
+    y = _vectors("y", "rows", "The multipliers of the rows, with shape (instances, m), or by name.")
+    constraint_values = _vectors("constraint_values", "rows", "The values of the rows at `x`.")
     fun = _column("fun", "The objective at `x`.")
     status = _column("status", "Integers that compare equal to the members of `Status`.")
     nit = _column("nit", "Iterations.")
@@ -96,6 +110,51 @@ class BatchResult:
     @property
     def message(self) -> Sequence[str]:
         return _Messages(self)
+
+    @property
+    def _forms(self) -> Forms:
+        return self._labels.forms or Forms.flat(self._labels.n, self._labels.m, 0)
+
+    def _selected(self, selection: Selection | None, keyword: str) -> Form:
+        if selection is None:
+            raise AttributeError(f"this batch has no {keyword}; solve it with {keyword}=True")
+        return selection.form
+
+    @property
+    def covariance(self) -> Any:
+        """As `Solver.covariance`, for each instance. NaN where one failed."""
+        form = self._selected(self._wanted.variables, "covariance")
+        return form.split_matrix(self._columns["covariance"], form)
+
+    @property
+    def standard_errors(self) -> Any:
+        """The square roots of the covariance's diagonal, in the form of `x`."""
+        return self._selected(self._wanted.variables, "covariance").split(self._standard_errors())
+
+    def _standard_errors(self) -> Floats:
+        return np.sqrt(np.diagonal(self._columns["covariance"], axis1=1, axis2=2))
+
+    @property
+    def dx_dparams(self) -> Any:
+        """This and the next two are those of `Solver.sensitivity`. NaN where an instance failed."""
+        form = self._selected(self._wanted.parameters, "sensitivity")
+        return self._forms.x.split_matrix(self._columns["dx_dparams"], form)
+
+    @property
+    def df_dparams(self) -> Any:
+        form = self._selected(self._wanted.parameters, "sensitivity")
+        return form.split(self._columns["df_dparams"])
+
+    @property
+    def dy_dparams(self) -> Any:
+        form = self._selected(self._wanted.parameters, "sensitivity")
+        return self._forms.rows.split_matrix(self._columns["dy_dparams"], form)
+
+    @property
+    def degenerate(self) -> NDArray[np.bool_]:
+        """Whether a solution's covariance and sensitivities are in doubt. `message` says why."""
+        self._selected(self._wanted.variables or self._wanted.parameters, "covariance")
+        return np.not_equal(self._columns["degeneracy"], 0)
 
     def __len__(self) -> int:
         return len(self._columns["status"])
@@ -119,17 +178,21 @@ class BatchResult:
         raised = np.flatnonzero(np.isin(chosen, list(self._errors))).tolist()
         errors = {k: self._errors[chosen[k]] for k in raised}
         columns = {name: column[chosen] for name, column in self._columns.items()}
-        return BatchResult(columns, errors, self._labels)
+        return BatchResult(columns, errors, self._labels, self._wanted)
 
     def _result(self, index: int) -> Result:
         output = output_of(self._columns, index, self._labels.n, self._labels.m)
-        if index in self._errors:
-            return _RaisedResult(output, self._labels, self._errors[index])
+        notes = [self._errors[index]] if index in self._errors else []
+        if "degeneracy" in self._columns and (faults := self._columns["degeneracy"][index]):
+            reasons = describe_degeneracy(faults, self._columns["weak_limit"][index], self._labels)
+            notes.insert(0, f"Its covariance and sensitivities are in doubt: {reasons}.")
+        if notes:
+            return _RaisedResult(output, self._labels, " ".join(notes))
         return Result(output, self._labels, None)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a .npz file at exactly this path. A file that is there is replaced atomically."""
-        write_npz(Path(path), self._columns, self._errors, self._labels)
+        write_npz(Path(path), self._columns, self._errors, self._labels, self._wanted)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "BatchResult":
@@ -140,6 +203,7 @@ class BatchResult:
         """A pandas DataFrame with a row for each instance. This needs the extra ``pandas``.
 
         A vector gives a column for each entry: ``x[0]``, or ``x[name]`` where there are names.
+        So do the `standard_errors` and the sensitivities, but not the whole covariance.
         """
         try:
             import pandas
@@ -152,16 +216,46 @@ class BatchResult:
             "success": self.success,
             **{name: self._columns[name] for name in _SCALARS},
         }
-        n, m, variable_names, row_names = self._labels
-        variables, rows = _titles(variable_names, n), _titles(row_names, m)
-        vectors = {"x": variables, "z": variables, "y": rows, "constraint_values": rows}
-        for name, titles in vectors.items():
-            table |= {f"{name}[{title}]": v for title, v in zip(titles, self._columns[name].T)}
+        for name, titles, values in self._entries():
+            table |= {f"{name}[{title}]": v for title, v in zip(titles, values.T, strict=True)}
+        if "degeneracy" in self._columns:
+            table["degenerate"] = self.degenerate
         return pandas.DataFrame({**table, "message": self._all_messages()})
+
+    def _entries(self) -> Iterator[tuple[str, Sequence[object], Floats]]:
+        """Each vector or matrix of an instance, with a title and a column for each entry."""
+        columns, (n, m, _, _), (chosen, parameters) = self._columns, self._labels, self._wanted
+        variables = self._titles(0, n)
+        rows = self._titles(1, m)
+        for name, titles in {
+            "x": variables,
+            "z": variables,
+            "y": rows,
+            "constraint_values": rows,
+        }.items():
+            yield name, titles, columns[name]
+        if chosen is not None:
+            yield "standard_errors", [variables[j] for j in chosen.places], self._standard_errors()
+        if parameters is not None:
+            form = parameters.form
+            across = list(form.labels() if form.is_named else _indices(form))
+            yield "df_dparams", across, columns["df_dparams"]
+            for name, down in ("dx_dparams", variables), ("dy_dparams", rows):
+                titles = [f"{a}, {b}" for a in down for b in across]
+                yield name, titles, columns[name].reshape(len(self), len(titles))
+
+    def _titles(self, which: int, count: int) -> Sequence[object]:
+        """Repeated names would lose columns, so numbers then stand in."""
+        names = self._labels.names(which)
+        if isinstance(names, Form):
+            names = list(names.labels() if names.is_named else _indices(names))
+        return names if names and len(set(names)) == count else range(count)
 
     def _all_messages(self) -> NDArray[np.object_]:
         """All the optimal instances, which are usually most, share one message."""
         messages, is_optimal = np.empty(len(self), object), self.status == Status.OPTIMAL
+        if "degeneracy" in self._columns:
+            is_optimal &= ~self.degenerate
         if is_optimal.any():
             messages[is_optimal] = self._result(int(is_optimal.argmax())).message
         for index in np.flatnonzero(~is_optimal).tolist():
@@ -182,6 +276,10 @@ class BatchResult:
             if found.any():
                 first = f"  (first: instance {found.argmax()})" * (status > Status.ACCEPTABLE)
                 lines.append(f"  {status.name:<17} {np.count_nonzero(found):,}{first}")
+        if "degeneracy" in self._columns and (found := self.degenerate).any():
+            lines.append(
+                f"  {'degenerate':<17} {found.sum():,}  (first: instance {found.argmax()})"
+            )
         if success.any():
             fun = self.fun[success]
             lines.append(f"  {'objective':<17} {fun.min():.10g} to {fun.max():.10g}")

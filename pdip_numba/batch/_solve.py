@@ -3,35 +3,41 @@
 import copy
 import dataclasses
 import os
+from collections.abc import Sequence
 from typing import Any
 
-from numpy.typing import ArrayLike
+import numpy as np
 
+from pdip_numba.batch._columns import analysis_fields
 from pdip_numba.batch._identity import identify
 from pdip_numba.batch._instances import Instances
-from pdip_numba.batch._job import SolveRecipe
+from pdip_numba.batch._job import SolveRecipe, describe
 from pdip_numba.batch._progress import Progress
 from pdip_numba.batch._result import BatchResult
 from pdip_numba.batch._running import HowToRun, run_batch
 from pdip_numba.derivatives._plan._agreement import sample_of, warn_of_mismatch
+from pdip_numba.model._forms import NamedLimits, Values
 from pdip_numba.model._pairs import AnyBounds
 from pdip_numba.options import Options
-from pdip_numba.problem import Problem, prepared
-from pdip_numba.reporting._messages import Labels
-
-Limits = tuple[ArrayLike | None, ArrayLike | None]
+from pdip_numba.problem import Problem, labels_of, prepared, require_valid_indices
+from pdip_numba.result import Result, Status
+from pdip_numba.solving._analysis import Wanted
 
 
 def solve_batch(
     problem: Problem,
-    params: ArrayLike | None = None,
-    x0: ArrayLike | None = None,
-    bounds: AnyBounds | None = None,
-    constraint_bounds: Limits | None = None,
+    params: Values | None = None,
+    x0: Values | None = None,
+    bounds: AnyBounds | NamedLimits | None = None,
+    constraint_bounds: NamedLimits | None = None,
     workers: int | None = None,
     executor: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: Progress = None,
+    *,
+    warm_start: Result | BatchResult | tuple[Any, Any, Any] | None = None,
+    covariance: bool | Sequence[str] = False,
+    sensitivity: bool | Sequence[str] = False,
     **options: Any,
 ) -> BatchResult:
     """Solve many instances of one problem. See `Options` for the other keywords.
@@ -44,6 +50,15 @@ def solve_batch(
         a vector has a value for each instance. For a limit, a column, a scalar or None (open)
         holds for a whole row. `bounds` may also be SciPy's `Bounds`, or a pair for each variable,
         shared by all. `constraint_bounds` covers either the nonlinear rows or all the rows.
+        By name or in a shape, an array that has one more axis than the problem's own has the
+        instances first. Limits are broadcast.
+    warm_start
+        A `Result` for all instances, a `BatchResult` with a row for each, or ``(x, y, z)`` with
+        arrays of either kind. An instance whose multipliers are NaN starts cold.
+    covariance, sensitivity
+        Whether to give each solution's `covariance` and `standard_errors`, and its `dx_dparams`,
+        `df_dparams` and `dy_dparams`. A list of names gives them for those variables, or for those
+        parameters, alone. The result's `degenerate` marks the solutions where they are in doubt.
     workers
         The number of threads: by default one for each core, or one in all if the problem calls
         plain Python functions. With an `executor`, the number of its workers to keep busy.
@@ -76,30 +91,34 @@ def solve_batch(
     how = HowToRun(workers, executor, checkpoint, progress)
     given = read_options(options)
     quiet = dataclasses.replace(given, verbose=False)
-    instances = Instances(problem, params, x0, bounds, constraint_bounds)
-    result = _run(problem, instances, quiet, how)
+    wanted = Wanted.read(problem._all_forms(), covariance, sensitivity)
+    instances = Instances(problem, params, x0, bounds, constraint_bounds, None, warm_start)
+    result = _run(problem, instances, quiet, wanted, how)
     if not _is_confirmed(problem, instances, result):
         warn_of_mismatch()
         problem = copy.copy(problem)
         problem._prepared = problem._prepared.without_trace()
-        result = _run(problem, instances, quiet, how.without_trace())
+        result = _run(problem, instances, quiet, wanted, how.without_trace())
+    _explain_wrong_indices(problem, instances, result)
     if given.verbose:
         print(result)
     return result
 
 
-def _run(problem: Problem, instances: Instances, options: Options, how: HowToRun) -> BatchResult:
+def _run(
+    problem: Problem, instances: Instances, options: Options, wanted: Wanted, how: HowToRun
+) -> BatchResult:
     n, m = problem.n, problem.m
     columns, errors = run_batch(
         instances,
         lambda: SolveRecipe(
-            problem, options, instances.shared, instances.positions, instances.equalities()
+            problem, options, instances.shared, instances.positions, instances.equalities(), wanted
         ),
-        lambda: identify(problem, instances, options),
-        (n, m, ()),
+        lambda: identify(problem, instances, options, wanted),
+        (n, m, analysis_fields(wanted, n, m)),
         how,
     )
-    return BatchResult(columns, errors, Labels(n, m, problem.variable_names, problem.row_names))
+    return BatchResult(columns, errors, labels_of(problem), wanted)
 
 
 def _is_confirmed(problem: Problem, instances: Instances, batch: BatchResult) -> bool:
@@ -107,10 +126,17 @@ def _is_confirmed(problem: Problem, instances: Instances, batch: BatchResult) ->
     if not (sample := sample_of(batch.success)):
         return True
     plan = prepared(problem).plan(recheck=True)
-    return all(
-        plan.holds_at(batch.x[k], instances.params(k), batch.fun[k], batch.constraint_values[k])
-        for k in sample
-    )
+    x, rows = batch._columns["x"], batch._columns["constraint_values"]
+    return all(plan.holds_at(x[k], instances.params(k), batch.fun[k], rows[k]) for k in sample)
+
+
+def _explain_wrong_indices(problem: Problem, instances: Instances, batch: BatchResult) -> None:
+    if problem._forms is not None and problem._forms.params.has_indices:
+        for k in np.flatnonzero(batch.status == Status.EVALUATION_ERROR).tolist():
+            try:
+                require_valid_indices(problem, instances.inputs(k), batch._columns["x"][k])
+            except Exception as error:
+                batch._errors.setdefault(k, describe(error))
 
 
 def read_options(keywords: dict[str, Any]) -> Options:

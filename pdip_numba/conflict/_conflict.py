@@ -13,6 +13,7 @@ class Conflict:
     irreducible: bool = True  # each member was shown to be needed
     solves: int = 1
     _lines: tuple[str, ...] = field(default=(), repr=False)  # each member's name and limits
+    names: tuple[str, ...] = field(default=(), compare=False)  # of the rows, then the variables
 
     def __len__(self) -> int:
         return len(self.rows) + len(self.variables)

@@ -4,31 +4,28 @@ import time
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from pdip_numba._native import Floats
 from pdip_numba.conflict._conflict import Conflict
 from pdip_numba.conflict._search import Search
 from pdip_numba.conflict._system import System
 from pdip_numba.conflict._trial import Trial, Verdict
-from pdip_numba.model import _validation as check
 from pdip_numba.model._definition import strictly_inside
+from pdip_numba.model._forms import NamedLimits, Values
 from pdip_numba.options import Options
-from pdip_numba.problem import Problem, prepared
+from pdip_numba.problem import Problem, labels_of, prepared, replace_inputs
 from pdip_numba.reporting._messages import Labels
 from pdip_numba.result import Result, Status
 from pdip_numba.solver import Solver
-
-_Limits = tuple[ArrayLike | None, ArrayLike | None]
 
 
 def find_conflict(
     problem: Problem,
     *,
-    x0: ArrayLike | None = None,
-    params: ArrayLike | None = None,
-    bounds: _Limits | None = None,
-    constraint_bounds: _Limits | None = None,
+    x0: Values | None = None,
+    params: Values | None = None,
+    bounds: NamedLimits | None = None,
+    constraint_bounds: NamedLimits | None = None,
     **options: Any,
 ) -> Conflict:
     """Find rows and bounds that cannot hold together, and of which none can be left out.
@@ -61,16 +58,20 @@ def conflict_behind(
     constraint_bounds: Any = None,
 ) -> Conflict:
     """For a solve that was made with these arguments. The time limit counts from `started`."""
+    labels, inputs = labels_of(problem), prepared(problem).inputs.copy()
+    replace_inputs(problem, inputs, x0, params, bounds, constraint_bounds)
+    layout, result = prepared(problem).layout, result._flat()
     # A point that has run away proves nothing: its rounding errors can hide any violation.
     is_feasible = result.violation <= options.tol and (result.success or abs(result.x).max() < 1e8)
     if is_feasible or result.status == Status.OPTIMAL or problem.m == 0:
         return Conflict()
-    lower, upper = _limits(problem, bounds, constraint_bounds)
+    lower = np.append(inputs[layout.lower], inputs[layout.row_lower])
+    upper = np.append(inputs[layout.upper], inputs[layout.row_upper])
     box = lower[: problem.n], upper[: problem.n]
-    start = strictly_inside(problem.x0 if x0 is None else check.finite_vector(x0, "x0"), *box)
+    start = strictly_inside(inputs[layout.start], *box)
     has_verdict = result.status == Status.INFEASIBLE
     point = result.x.copy() if has_verdict else start
-    system = System(prepared(problem), lower, upper, check.params(params, prepared(problem)), point)
+    system = System(prepared(problem), lower, upper, inputs[layout.params], point)
     deadline = None if options.time_limit is None else started + options.time_limit
     starts = [point] * has_verdict + [strictly_inside(_far_from(point), *box), start]
     search = Search(system, starts, options.tol, deadline)
@@ -86,17 +87,7 @@ def conflict_behind(
             f"be reached. The problem itself ended {result.status.name}: {result.message}"
         )
     trial, is_irreducible = search.reduce(trial)
-    return _describe(problem, system, trial, is_irreducible, 1 + search.solves)
-
-
-def _limits(problem: Problem, bounds: Any, constraint_bounds: Any) -> tuple[Floats, Floats]:
-    """Of the variables and then the rows."""
-    box = problem.bounds if bounds is None else check.bounds(bounds, problem.n)
-    rows = problem.constraint_bounds
-    if constraint_bounds is not None:
-        for side, new in zip(rows, check.row_limits(constraint_bounds, prepared(problem), None)):
-            side[: len(new)] = new
-    return np.append(box[0], rows[0]), np.append(box[1], rows[1])
+    return _describe(labels, system, trial, is_irreducible, 1 + search.solves)
 
 
 def _far_from(x: Floats) -> Floats:
@@ -105,14 +96,13 @@ def _far_from(x: Floats) -> Floats:
 
 
 def _describe(
-    problem: Problem, system: System, trial: Trial, is_irreducible: bool, solves: int
+    labels: Labels, system: System, trial: Trial, is_irreducible: bool, solves: int
 ) -> Conflict:
-    n, members = problem.n, trial.members
-    labels = Labels(n, problem.m, problem.variable_names, problem.row_names)
+    n, members = labels.n, trial.members
     is_exact = bool(system.is_linear[members].all())
-    lines = {}
+    names, lines = {}, {}
     for member, multiplier in zip(members.tolist(), trial.multipliers):
-        name = labels.variable(member) if member < n else labels.row(member - n)
+        name = names[member] = labels.variable(member) if member < n else labels.row(member - n)
         low, high = system.lower[member], system.upper[member]
         if is_exact and is_irreducible and -np.inf < low < high < np.inf:  # one side is to blame
             low, high = (-np.inf, high) if multiplier > 0 else (low, np.inf)
@@ -124,6 +114,7 @@ def _describe(
         exact=is_exact,
         irreducible=is_irreducible,
         solves=solves,
+        names=tuple(names[member] for member in rows + variables),
         _lines=tuple(lines[member] for member in rows + variables),
     )
 

@@ -1,6 +1,6 @@
 """Turn the caller's arguments into private float arrays, or say what is wrong with them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +9,12 @@ from pdip_numba._native import Floats, Longs
 from pdip_numba.callbacks._model import LinearRows
 from pdip_numba.callbacks._patterns import Pattern
 from pdip_numba.callbacks._results import add_up, as_floats, is_sparse
+from pdip_numba.model._forms import Form
 from pdip_numba.model._pairs import bounds_as_sides, warn_if_meant_as_pairs
 from pdip_numba.model._prepared import PreparedProblem
 
 INFINITE_LIMIT = 1e19  # modelling tools write an open limit as 1e19, 1e20 or more
+Names = Sequence[str] | Form | None  # of the variables or the rows, for messages
 
 
 class Sides(NamedTuple):
@@ -34,12 +36,16 @@ class Linear(NamedTuple):
         return Sides(self.lower, self.upper)
 
 
-def label(kind: str, index: int, names: Sequence[str] | None) -> str:
+def label(kind: str, index: int, names: Names) -> str:
+    if isinstance(names, Form):
+        return names.label(index)
     return f"{kind} {index}" + (f" ({names[index]})" if names else "")
 
 
 def finite_vector(value: Any, name: str, length: int | None = None) -> Floats:
     """A copy of a scalar, vector, row or column."""
+    if type(value) is not np.ndarray and isinstance(value, Mapping):
+        raise ValueError(f"{name} is a dict, but this problem takes it as a vector, with no names")
     array = as_floats(value, name)
     if array.ndim > 1 and max(array.shape) != array.size:
         raise ValueError(f"{name} must be a vector, but has shape {array.shape}")
@@ -65,22 +71,20 @@ def limit_arrays(pair: Any, name: str, infinity: float = INFINITE_LIMIT) -> Side
         pair = (None, None)
     if not isinstance(pair, tuple | list | np.ndarray) or np.isscalar(pair) or len(pair) != 2:
         raise ValueError(f"{name} must be a pair (lower, upper), each a scalar, an array or None")
-    lower, upper = _side(pair[0], -np.inf, f"{name}[0]"), _side(pair[1], np.inf, f"{name}[1]")
+    lower, upper = one_side(pair[0], -np.inf, f"{name}[0]"), one_side(pair[1], np.inf, f"{name}[1]")
     return Sides(
         np.where(lower <= -infinity, -np.inf, lower), np.where(upper >= infinity, np.inf, upper)
     )
 
 
-def _side(value: Any, open_end: float, name: str) -> Floats:
+def one_side(value: Any, open_end: float, name: str) -> Floats:
     if not isinstance(value, np.ndarray) or value.dtype == object:
         items = np.array(value, dtype=object)
         value = np.where(np.equal(items, None), open_end, items)  # type: ignore[call-overload]
     return as_floats(value, name)
 
 
-def limits(
-    pair: Any, length: int, name: str, kind: str, names: Sequence[str] | None = None
-) -> Sides:
+def limits(pair: Any, length: int, name: str, kind: str, names: Names = None) -> Sides:
     """A ``(lower, upper)`` pair as two vectors of `length`, which some point satisfies."""
     sides = []
     for which, side in zip(("lower", "upper"), limit_arrays(pair, name)):
@@ -115,13 +119,12 @@ def bounds(given: Any, n: int, names: Sequence[str] | None = None) -> tuple[Floa
 
 def row_sides(given: Any) -> tuple[Floats, Floats]:
     """The caller's `constraint_bounds`, in their own shapes."""
-    warn_if_meant_as_pairs(given, "constraint_bounds", "row")
+    if not isinstance(given, Sides):
+        warn_if_meant_as_pairs(given, "constraint_bounds", "row")
     return limit_arrays(given, "constraint_bounds")
 
 
-def row_limits(
-    given: Any, problem: PreparedProblem, names: Sequence[str] | None
-) -> tuple[Floats, Floats]:
+def row_limits(given: Any, problem: PreparedProblem, names: Names) -> Sides:
     """New limits for a problem's nonlinear rows, or for all of its rows."""
     sides = row_sides(given)
     rows = problem.rows_covered(max(side.size for side in sides))

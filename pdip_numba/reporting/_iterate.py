@@ -1,8 +1,7 @@
 """`Iterate`: what a callback or a history sees of one iteration."""
 
 from dataclasses import dataclass
-
-from pdip_numba._native import Floats
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -10,9 +9,9 @@ class Iterate:
     """The state after `nit` iterations, in the problem's own units."""
 
     nit: int
-    x: Floats
-    y: Floats
-    z: Floats
+    x: Any  # these three are in the forms of a `Result`'s
+    y: Any
+    z: Any
     fun: float
     violation: float
     feasibility: float  # the three errors that must fall below `tol`

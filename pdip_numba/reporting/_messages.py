@@ -6,7 +6,8 @@ from typing import NamedTuple
 from pdip_numba._native import Floats
 from pdip_numba.callbacks._interface import Function
 from pdip_numba.ipm._codes import Cause, Status, Summary
-from pdip_numba.model._validation import label
+from pdip_numba.model._forms import Form, Forms
+from pdip_numba.model._validation import Names, label
 
 
 class Labels(NamedTuple):
@@ -17,24 +18,47 @@ class Labels(NamedTuple):
     variable_names: Sequence[str] | None
     row_names: Sequence[str] | None
 
+    forms = None  # see `LabelsWithNotes`
+    approximations = ()
+
     def variable(self, index: int) -> str:
-        return label("variable", index, self.variable_names)
+        return label("variable", index, self.names(0))
 
     def row(self, index: int) -> str:
-        return label("row", index, self.row_names)
+        return label("row", index, self.names(1))
+
+    def parameter(self, index: int) -> str:
+        return f"params[{index}]" if self.forms is None else self.forms.params.label(index)
+
+    def names(self, which: int) -> Names:
+        """Of the variables, for 0, or of the rows. Names that were listed come before a form's."""
+        listed = (self.variable_names, self.row_names)[which]
+        return (
+            listed
+            if listed or self.forms is None or self.forms[which].is_flat
+            else self.forms[which]
+        )
+
+    def listed_names(self, which: int) -> tuple[str, ...] | None:
+        names = self.names(which)
+        return (
+            None if names is None else tuple(names.labels() if isinstance(names, Form) else names)
+        )
 
 
 class LabelsWithNotes(Labels):
-    """Labels that also know which derivatives were approximated. Stored files hold plain ones."""
+    """Labels that know more than the four fields, which are all that old pickles hold."""
 
-    approximations: tuple[str, ...] = ()
+    forms: Forms | None = None  # of a problem that has names or shapes
+    approximations: tuple[str, ...] = ()  # a line for each derivative that is approximated
 
 
-def with_notes(labels: Labels, approximations: tuple[str, ...]) -> Labels:
-    if approximations:
-        labels = LabelsWithNotes(*labels)
-        labels.approximations = approximations
-    return labels
+def with_notes(labels: Labels, forms: Forms | None, approximations: tuple[str, ...] = ()) -> Labels:
+    if forms is None and not approximations:
+        return labels if type(labels) is Labels else Labels(*labels)
+    noted = LabelsWithNotes(*labels)
+    noted.forms, noted.approximations = forms, approximations
+    return noted
 
 
 _SENTENCES = {
@@ -132,7 +156,7 @@ def _why_not_run(cause: Cause, position: float, labels: Labels) -> str:
     if cause == Cause.BAD_START:
         return f"Not run: x0 is not finite for {labels.variable(index)}."
     if cause == Cause.BAD_PARAMS:
-        return f"Not run: params[{index}] is not finite."
+        return f"Not run: {labels.parameter(index)} is not finite."
     which = labels.variable(index) if index < labels.n else labels.row(index - labels.n)
     return f"Not run: the limits of {which} are crossed, NaN, or leave no finite value."
 

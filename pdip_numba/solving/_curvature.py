@@ -21,11 +21,12 @@ from pdip_numba.model._planning import grown_plan
 from pdip_numba.reporting._messages import Labels
 from pdip_numba.result import Result
 from pdip_numba.sensitivity import DegenerateSolutionWarning
+from pdip_numba.solving._analysis import FLAT_IF_EXACT, hessian_error
 
 _CLEAR = 100.0  # a limit is clearly active, or not, if it is this much stiffer or softer than f
-_FLAT_IF_EXACT = 1e-12  # the least eigenvalue that the Hessian can tell from 0
 _INVOLVED = 1e-3  # a variable's share in a flat direction, above which it is not identified
 _ACROSS_KINK = 1e-4  # in standard errors: beyond the solution's error, but too short to curve
+_WIDEST_RATIO = 1e3
 _NAMED = 5
 
 
@@ -49,18 +50,14 @@ def inverse_reduced_hessian(
     if last_derivatives is None:
         hessian, jacobian, flat = _derivatives(plan, inputs, layout, result, units)
     else:
-        (hessian, jacobian), flat = _dense(plan, *last_derivatives), _FLAT_IF_EXACT
+        (hessian, jacobian), flat = _dense(plan, *last_derivatives), FLAT_IF_EXACT
         faults.append(
             "the functions or their data have changed since the solve, so it comes from the "
             "solver's last Hessian, which may be a quasi-Newton one; read it right after the solve"
         )
     lower = np.append(inputs[layout.lower], inputs[layout.row_lower])
     upper = np.append(inputs[layout.upper], inputs[layout.row_upper])
-    own = abs(hessian.diagonal())
-    is_curved = np.isfinite(own) & (own > 0.0)
-    size = np.where(
-        is_curved, np.where(is_curved, own, 1.0) ** -0.5, np.maximum(units, abs(result.x))
-    )
+    size = _sizes(hessian, jacobian, np.maximum(units, abs(result.x)))
 
     # A limit's stiffness is its multiplier over its distance.
     values, force = np.append(result.x, result.constraint_values), np.append(result.z, result.y)
@@ -103,6 +100,19 @@ def inverse_reduced_hessian(
     return covariance
 
 
+def _sizes(hessian: Floats, jacobian: Floats, natural: Floats) -> Floats:
+    """The unit that makes each variable's curvature 1, or its `natural` size if it has none.
+
+    A variable in a row takes its curvature from the others there. Its own may be all but 0, from a
+    multiplier that is, and must not make it dwarf them.
+    """
+    own = abs(hessian.diagonal())
+    is_curved = np.isfinite(own) & (own > 0.0)
+    ratio = np.where(is_curved, np.where(is_curved, own, 1.0) ** -0.5 / natural, 1.0)
+    most = _WIDEST_RATIO * max(1.0, ratio[is_curved].min(initial=np.inf))
+    return np.asarray(natural * np.where(jacobian.any(axis=0), np.minimum(ratio, most), ratio))
+
+
 def _invert_within(matrix: Floats, rows: Floats, flat: float) -> tuple[Floats, Any]:
     """The inverse on the null space of `rows`, and a flag for each variable in a flat direction."""
     norms = np.linalg.norm(rows, axis=1)
@@ -133,9 +143,7 @@ def _derivatives(
             break
         except PatternGrewError:
             plan = grown_plan(plan)
-    if plan.origins["hessian"].kind != "differences":
-        return hessian, jacobian, _FLAT_IF_EXACT
-    return hessian, jacobian, 10.0 * max(plan.noise, plan.evaluator.derivative_noise) ** 0.5
+    return hessian, jacobian, hessian_error(plan)
 
 
 def _evaluate(

@@ -240,5 +240,5 @@ def test_version_1_opens(tmp_path):
 
 
 def test_a_later_version_is_refused(tmp_path):
-    with pytest.raises(ValueError, match=r"format 2.*upgrade"):
-        write_version_1(tmp_path, version=2)()
+    with pytest.raises(ValueError, match=r"format 3.*upgrade"):
+        write_version_1(tmp_path, version=3)()

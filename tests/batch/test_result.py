@@ -116,7 +116,7 @@ def test_version_1_opens(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"header": {"version": 2}}, "upgrade"),
+        ({"header": {"version": 3}}, "upgrade"),
         ({"header": {"format": "other"}}, "its format is"),
         ({"header": {"row_names": ["a", "b"]}}, "row_names"),
         ({"x": np.zeros((3, 3))}, "x is not an array"),
