@@ -6,6 +6,7 @@ that a run did not create is ever changed or deleted. docs/formats.md gives the 
 """
 
 import contextlib
+import itertools
 import json
 import math
 import os
@@ -15,7 +16,7 @@ import time
 import uuid
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -30,16 +31,30 @@ _LOG_NAME = re.compile(r"run-[0-9a-f]{32}\.chunks")
 _FIRST_LINE = re.compile(rb"pdip_numba checkpoint (\d+)\n")
 _FRAME = struct.Struct("<QI")  # a record's length and CRC-32
 _SPAN = struct.Struct("<QQ")  # a chunk's start and count
+_CHUNKS_TO_PROVE = 8
 _SYNC_SECONDS = 1.0  # a killed process loses nothing written; a power cut, about this much
 
 
 class Checkpoint:
     def __init__(
-        self, folder: Path, identity: Identity, count: int, n: int, m: int, extra: Extra = ()
+        self,
+        folder: Path,
+        identity: Identity,
+        count: int,
+        n: int,
+        m: int,
+        extra: Extra = (),
+        is_own: Callable[[Chunk], bool] | None = None,
     ) -> None:
+        """`is_own` tells whether a chunk holds results of this batch's problem.
+
+        It is asked if another release wrote a log that differs only in a file's expressions. Their
+        digest is of their compiled form, which may change with the release.
+        """
         if folder.exists() and not folder.is_dir():
             raise NotADirectoryError(f"checkpoint must be a folder, but {folder} is a file")
         self._folder, self._identity, self._count = folder, identity, count
+        self._is_own = is_own
         self._fields = [*fields(n, m), *extra]
         # A log is of the earliest version that can hold it, so that older releases can resume it.
         self._version = 2 if any(field.name == "degeneracy" for field in extra) else 1
@@ -138,14 +153,22 @@ class Checkpoint:
                     )
                 records = _records(log)
                 if (header := next(records, None)) is not None:
-                    yield path, self._checked(path, header), records
+                    start = log.tell()
+                    checked = self._checked(path, header, records)
+                    log.seek(start)
+                    yield path, checked, _records(log)
 
-    def _checked(self, path: Path, record: bytes) -> dict[str, Any]:
+    def _checked(self, path: Path, record: bytes, rest: Iterator[bytes | None]) -> dict[str, Any]:
         try:
             header: dict[str, Any] = json.loads(record)
             differing = differences(self._identity, header["identity"])
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise ValueError(f"{path} is not a checkpoint's log: its header is invalid") from error
+        is_other_release = header.get("release") != __version__
+        if differing == ["problem (expressions)"] and is_other_release and self._is_own:
+            chunks = filter(None, map(self._decode, filter(None, rest)))
+            if all(map(self._is_own, itertools.islice(chunks, _CHUNKS_TO_PROVE))):
+                return header
         if differing:
             raise ValueError(
                 f"the checkpoint in {self._folder} belongs to another batch: it differs in its "

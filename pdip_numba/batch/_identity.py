@@ -8,6 +8,7 @@ import numpy as np
 
 from pdip_numba._native import Floats
 from pdip_numba.batch._captures import capture_digests, digest
+from pdip_numba.batch._columns import Chunk
 from pdip_numba.batch._instances import Instances
 from pdip_numba.callbacks._results import as_floats, is_sparse
 from pdip_numba.model._definition import Definition
@@ -15,10 +16,12 @@ from pdip_numba.model._named_functions import NamedFunction
 from pdip_numba.model._prepared import PreparedProblem
 from pdip_numba.options import Options
 from pdip_numba.problem import Problem, prepared
+from pdip_numba.result import Status
 from pdip_numba.solving._analysis import Wanted
 
 Identity = dict[str, dict[str, Any]]  # for the problem, inputs and options: a value by name
 
+_RESULTS_TO_PROVE = 4  # of each chunk
 _SAMPLE_BITS = 36  # of a sampled value's 53; machines may differ in the last few
 
 
@@ -52,6 +55,25 @@ def differences(ours: Identity, theirs: Identity) -> list[str]:
         if names:
             phrases.append(f"{part} ({', '.join(names[:4])}{', ...' if len(names) > 4 else ''})")
     return phrases
+
+
+def holds_solutions_of(problem: Problem, chunk: Chunk) -> bool:
+    """Whether a few of these results have this problem's values, and are stationary if solved."""
+    columns, is_smooth = chunk.columns, not prepared(problem).plan().evaluator.has_kinks
+    for k in np.flatnonzero(np.isfinite(columns["fun"]))[:_RESULTS_TO_PROVE]:
+        x, y, z = (columns[name][k].copy() for name in "xyz")
+        gradient, jacobian = problem.gradient(x), problem.jacobian(x)
+        now = np.append(problem.objective(x), problem.constraints(x))
+        terms = abs(now) + np.append(abs(gradient) @ abs(x), abs(jacobian) @ abs(x))
+        then = np.append(columns["fun"][k], columns["constraint_values"][k])
+        if (abs(now - then) > 1e-11 * (1.0 + terms)).any():
+            return False
+        if is_smooth and columns["status"][k] == Status.OPTIMAL:
+            residual = (-gradient if problem.maximize else gradient) + y @ jacobian + z
+            size = max(1.0, np.nanmax(abs(gradient) + abs(y) @ abs(jacobian)))
+            if (abs(residual) > size * max(1e-6, 100.0 * columns["optimality"][k])).any():
+                return False
+    return True
 
 
 def sample(definition: Definition, name: str, x: Floats) -> Floats:

@@ -55,13 +55,19 @@ def run_batch(
     identity: Callable[[], Identity],
     layout: tuple[int, int, Extra],
     how: HowToRun,
+    is_own: Callable[[Chunk], bool] | None = None,
 ) -> tuple[Columns, dict[int, str]]:
-    """The results, and what was raised. The two functions are called only if they are needed."""
+    """The results, and what was raised. The two functions are called only if they are needed.
+
+    See `Checkpoint` for `is_own`.
+    """
     n, m, extra = layout
     gathered = _Gathered(empty_columns(instances.count, n, m, extra))
     log = None
     if how.checkpoint is not None:
-        log = Checkpoint(Path(how.checkpoint).absolute(), identity(), instances.count, n, m, extra)
+        log = Checkpoint(
+            Path(how.checkpoint).absolute(), identity(), instances.count, n, m, extra, is_own
+        )
         for chunk in log.chunks():
             gathered.add(chunk)
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pdip_numba.batch._columns import analysis_fields
-from pdip_numba.batch._identity import identify
+from pdip_numba.batch._identity import holds_solutions_of, identify
 from pdip_numba.batch._instances import Instances
 from pdip_numba.batch._job import SolveRecipe, describe
 from pdip_numba.batch._progress import Progress
@@ -19,7 +19,7 @@ from pdip_numba.derivatives._plan._agreement import sample_of, warn_of_mismatch
 from pdip_numba.model._forms import NamedLimits, Values
 from pdip_numba.model._pairs import AnyBounds
 from pdip_numba.options import Options
-from pdip_numba.problem import Problem, labels_of, prepared, require_valid_indices
+from pdip_numba.problem import Problem, flat_view, labels_of, prepared, require_valid_indices
 from pdip_numba.result import Result, Status
 from pdip_numba.solving._analysis import Wanted
 
@@ -117,6 +117,7 @@ def _run(
         lambda: identify(problem, instances, options, wanted),
         (n, m, analysis_fields(wanted, n, m)),
         how,
+        lambda chunk: holds_solutions_of(flat_view(problem), chunk),
     )
     return BatchResult(columns, errors, labels_of(problem), wanted)
 

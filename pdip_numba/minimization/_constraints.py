@@ -46,8 +46,8 @@ def read_bounds(bounds: Any, n: int) -> tuple[Floats, Floats]:
                 "bounds must be a Bounds, or a (min, max) pair of numbers for each variable"
             ) from None
     lower, upper = check.limit_arrays(bounds, "bounds", np.inf)
-    sides = np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
-    return check.limits(check.Sides(*sides), n, "bounds", "variable")
+    opened = np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
+    return check.limits(check.Sides(*opened), n, "bounds", "variable")
 
 
 def _plain_bounds(bounds: Any, n: int) -> check.Sides | None:

@@ -160,7 +160,7 @@ class Form:
         """Write the parts that are given, or the whole vector. With `fills`, a number fills one."""
         if type(given) is ByName or type(given) is dict or isinstance(given, Mapping):
             for name, value in given.items():
-                place, shape, _ = self.parts.get(name or None) or self.part(name, what)
+                place, shape, _ = (name and self.parts.get(name)) or self.part(name, what)
                 if type(value) is not np.ndarray or value.dtype.kind != "f":
                     value = as_floats(value, f"{what}[{name!r}]")
                 if value.shape != shape and not (fills and value.ndim == 0):

@@ -10,16 +10,18 @@ from pdip_numba.model._forms import Form, Forms
 from pdip_numba.model._validation import Names, label
 
 
-class Labels(NamedTuple):
-    """What it takes to name a problem's variables and rows."""
-
+class _Listed(NamedTuple):
     n: int
     m: int
     variable_names: Sequence[str] | None
     row_names: Sequence[str] | None
 
-    forms = None  # see `LabelsWithNotes`
-    approximations = ()
+
+class Labels(_Listed):
+    """What it takes to name a problem's variables and rows. Old pickles hold only the tuple."""
+
+    forms: Forms | None = None  # of a problem that has names or shapes
+    approximations: tuple[str, ...] = ()  # a line for each derivative that is approximated
 
     def variable(self, index: int) -> str:
         return label("variable", index, self.names(0))
@@ -46,17 +48,13 @@ class Labels(NamedTuple):
         )
 
 
-class LabelsWithNotes(Labels):
-    """Labels that know more than the four fields, which are all that old pickles hold."""
-
-    forms: Forms | None = None  # of a problem that has names or shapes
-    approximations: tuple[str, ...] = ()  # a line for each derivative that is approximated
+LabelsWithNotes = Labels  # pickles of release 0.2 name it
 
 
 def with_notes(labels: Labels, forms: Forms | None, approximations: tuple[str, ...] = ()) -> Labels:
-    if forms is None and not approximations:
-        return labels if type(labels) is Labels else Labels(*labels)
-    noted = LabelsWithNotes(*labels)
+    if labels.forms is forms and labels.approximations == approximations:
+        return labels
+    noted = Labels(*labels)
     noted.forms, noted.approximations = forms, approximations
     return noted
 

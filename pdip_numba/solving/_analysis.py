@@ -1,5 +1,7 @@
 """The Python side of `ipm._sensitivity`: what is wanted, its memory, and its layout."""
 
+import itertools
+import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -69,7 +71,7 @@ class Wanted(NamedTuple):
         if self.parameters is not None:
             count = self.parameters.form.size
             shapes |= {"dx_dparams": (n, count), "df_dparams": (count,), "dy_dparams": (m, count)}
-        ends = np.cumsum([0, *map(np.prod, shapes.values())], dtype=int).tolist()
+        ends = [0, *itertools.accumulate(map(math.prod, shapes.values()))]
         assert ends[2] == HEAD
         return {k: (shapes[k], slice(*ends[i : i + 2])) for i, k in enumerate(shapes)}
 

@@ -204,3 +204,19 @@ def test_saved_fits_and_approximated_batches_keep_their_words():
     assert reading(batch) == SECOND.readings["differenced_batch"]
     assert "differences" in str(SECOND.load("differenced_result"))
     assert "cannot hold together" in str(SECOND.load("conflict"))
+
+
+@pytest.mark.parametrize("release", ["0.2.0"], indirect=True)
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda objective: (0, objective, 1e-6),
+        lambda objective: (0, objective, (2, 0.01, (1, "v0", 0.3))),  # which is 0 at the solution
+    ],
+)
+def test_an_earlier_releases_checkpoint_of_another_file_is_refused(release, copied, change):
+    model = kinds.nl_models()["smooth"]
+    model.objectives = [(change(model.objectives[0][0]), {}, False)]
+    model.write(Path("models/smooth.nl"))
+    with pytest.raises(ValueError, match=r"differs in its problem \(expressions\)"):
+        kinds.batches()["nl_smooth"](checkpoint="checkpoints/nl_smooth")

@@ -74,7 +74,7 @@ class IpoptProblemWrapper:
             raise NotImplementedError("give hess for the objective and every constraint, or none")
         self._ends = np.cumsum(con_dims, dtype=int)[:-1]
         self._jacobian_entries = np.asarray(jac_nnz_row, int), np.asarray(jac_nnz_col, int)
-        self._hessian_entries = None if hess_nnz_row is None else (hess_nnz_row, hess_nnz_col)
+        self._hessian_entries: Any = None if hess_nnz_row is None else (hess_nnz_row, hess_nnz_col)
         self.nfev = self.njev = self.nit = 0
         if hess is not None:  # `Problem` goes by which of these exist
             self.hessian = self._hessian
