@@ -18,19 +18,18 @@ from pdip_numba.batch._result import BatchResult
 from pdip_numba.batch._running import HowToRun, run_batch
 from pdip_numba.batch._solve import read_options
 from pdip_numba.callbacks._results import as_floats
+from pdip_numba.derivatives._plan._agreement import warn_of_mismatch
 from pdip_numba.fitting import _fit_arguments as read
 from pdip_numba.fitting._batch import FitRecipe, covariance_field, with_model
-from pdip_numba.fitting._curve_fit import (
-    Keywords,
-    count_parameters,
-    default_start,
-    read_keywords,
-    spread_over,
-    whitening,
-)
+from pdip_numba.fitting._batch_result import FitBatch
+from pdip_numba.fitting._curve import spread_over, whitening
+from pdip_numba.fitting._data import as_argument, check_counts, is_pandas, numbers, predictors_of
+from pdip_numba.fitting._fit_arguments import Keywords, count_parameters, default_start
 from pdip_numba.fitting._model import FitModel
+from pdip_numba.fitting._pilots import Experience
+from pdip_numba.fitting._verdicts import parameter_names
 from pdip_numba.model._prepared import PreparedProblem
-from pdip_numba.problem import prepared
+from pdip_numba.problem import Problem, prepared
 from pdip_numba.reporting._messages import Labels
 
 _MOST_ITERATIONS = 1000  # rows of mere noise often have no minimum, and should not take long
@@ -48,20 +47,25 @@ def curve_fit_batch(
     bounds: Any = (-np.inf, np.inf),
     jac: Any = None,
     constraints: Any = (),
+    likelihood: str = "normal",
     workers: int | None = None,
     executor: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: Progress = None,
     **kwargs: Any,
-) -> tuple[Floats, Floats, BatchResult]:
+) -> tuple[Floats, Floats, FitBatch]:
     """Fit ``f(xdata, *p)`` to each row of `ydata`, as `curve_fit` does to one.
 
     Parameters
     ----------
+    ydata
+        The points are along its last axis. The others, one or more, run over the fits.
     xdata, p0, sigma, bounds
-        As for one fit, and shared; or with a first axis that has one entry for each fit. NaN in
+        As for one fit, and shared; or with those leading axes too. NaN or a mask in
         `xdata`, `ydata` or `sigma` marks a missing point. A square `sigma` is a shared covariance
         matrix, unless there are as many fits as points: then give it shape (1, points, points).
+    likelihood
+        "normal", or "poisson" for counts.
     jac
         Used only if `f` cannot be traced.
     workers, executor, checkpoint, progress
@@ -73,83 +77,140 @@ def curve_fit_batch(
     Returns
     -------
     popt, pcov
-        With shapes (fits, n) and (fits, n, n). Both are NaN for a fit that failed, and `pcov` is
-        infinite where the data do not determine the parameters.
+        With shapes (..., n) and (..., n, n). Both are NaN for a fit that failed, and `pcov` is
+        infinite for a parameter that the data do not determine.
     batch : BatchResult
-        Each fit's `success`, `message` and last point `x`. `fun` is half the sum of squares.
+        Each fit's `success`, `message` and last point `x`. `fun` is half the sum of squares, or of
+        the deviance. It also has `errors`, `names` and `derivatives`.
     """
     how = HowToRun(workers, executor, checkpoint, progress)
-    y, n = _rows_of(ydata, "ydata"), count_parameters(f, p0)
-    if y.ndim != 2 or y.shape[1] == 0 or n == 0:
+    y, n = numbers(ydata, "ydata"), count_parameters(f, p0)
+    if y.ndim < 2 or y.shape[-1] == 0 or n == 0:
         raise ValueError(
-            f"ydata must have shape (fits, points) and p0 some entries, not {y.shape} and {n}"
+            f"ydata must have shape (fits, points), or more leading axes, and p0 some entries, "
+            f"not {y.shape} and {n}"
         )
-    keywords, options = _read_keywords(kwargs, n, absolute_sigma)
+    keywords, verbose = _read_keywords(kwargs, n, absolute_sigma, likelihood)
+    if keywords.loss.is_poisson:
+        check_counts(y, sigma)
+    shape, y = y.shape[:-1], y.reshape(-1, y.shape[-1])
+    if len(shape) > 1:
+        xdata, p0, sigma, bounds = _with_one_leading_axis(
+            shape, y.shape[1], xdata, p0, sigma, bounds
+        )
     starts, sides, start, box = _read_starts(p0, bounds, n)
     make_limits = functools.partial(read.problem_of, start, box, constraints, keywords.trace)
-    limits = make_limits()
-    model, data = _model_and_data(
-        f, jac, xdata, y, sigma, read.require_inside(start, box), keywords
-    )
+    limits, point = make_limits(), read.require_inside(start, box)
+    points = _read_points(f, xdata, y, point)
+    model, data = _model_and_data(f, jac, points, y, sigma, point, keywords)
     model = dataclasses.replace(model, is_central=model.is_central or limits.m > 0)
     instances = Instances(limits, None, starts, sides, None, data)
     if instances.count != len(y):
         raise ValueError(f"ydata has {len(y)} row, but other arguments have {instances.count}")
-    goal = keywords.goal._replace(options=dataclasses.replace(options, verbose=False))
-
-    def identity() -> Identity:
-        own = prepared(limits)
-        sampled = PreparedProblem(with_model(own.definition, model), own.inputs)
-        found = identify_prepared(sampled, instances, goal.options)
-        given = {
-            "f": f,
-            "jac": jac,
-            "loss": model.loss.rho,
-            "xdata": None if "xdata" in data else xdata,
-        }
-        found["problem"] |= code_and_constants(
-            given | {"constraints": constraints}, sampled.definition
-        )
-        settings = (
-            *goal[:-1],
-            model.loss.scale,
-            model.trace,
-            model.is_central,
-            model.relative_step,
-        )
-        found["options"]["of the fit"] = digest(*settings)
-        return found
-
-    columns, errors = run_batch(
-        instances,
-        lambda: FitRecipe(model, make_limits, goal, instances.shared, instances.positions),
-        identity,
-        (n, limits.m, [covariance_field(n)]),
-        how,
+    given = {"f": f, "jac": jac, "xdata": None if "xdata" in data else xdata}
+    recipe = FitRecipe(
+        model,
+        make_limits,
+        keywords.goal,
+        instances.shared,
+        instances.positions,
+        parameter_names(f, n),
+        None if points.rows is not None else predictors_of(points.shared, y.shape[1]),
+        is_guessed=p0 is not None,
     )
-    covariances = columns.pop("covariance")
-    batch = BatchResult(columns, errors, Labels(n, limits.m, None, limits.row_names))
-    if options.verbose:
+    identity = functools.partial(
+        _identity, recipe, limits, instances, given | {"constraints": constraints}
+    )
+    batch = _run(recipe, limits, instances, identity, how, shape)
+    if verbose:
         print(batch)
-    return np.where(batch.success[:, None], batch.x, np.nan), covariances, batch
+    return np.where(batch.success[..., None], batch.x, np.nan), batch.covariance, batch
 
 
-def _rows_of(values: Any, name: str) -> np.ndarray:
-    """An array of numbers, which may be huge, is not copied."""
-    if isinstance(values, np.ma.MaskedArray):
-        values = np.where(np.ma.getmaskarray(values), np.nan, values.data)
-    return real_array(values, name)
+def _run(
+    recipe: FitRecipe,
+    limits: Problem,
+    instances: Instances,
+    identity: Callable[[], Identity],
+    how: HowToRun,
+    shape: tuple[int, ...],
+) -> FitBatch:
+    n, m = limits.n, limits.m
+    layout = (n, m, [covariance_field(n)])
+    columns, errors = run_batch(
+        instances, lambda: recipe.with_experience(instances), identity, layout, how
+    )
+    if not recipe.job().is_confirmed(instances, columns):
+        warn_of_mismatch()
+        again = dataclasses.replace(
+            recipe, is_mismatched=True, experience=Experience(), own_job=None
+        )
+        return _run(again, limits, instances, identity, how.without_trace(), shape)
+    covariances = columns.pop("covariance")
+    rows = BatchResult(columns, errors, Labels(n, m, None, limits.row_names))
+    return FitBatch(rows, shape, covariances, recipe.names, recipe.job().form.origin)
 
 
-def _read_keywords(given: dict[str, Any], n: int, absolute_sigma: bool) -> tuple[Keywords, Any]:
+def _identity(
+    recipe: FitRecipe, limits: Problem, instances: Instances, given: dict[str, Any]
+) -> Identity:
+    """What a checkpoint must share with this call. Stored ones hold these digests."""
+    own, model, goal = prepared(limits), recipe.model, recipe.goal
+    sampled = PreparedProblem(with_model(own.definition, model), own.inputs)
+    found = identify_prepared(sampled, instances, goal.options)
+    found["problem"] |= code_and_constants(given | {"loss": model.loss.rho}, sampled.definition)
+    found["options"]["of the fit"] = digest(
+        *(goal.ftol, goal.xtol, goal.most_evaluations, goal.sizes, goal.covariance),
+        *(model.loss.scale, model.trace, model.is_central, model.relative_step),
+    )
+    return found
+
+
+def _with_one_leading_axis(
+    shape: tuple[int, ...], size: int, xdata: Any, p0: Any, sigma: Any, bounds: Any
+) -> tuple[Any, Any, Any, Any]:
+    """The arguments that vary over the leading axes of `ydata`, with those made into one."""
+
+    def flat(value: Any, name: str, own_axes: int) -> Any:
+        values = numbers(value, name)
+        if values.ndim <= own_axes:
+            return values
+        own = values.shape[-own_axes:]
+        try:
+            return np.broadcast_to(values, shape + own).reshape(-1, *own)
+        except ValueError:
+            raise ValueError(
+                f"{name} has shape {values.shape}, but the fits have shape {shape}"
+            ) from None
+
+    if isinstance(xdata, np.ndarray) and xdata.ndim > len(shape):
+        if all(k in (1, fits) for k, fits in zip(xdata.shape, shape)):
+            xdata = flat(xdata, "xdata", xdata.ndim - len(shape))
+    if np.shape(sigma) == (size, size):
+        sigma = numbers(sigma, "sigma")[None]
+    elif sigma is not None:
+        sigma = flat(sigma, "sigma", 2 if np.ndim(sigma) > len(shape) + 1 else 1)
+    sides = tuple(flat(side, "bounds", 1) for side in read.sides_of(bounds))
+    return xdata, None if p0 is None else flat(p0, "p0", 1), sigma, sides
+
+
+def _read_keywords(
+    given: dict[str, Any], n: int, absolute_sigma: bool, likelihood: Any
+) -> tuple[Keywords, bool]:
+    """With `verbose`."""
     if "tol" in given:
         given.setdefault("ftol", given.pop("tol"))
-    keywords = read_keywords(given, n, absolute_sigma)
+    keywords = read.read_keywords(given, n, absolute_sigma, likelihood)
     if (method := given.pop("method", None)) is not None:
         read.check_method(method, False, keywords.loss)
     for name in given.keys() - {"max_iter", "time_limit", "linear_solver", "verbose"}:
         raise TypeError(f"curve_fit_batch got an unexpected keyword argument {name!r}")
-    return keywords, read_options({"max_iter": _MOST_ITERATIONS} | given)
+    options = read_options({"max_iter": _MOST_ITERATIONS} | given)
+    goal = keywords.goal._replace(
+        options=dataclasses.replace(options, verbose=False),
+        limits_iterations=keywords.goal.limits_iterations or "max_iter" in given,
+    )
+    return keywords._replace(goal=goal), options.verbose
 
 
 def _read_starts(p0: Any, bounds: Any, n: int) -> tuple[Any, Any, Floats, Any]:
@@ -159,7 +220,7 @@ def _read_starts(p0: Any, bounds: Any, n: int) -> tuple[Any, Any, Floats, Any]:
     box = read.read_box(sides, n) if is_shared else None
     if p0 is None:
         p0 = default_start(*np.broadcast_arrays(*sides, np.zeros(n))[:2])
-    starts = _rows_of(p0, "p0")
+    starts = numbers(p0, "p0")
     if starts.ndim < 2:
         return None, None if is_shared else sides, read.read_start(starts, "p0"), box
     start = np.nan_to_num(_best_row(starts).reshape(-1)[:n], nan=1.0, posinf=1.0, neginf=1.0)
@@ -184,8 +245,10 @@ class _Points(NamedTuple):
 
 def _read_points(f: Callable[..., Any], xdata: Any, y: np.ndarray, start: Floats) -> _Points:
     if not (isinstance(xdata, list | tuple | np.ndarray) or np.ndim(xdata) > 1):
-        return _Points(xdata, None)
-    x, (fits, size) = _rows_of(xdata, "xdata"), y.shape
+        return _Points(as_argument(xdata, lambda x: f(x, *start)), None)
+    if is_pandas(xdata) and xdata.shape != y.shape and len(xdata) == y.shape[1]:
+        return _Points(xdata, None)  # a table of predictors
+    x, (fits, size) = numbers(xdata, "xdata"), y.shape
     if x.ndim > 1 and len(x) in (1, fits):
         try:  # the first axis may instead run over several predictors
             with np.errstate(all="ignore"):
@@ -211,17 +274,24 @@ def _with_points(g: Callable[..., Any], points: _Points, size: int) -> Callable[
     )
 
 
+def _missing_in(xdata: Any, values: Any, size: int) -> np.ndarray:
+    """A flag for each point. A table may have gaps in columns that the model never reads."""
+    gaps = np.isnan([np.zeros(size), *predictors_of(xdata, size)]).any(axis=0)
+    is_table = not isinstance(xdata, np.ndarray) and not (is_pandas(xdata) and xdata.ndim == 1)
+    return np.asarray(gaps & np.isnan(as_floats(values, "what f returns")) if is_table else gaps)
+
+
 def _model_and_data(
     f: Callable[..., Any],
     jac: Any,
-    xdata: Any,
+    points: _Points,
     y: np.ndarray,
     sigma: Any,
     start: Floats,
     keywords: Keywords,
 ) -> tuple[FitModel, dict[str, np.ndarray]]:
     """The model, and the arrays of rows that its fits read, in the order of a `Fitter`'s inputs."""
-    (fits, size), points = y.shape, _read_points(f, xdata, y, start)
+    fits, size = y.shape
     function = _with_points(f, points, size)
     model = FitModel(
         function,
@@ -246,13 +316,10 @@ def _model_and_data(
         model, is_single_precision=getattr(sample, "dtype", None) == np.float32
     )
 
-    spread = _rows_of(1.0 if sigma is None else sigma, "sigma")
+    spread = numbers(1.0 if sigma is None else sigma, "sigma")
     if spread.shape == (size, size) and fits != size and size > 1:
         spread = spread[None]
-    gaps = np.zeros(size)
-    if isinstance(points.shared, np.ndarray) and size in points.shared.shape:
-        axis = -1 if points.shared.shape[-1] == size else points.shared.shape.index(size)
-        gaps[np.isnan(np.moveaxis(points.shared, axis, 0)).reshape(size, -1).any(axis=1)] = np.nan
+    gaps = np.where(_missing_in(points.shared, sample, size), np.nan, 0.0)
     data = {"ydata": y} | ({} if points.rows is None else {"xdata": points.rows})
     if spread.ndim == 3 and spread.shape[1:] == (size, size):
         return _with_correlations(model, data, spread, gaps)

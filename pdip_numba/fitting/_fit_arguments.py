@@ -1,9 +1,11 @@
 """Read the arguments that `least_squares`, `curve_fit` and `curve_fit_batch` share."""
 
+import functools
+import inspect
 import math
 import numbers
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from pdip_numba.callbacks._patterns import Pattern
 from pdip_numba.callbacks._results import as_floats, is_sparse
 from pdip_numba.fitting._fitter import Goal
 from pdip_numba.fitting._limits import Limits, box_limits, limits_in, no_objective
-from pdip_numba.fitting._losses import NAMES, Loss
+from pdip_numba.fitting._losses import NAMES, POISSON, Loss
 from pdip_numba.fitting._model import FitModel
 from pdip_numba.minimization._constraints import read_constraints
 from pdip_numba.minimization._functions import Objective, as_matrix
@@ -24,14 +26,24 @@ from pdip_numba.problem import Problem
 METHODS = ("trf", "dogbox", "lm")
 _SCHEMES = ("2-point", "3-point", "cs")
 _LSMR_OPTIONS = {"regularize", "damp", "atol", "btol", "conlim", "maxiter", "show", "x0"}
+_WITHOUT_EFFECT = ("factor", "workers")  # these are of the methods that SciPy would call
 _EPSILON = float(np.finfo(float).eps)
+
+
+class Keywords(NamedTuple):
+    """Those that SciPy passes on to `least_squares` or to `leastsq`."""
+
+    goal: Goal
+    loss: Loss
+    differences: tuple[Any, Any]  # `diff_step` and `jac_sparsity`
+    trace: bool
 
 
 def check_method(method: Any, has_bounds: bool, loss: Loss) -> None:
     """All are one method here. What SciPy would refuse is refused, so scripts stay portable."""
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"method must be one of {METHODS}, not {method!r}")
-    if method == "lm" and (has_bounds or not loss.is_linear):
+    if method == "lm" and (has_bounds or not (loss.is_linear or loss.is_poisson)):
         raise ValueError("method 'lm' takes no bounds and no robust loss; leave method out")
 
 
@@ -62,12 +74,41 @@ def read_box(bounds: Any, n: int) -> tuple[Floats, Floats] | None:
     lower, upper = sides_of(bounds)
     if type(lower) is float and type(upper) is float and -lower == upper == math.inf:
         return None
-    sides = check.limit_arrays((lower, upper), "bounds")
+    sides = check.limit_arrays((lower, upper), "bounds", math.inf)  # 1e20 is a number, as in SciPy
     for side in sides:
         if side.ndim and side.shape != (n,):
             raise ValueError(f"bounds have shape {side.shape}, but there are {n} parameters")
     box = check.limits(sides, n, "bounds", "variable")
     return box if np.isfinite(box).any() else None
+
+
+def count_parameters(f: Any, p0: Any) -> int:
+    if not callable(f):
+        raise TypeError(f"f must be a function, not {type(f).__name__}")
+    if p0 is not None:
+        return np.shape(p0)[-1] if np.ndim(p0) else 1
+    kinds = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    count = sum(p.kind in kinds for p in inspect.signature(f).parameters.values()) - 1
+    if count < 1:
+        raise ValueError("Unable to determine number of fit parameters: give p0")
+    return count
+
+
+def default_start(lower: Floats, upper: Floats) -> Floats:
+    """Ones; or the middle of the bounds, or 1 inside the only one."""
+    has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
+    with np.errstate(invalid="ignore"):
+        choices = [0.5 * lower + 0.5 * upper, lower + 1.0, upper - 1.0]
+    return np.select([has_lower & has_upper, has_lower, has_upper], choices, 1.0)
+
+
+def read_start_and_box(f: Any, p0: Any, bounds: Any) -> tuple[Floats, tuple[Floats, Floats] | None]:
+    p0 = None if p0 is None else read_start(np.ravel(p0), "p0")
+    n = count_parameters(f, p0)
+    box = read_box(bounds, n)
+    if p0 is None:
+        return np.ones(n) if box is None else default_start(*box), box
+    return p0, box
 
 
 def require_inside(start: Floats, box: tuple[Floats, Floats] | None) -> Floats:
@@ -85,7 +126,7 @@ def problem_of(
     """The start, bounds and constraints, as a problem with no objective."""
     if _are_absent(constraints):
         return Problem(no_objective, start, bounds=box, trace=False)
-    box = box or (np.full(len(start), -np.inf), np.full(len(start), np.inf))
+    box = box or check.Sides(np.full(len(start), -np.inf), np.full(len(start), np.inf))
     point = strictly_inside(start, *box)
     with np.errstate(all="ignore"):
         rows = read_constraints(constraints, point)
@@ -136,7 +177,51 @@ def read_goal(n: int, ftol: Any, xtol: Any, gtol: Any, x_scale: Any, max_nfev: A
     cost = max(ftol or 0.0, _EPSILON)
     cost = min(cost, max(gtol, _EPSILON)) if gtol and gtol < 1e-8 else cost
     most = None if max_nfev is None else int(min(max_nfev, 2**62))
-    return Goal(float(cost), float(max(xtol or 0.0, 1e-14)), most, _read_sizes(x_scale, n))
+    step, sizes = float(max(xtol or 0.0, 1e-14)), _read_sizes(x_scale, n)
+    return Goal(float(cost), step, most, sizes, limits_iterations=most is None)
+
+
+def read_keywords(
+    given: dict[str, Any], n: int, absolute_sigma: bool, likelihood: Any, is_minpack: bool = False
+) -> Keywords:
+    """Those of the functions that fit curves. It takes the ones that it knows out of `given`."""
+    if not (isinstance(likelihood, str) and likelihood in ("normal", POISSON)):
+        raise ValueError(f"likelihood must be 'normal' or 'poisson', not {likelihood!r}")
+    if not given:
+        return _default_keywords(bool(absolute_sigma), likelihood, is_minpack)
+    return _read_keywords(given, n, absolute_sigma, likelihood, is_minpack)
+
+
+@functools.cache
+def _default_keywords(absolute_sigma: bool, likelihood: str, is_minpack: bool) -> Keywords:
+    return _read_keywords({}, 0, absolute_sigma, likelihood, is_minpack)
+
+
+def _read_keywords(
+    given: dict[str, Any], n: int, absolute_sigma: bool, likelihood: str, is_minpack: bool
+) -> Keywords:
+    if "args" in given or given.pop("kwargs", None):
+        raise ValueError("'args' and 'kwargs' are not supported here: use a lambda or a partial")
+    for name in _WITHOUT_EFFECT:
+        given.pop(name, None)
+    check_ignored(given.pop("tr_solver", None), given.pop("tr_options", None))
+    most, step, sizes = (given.pop(name, None) for name in ("max_nfev", "diff_step", "x_scale"))
+    most = given.pop("maxfev", None) or most
+    if epsfcn := given.pop("epsfcn", None):
+        step = np.sqrt(max(epsfcn, _EPSILON))
+    if (diag := given.pop("diag", None)) is not None:
+        sizes = 1.0 / as_floats(diag, "diag")
+    ftol, xtol, gtol = (given.pop(name, 1e-8) for name in ("ftol", "xtol", "gtol"))
+    loss = read_loss(given.pop("loss", "linear"), given.pop("f_scale", 1.0))
+    if likelihood == POISSON and not loss.is_linear:
+        raise ValueError("likelihood='poisson' takes no robust loss")
+    goal = read_goal(n, ftol, xtol, gtol, sizes, most)._replace(
+        covariance="absolute" if absolute_sigma or likelihood == POISSON else "estimated",
+        counts_differences=is_minpack,
+    )
+    differences = (step, given.pop("jac_sparsity", None))
+    loss = Loss(POISSON) if likelihood == POISSON else loss
+    return Keywords(goal, loss, differences, bool(given.pop("trace", True)))
 
 
 def _read_sizes(x_scale: Any, n: int) -> Floats | None:
@@ -203,14 +288,13 @@ def model_of(
     function: Callable[[Floats], Any],
     jac: Any,
     point: Floats,
-    differences: tuple[Any, Any],
-    *,
-    loss: Loss,
-    trace: bool,
+    keywords: Keywords,
     has_rows: bool,
     name: str = "fun",
+    y: Floats | None = None,
 ) -> FitModel:
-    """Call the function once, at `point`. `differences` is `diff_step` and `jac_sparsity`."""
+    """Call the function once, at `point`. It need have no value where `y` is NaN."""
+    _, loss, differences, trace = keywords
     if callable(jac) or not trace:  # it will not be traced, so it may keep state
         function = Remembered(function)
     with np.errstate(all="ignore"):
@@ -218,7 +302,9 @@ def model_of(
     values = as_floats(sample, f"what {name} returns")
     if values.ndim > 1 or values.size == 0:
         raise ValueError(f"{name} must return a vector of residuals, not shape {values.shape}")
-    if not np.isfinite(values).all():
+    if not (is_finite := np.isfinite(values)).all() and (
+        y is None or not np.isnan(y[~is_finite.ravel()]).all()
+    ):
         raise NotFiniteAtStartError("Residuals are not finite in the initial point.")
     shape = (values.size, len(point))
     fields = read_differences(jac, *differences, shape)

@@ -2,34 +2,43 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from pdip_numba._native import Callback, Floats, compiled_callback, take_exception
-from pdip_numba.callbacks._patterns import Pattern
-from pdip_numba.callbacks._python import PythonFunction
-from pdip_numba.callbacks._results import Structure
-from pdip_numba.callbacks._source import Source
-from pdip_numba.fitting import _sums
+from pdip_numba._native import Floats, Outcome, compiled_callback, take_exception
+from pdip_numba.fitting._attempt import Attempt, parts_of, results_size
+from pdip_numba.fitting._callbacks import plan_for
 from pdip_numba.fitting._covariance import Covariance
+from pdip_numba.fitting._effects import Effects
+from pdip_numba.fitting._limits import box_limits
 from pdip_numba.fitting._model import Evaluator, FitModel, Form
-from pdip_numba.fitting._region import Region
+from pdip_numba.fitting._objective import Objective
 from pdip_numba.fitting._run import Entry, Fit, run_fit
-from pdip_numba.fitting._steering import Steering
-from pdip_numba.fitting._sums import Hessian, Sums
-from pdip_numba.ipm._codes import Event, Summary
+from pdip_numba.fitting._screening import Residuals, Screening, screen_draws
+from pdip_numba.ipm._codes import Event
+from pdip_numba.ipm._loop import advance
 from pdip_numba.ipm._safeguards import Safeguard
-from pdip_numba.ipm._state import Settings, Workspace
-from pdip_numba.model._approximated import complete
-from pdip_numba.model._plan import Origin, Plan
+from pdip_numba.ipm._state import PlugIns, Settings, Workspace
+from pdip_numba.ipm._workspace import TABLE_POINTS
+from pdip_numba.ipm.trust_region._levenberg_marquardt import LevenbergMarquardt
+from pdip_numba.ipm.trust_region._projection import Projection, project
+from pdip_numba.ipm.trust_region._stages import run_trust_region
+from pdip_numba.ipm.trust_region._stopping import TrustRegion
+from pdip_numba.ipm.trust_region._subproblem import Subproblem
+from pdip_numba.ipm.trust_region._sums import Level, Sums, evaluate_at, load_data
 from pdip_numba.model._prepared import PreparedProblem
 from pdip_numba.options import Options
 from pdip_numba.solving._engine import Engine, make_settings
 
+UNLIMITED = 2**62
+MOST_DENSE = 100  # variables, beyond which steps come from the loop's back end
+_LARGEST_JACOBIAN = 100_000_000  # entries, for QR; the memory is touched only when that is needed
 _AFRESH, _ONWARD = Entry(is_new=True), Entry()
-_OURS = Origin("exact", "from the residuals")
+
+Observer = Callable[[Workspace], None]
 
 
 class Goal(NamedTuple):
@@ -41,6 +50,8 @@ class Goal(NamedTuple):
     sizes: Floats | None = None  # of the variables
     covariance: str | None = None  # "absolute" or "estimated": how sigma is to be read
     options: Options = Options()
+    limits_iterations: bool = True  # by the options
+    counts_differences: bool = False  # among the evaluations, as MINPACK does
 
 
 class Fitter:
@@ -50,54 +61,135 @@ class Fitter:
     """
 
     def __init__(self, model: FitModel, form: Form, limits: PreparedProblem, goal: Goal) -> None:
-        n, size, own = limits.variables, model.size, len(limits.inputs)
+        self.model, self.form, self.goal = model, form, goal
+        self.n, self.m = n, m = limits.variables, limits.rows
+        size, own, layout = model.size, len(limits.inputs), limits.layout
         self.inputs = inputs = first_inputs(model, limits)
-        self.y, self.sigma = inputs[own : own + size], inputs[own + size : own + 2 * size]
-        self.output = np.empty(Summary.SIZE + 2 * (n + limits.rows))
-        x, gradient, *vectors = np.zeros((10, n))
-        self.sums = sums = Sums(
-            x=x,
-            gradient=gradient,
-            units=np.ones(n),
-            inverse_units=np.ones(n),
-            lower=inputs[limits.layout.lower],
-            upper=inputs[limits.layout.upper],
+        self.start, self.lower, self.upper = inputs[:n], inputs[layout.lower], inputs[layout.upper]
+        self.data = inputs[own:]
+        self.y, self.sigma, self.params = (
+            self.data[:size],
+            self.data[size : 2 * size],
+            self.data[2 * size :],
+        )
+        self.results = np.empty(results_size(n, m, goal.covariance is not None))
+        self.sums = self._new_sums()
+        self.evaluator = form.attach(self.sums)
+        self._subproblems: list[Subproblem] = []
+        on_growth = functools.partial(_make_room, self._subproblems, self.evaluator)
+        self._objective = Objective(sums=self.sums, most_evaluations=UNLIMITED)
+        self._plan = plan_for(self._objective, self.sums, self.evaluator, limits, on_growth)
+        self._has_curved_rows = limits.definition.nonlinear_rows > 0
+        self._engine = Engine(
+            self._plan, self._settings(False), goal.options.linear_solver, limits.equalities
+        )
+        self._region = self._new_region()
+        self.fit = self._new_fit(inputs[:own])
+        self._limit_evaluations(goal.most_evaluations)
+        if m == 0:
+            self._use_trust_region()
+
+    def _new_sums(self) -> Sums:
+        n, stride = self.n, self.model.size + self.m
+        sums = Sums(
+            x=np.zeros(n),
+            gradient=np.zeros(n),
+            lower=self.lower,
+            upper=self.upper,
             y=self.y,
             sigma=self.sigma,
-            params=inputs[own + 2 * size :],
+            params=self.params,
+            params_by_point=len(self.params) * self.model.has_params_by_point,
+            is_counts=self.model.loss.is_poisson,
+            stride=stride,
         )
-        sums.params_by_point = len(sums.params) * model.has_params_by_point
-        self.evaluator = form.attach(sums)
-        steering = Steering(
-            cost_tolerance=1e-5 * goal.ftol,
-            step_tolerance=goal.xtol,
-            most_evaluations=min(goal.most_evaluations or 2**62, 2**62),
-            least_shift=min(self.evaluator.derivative_noise**2 * 10.0, 1e-8),
-            region=Region(start_sizes=vectors[0], stiffness=vectors[1]),
-            before=vectors[2],
-            gradient_before=vectors[3],
-            correction=vectors[4],
+        if (n <= MOST_DENSE or self.goal.covariance) and stride * (n + 1) <= _LARGEST_JACOBIAN:
+            sums.columns = np.empty(stride * (n + 1))
+        return sums
+
+    def _new_subproblem(self, is_dense: bool) -> Subproblem:
+        n = self.n
+        gradient, scaling, lower, upper, step, units = np.zeros((6, n))
+        normal, hessian = np.zeros((2, len(self.evaluator.pattern)))
+        sub = Subproblem(
+            gradient=gradient,
+            normal=normal,
+            hessian=hessian,
+            scaling=scaling,
+            lower=lower,
+            upper=upper,
+            state=np.zeros(n, np.int32),
+            step=step,
+            work=np.zeros(n + 1),
         )
-        if goal.sizes is not None:
-            steering.region.given_sizes = goal.sizes
-        covariance = Covariance(is_absolute=goal.covariance == "absolute")
+        if is_dense:
+            sub.factor, sub.jacobian = np.zeros((2, n * (n + 1)))
+        else:
+            sub.units = units
+        self._subproblems.append(sub)
+        return sub
+
+    def _new_region(self) -> TrustRegion:
+        return TrustRegion(
+            cost_tolerance=1e-5 * self.goal.ftol,
+            step_tolerance=self.goal.xtol,
+            counts_differences=self.goal.counts_differences,
+            may_be_noisy=not self.form.is_formula,
+        )
+
+    def _new_fit(self, own_inputs: Floats) -> Fit:
+        n, goal = self.n, self.goal
+        output, notes, findings, matrix = parts_of(self.results, n, self.m)
+        covariance = Covariance(findings=findings, is_absolute=goal.covariance == "absolute")
+        effects, self._residuals = Effects(), Residuals()
         if goal.covariance is not None:
-            covariance.matrix = np.empty(n * n)
-            covariance.scale, covariance.row, covariance.product = vectors[5:]
-        self.fit = Fit(
-            steering=steering,
+            covariance.matrix, covariance.triangle = matrix, np.empty(n * (n + 1))
+            covariance.scale, covariance.row, covariance.product = vectors = np.empty((3, n))
+            effects.moved, effects.slopes, effects.squares = vectors
+        return Fit(
+            ws=self._engine.ws,
+            sums=self.sums,
+            region=self._region,
+            objective=self._objective,
             covariance=covariance,
-            inputs=inputs[:own],
-            inputs_in_units=np.empty(own),
-            output=self.output,
-            is_robust=not model.loss.is_linear,
+            effects=effects,
+            residuals=self._residuals,
+            has_loss=not self.model.loss.is_linear,
+            inputs=own_inputs,
+            output=output,
+            notes=notes,
         )
-        self._plan = _plan_for(self.fit, sums, self.evaluator, limits)
-        settings = _settings_for(
-            goal.options, limits.rows > 0, limits.definition.nonlinear_rows > 0
+
+    def _use_trust_region(self) -> None:
+        """In place of the default method."""
+        n, ws = self.n, self._engine.ws
+        is_dense = n <= MOST_DENSE and self.goal.options.linear_solver == "auto"
+        start_sizes, full_step, last_step, spare = np.zeros((4, n))
+        self._region.strategy = self._strategy = LevenbergMarquardt(
+            sums=self.sums,
+            subproblem=self._new_subproblem(is_dense),
+            start_sizes=start_sizes,
+            full_step=full_step,
+            last_step=last_step,
+            spare=spare,
         )
-        self._engine = Engine(self._plan, settings, goal.options.linear_solver, limits.equalities)
-        self.fit.ws = self._engine.ws
+        if self.goal.sizes is not None:
+            self._strategy.given_sizes = self.goal.sizes
+        ws.plug_ins = PlugIns(
+            loop=advance.address, method=run_trust_region.address, strategy=self._region.address
+        )
+        if not self.form.is_formula:
+            self._noise = (np.zeros(1), np.zeros(TABLE_POINTS), np.zeros(n))
+            ws.request.noise, ws.noise.table, ws.noise.direction = self._noise
+
+    def _settings(self, is_observed: bool) -> Settings:
+        goal = self.goal
+        return _settings_for(
+            goal.options, goal.limits_iterations, self._has_curved_rows, is_observed
+        )
+
+    def _limit_evaluations(self, most: int | None) -> None:
+        self._region.most_evaluations = self._objective.most_evaluations = most or UNLIMITED
 
     @property
     def needs_python(self) -> bool:
@@ -108,20 +200,157 @@ class Fitter:
         """A grown pattern changes the rounding, so a batch's later fits must not inherit it."""
         return self._engine.is_usable and self._engine.plan is self._plan
 
-    def run(self, observer: Callable[[Workspace], None] | None = None) -> None:
-        self.fit.is_observed = observer is not None
-        self.finish(run_fit.compiled(self.fit, _AFRESH), observer)
+    def judge_residuals(self, always: bool, order: np.ndarray | None = None) -> None:
+        """Those of a fit that is not sound are judged in any case. `order` sorts the points."""
+        self.fit.judges_all = always
+        if order is not None or len(self._residuals.order):
+            self._residuals.order = np.zeros(0, np.int64) if order is None else order
 
-    def finish(self, event: int, observer: Callable[[Workspace], None] | None = None) -> None:
+    def run(self, observer: Observer | None = None) -> Attempt:
+        """From `start`."""
+        if observer is None:
+            self.finish(run_fit.compiled(self.fit, _AFRESH))
+            return self.outcome()
+        self._engine.ws.settings = self._settings(True)
+        try:
+            self.finish(run_fit.compiled(self.fit, _AFRESH), observer)
+        finally:
+            self._engine.ws.settings = self._settings(False)
+        return self.outcome()
+
+    def run_from(
+        self,
+        start: Floats,
+        most: int | None,
+        projects: bool = False,
+        observer: Observer | None = None,
+    ) -> Attempt:
+        """With at most this many evaluations. `projects` needs `use_linear` to have been called."""
+        given, starts = self.start.copy(), self.fit.starts
+        self.start[:] = start
+        self._limit_evaluations(most)
+        if self.m == 0:
+            self._strategy.projects = projects
+        if len(starts):
+            self.fit.starts = starts[:0]
+        try:
+            return self.run(observer)
+        finally:
+            self.start[:] = given
+            self._limit_evaluations(self.goal.most_evaluations)
+            if self.m == 0:
+                self._strategy.projects = False
+            if len(starts):
+                self.fit.starts = self._starts
+
+    def finish(self, event: int, observer: Observer | None = None) -> None:
         """Serve events, from the one given, until the fit is over."""
         while event != Event.FINISHED:
-            if event == Event.RAISED:
-                raise take_exception()
-            if event == Event.PATTERN_GREW:
-                self._engine.fit_grown_pattern()
-            elif observer is not None:
+            if event == Event.PAUSED and observer is not None:
                 observer(self._engine.ws)
+            self._serve(event)
             event = run_fit.compiled(self.fit, _ONWARD)
+
+    def _serve(self, outcome: int) -> None:
+        if outcome == Outcome.RAISED:
+            raise take_exception()
+        if outcome == Outcome.PATTERN_GREW:
+            self._engine.fit_grown_pattern()
+
+    def arguments(self, x: Floats) -> list[Floats]:
+        """For the model's functions."""
+        return [x.copy()] if self.model.params is None else [x.copy(), self.params.copy()]
+
+    def missing(self) -> np.ndarray:
+        """A flag for each point."""
+        flags = np.isnan(self.y + self.sigma)
+        if self.model.has_params_by_point:
+            flags |= np.isnan(self.params).reshape(-1, len(flags)).any(axis=0)
+        return flags
+
+    def outcome(self) -> Attempt:
+        """Of the last fit."""
+        return Attempt(self.results.copy(), self.n, self.m)
+
+    def residuals(self, x: Floats) -> Floats:
+        """Weighted, and 0 for a missing point. NaN if the Jacobian is too large to keep."""
+        sums, size = self.sums, self.model.size
+        if not len(sums.columns):
+            return np.full(size, np.nan)
+        while outcome := evaluate_at(sums, np.ascontiguousarray(x), Level.COLUMNS):
+            self._serve(outcome)
+        return sums.columns[self.n * sums.stride :][:size].copy()
+
+    def without_constraints(self) -> "Fitter":
+        """One for the same data and bounds."""
+        if self.m == 0:
+            return self
+        if "_free" not in vars(self):
+            limits = box_limits(np.zeros(self.n), None).problem
+            self._free = Fitter(self.model, self.form, limits, self.goal)
+        free = self._free
+        free.start[:], free.lower[:], free.upper[:] = self.start, self.lower, self.upper
+        free.data[:] = self.data
+        free.judge_residuals(True, self._residuals.order.copy())
+        return free
+
+    @functools.cached_property
+    def _screening(self) -> Screening:
+        n, loss = self.n, self.model.loss
+        self._is_linear = np.zeros(n, np.int32)
+        projection = Projection(
+            sums=self.sums,
+            subproblem=self._new_subproblem(True),
+            is_linear=self._is_linear,
+            lower=np.zeros(n),
+            upper=np.zeros(n),
+        )
+        callback = compiled_callback(project, projection)
+        if self.m == 0:
+            self._strategy.projection, self._strategy.project = projection, callback
+        is_robust = not (loss.is_linear or loss.is_poisson)
+        return Screening(projection=projection, project=callback, uses_loss=is_robust)
+
+    def use_linear(self, linear: list[int]) -> None:
+        """The parameters that `screen` and variable projection solve for."""
+        self._screening.has_linear = bool(linear)
+        self._is_linear[:] = 0
+        self._is_linear[linear] = 1
+
+    def screen(self, draws: Floats) -> Floats:
+        """The cost of each row, once its linear parameters have been solved for in place."""
+        screening, costs = self._screening, np.empty(len(draws))
+        screening.draws, screening.costs, screening.done = draws, costs, 0
+        load_data(self.sums)
+        try:
+            while screening.done < len(draws):
+                try:
+                    self._serve(screen_draws.compiled(screening, _AFRESH))
+                except Exception:  # a draw may lie far outside the model's domain
+                    costs[screening.done] = math.inf
+                    screening.done += 1
+        finally:
+            if "_starts" in vars(self):
+                self._make_room_for_starts()
+        return costs
+
+    def use_starts(self, starts: Floats) -> None:
+        """From now on `run` begins at the best of these rows. Call `use_linear` first."""
+        self._starts = self.fit.starts = starts.copy()
+        self.fit.screening = self._screening
+        self.fit.screen = compiled_callback(screen_draws, self._screening)
+        self.fit.screened_inputs = np.empty(len(self.fit.inputs))
+        self._make_room_for_starts()
+
+    def _make_room_for_starts(self) -> None:
+        self._screening.draws = np.empty_like(self._starts)
+        self._screening.costs = np.empty(len(self._starts))
+
+
+def _make_room(subproblems: list[Subproblem], evaluator: Evaluator) -> None:
+    """After the pattern of J'J has grown."""
+    for sub in subproblems:
+        sub.normal, sub.hessian = np.zeros((2, len(evaluator.pattern)))
 
 
 def first_inputs(model: FitModel, limits: PreparedProblem) -> Floats:
@@ -130,76 +359,16 @@ def first_inputs(model: FitModel, limits: PreparedProblem) -> Floats:
     return np.concatenate([limits.inputs, np.zeros(model.size), np.ones(model.size), params])
 
 
-@functools.lru_cache(maxsize=16)
-def _settings_for(options: Options, has_rows: bool, has_curved_rows: bool) -> Settings:
-    """Without rows it is the steering that stops a fit, and the barrier may fall without end."""
-    settings = make_settings(dataclasses.replace(options, tol=1e-10 if has_rows else 1e-40))
-    settings.observed = settings.keeps_start = True
+@functools.lru_cache(maxsize=32)
+def _settings_for(
+    options: Options, limits_iterations: bool, has_curved_rows: bool, is_observed: bool
+) -> Settings:
+    """The tolerance and the safeguards are for a fit with constraints."""
+    settings = make_settings(dataclasses.replace(options, tol=1e-10), math.inf)
+    settings.observed, settings.keeps_start = is_observed, True
+    if not limits_iterations:
+        settings.max_iter = UNLIMITED
     settings.disabled = Safeguard.EQUILIBRATION + Safeguard.EXTENSION
     if not has_curved_rows:  # another start would be another basin
-        settings.disabled += Safeguard.RESTART + Safeguard.DAMPING
+        settings.disabled += Safeguard.RESTART
     return settings
-
-
-def _plan_for(fit: Fit, sums: Sums, evaluator: Evaluator, limits: PreparedProblem) -> Plan:
-    plan, of_rows = Plan(limits.definition), Source(Callback())
-    if limits.definition.nonlinear_rows:
-        theirs = limits.plan()
-        plan.scratch.size, plan.noise = theirs.scratch.size, theirs.noise
-        plan.origins = dict(theirs.origins)
-        plan.sources = {k: v for k, v in theirs.sources.items() if k in ("constraints", "jacobian")}
-        of_rows = theirs.sources.get("hessian") or _differenced_hessian(limits)
-    plan.sources |= {
-        "objective": Source(compiled_callback(_sums.objective, sums), None, evaluator.needs_python),
-        "gradient": Source(compiled_callback(_sums.gradient, sums)),
-        "hessian": _hessian(fit, sums, evaluator, of_rows),
-    }
-    plan.origins |= dict.fromkeys(("objective", "gradient", "hessian"), _OURS)
-    plan.evaluator = complete(plan)
-    # The steering sees to noise in the residuals, so only the rows need the loop's care.
-    is_inexact = bool(limits.definition.nonlinear_rows) and limits.plan().evaluator.is_inexact
-    plan.evaluator = dataclasses.replace(plan.evaluator, is_inexact=is_inexact)
-    return plan
-
-
-def _differenced_hessian(limits: PreparedProblem) -> Source:
-    """Of constraints that have none. The loop's own approximations would take in the cost too."""
-    n, definition = limits.variables, limits.definition
-    own = limits
-    if own.plan().origins["hessian"].kind != "differences":
-        structure = Structure.of_hessian(n, *np.tril_indices(n))
-        own = PreparedProblem(
-            dataclasses.replace(
-                definition, structures=definition.structures | {"hessian": structure}
-            ),
-            limits.inputs,
-        )
-
-    def hessian(x: Floats, y: Floats, obj_factor: float) -> Any:
-        return own.evaluate("hessian", x, np.zeros(0), y, 0.0)
-
-    return PythonFunction("hessian", hessian, False, Pattern.lower_triangle(n)).source()
-
-
-def _hessian(fit: Fit, sums: Sums, evaluator: Evaluator, of_rows: Source) -> Source:
-    """Make room in `sums` for the evaluator's pattern, and join that with the constraints'."""
-    own = pattern = evaluator.pattern
-    sums.normal, sums.curvature = np.zeros((2, len(own)))
-    sums.diagonal, sums.known, sums.column = own.start[1:] - 1, min(sums.known, 1), own.column
-    parts = Hessian(sums=sums, of_rows=Callback(), position=np.arange(len(own), dtype=np.int32))
-    if of_rows.pattern:
-        pattern = own.with_entries(of_rows.pattern.row, of_rows.pattern.column)
-        parts.of_rows, parts.row_values = of_rows.callback, np.zeros(len(of_rows.pattern))
-        parts.position = pattern.keys.searchsorted(own.keys).astype(np.int32)
-        parts.row_position = pattern.keys.searchsorted(of_rows.pattern.keys).astype(np.int32)
-    fit.steering.hessian = parts
-
-    def grow() -> Source | None:
-        larger = of_rows.grow()
-        return (
-            _hessian(fit, sums, evaluator, larger or of_rows)
-            if evaluator.grow() or larger
-            else None
-        )
-
-    return Source(compiled_callback(_sums.hessian, parts), pattern, of_rows.needs_python, grow=grow)

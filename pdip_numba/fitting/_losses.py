@@ -1,4 +1,8 @@
-"""Robust losses. The cost is ``scale^2 rho(z) / 2``, summed over ``z = (residual / scale)^2``."""
+"""Costs other than the sum of squares: robust losses, and Poisson's likelihood.
+
+A robust cost is ``scale^2 rho(z) / 2``, summed over ``z = (residual / scale)^2``. Poisson's is half
+the deviance, the sum of ``mean - y + y log(y / mean)``.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,18 +19,23 @@ from pdip_numba._native import (
     kernel,
     larger,
     python_callback,
+    smaller,
 )
 from pdip_numba.callbacks._results import as_floats
 
 NAMES = ("linear", "huber", "soft_l1", "cauchy", "arctan")
 _HUBER, _SOFT_L1, _CAUCHY = 1, 2, 3
+POISSON = "poisson"
+_LEAST_MEAN = 1e-10  # of a count, below which its cost goes on as a parabola
+_SOFT_ZERO = 1e-4  # the mean of an empty bin is held above about minus this
 _LEAST_WEIGHT = float(np.finfo(float).eps)
 
 
 class Weighing(Record):
-    """The argument of a loss's callback, which fills in all but the first two."""
+    """The argument of a loss's callback, which fills in all but the first three."""
 
     residuals: Floats
+    y: Floats
     for_covariance: bool
     cost: float
     slope: Floats  # the cost's derivative by each residual
@@ -73,6 +82,35 @@ def _weigh(loss: _BuiltIn, weighing: Weighing) -> int:
     return Outcome.OK
 
 
+@kernel(inline=True)
+def _poisson(mean: float, y: float) -> tuple[float, float, float]:
+    """With its first two derivatives. It is finite for any mean, so that any start will do."""
+    if not y > 0.0:
+        below = smaller(mean, 0.0) / _SOFT_ZERO
+        return mean * (1.0 + 0.5 * below), 1.0 + below, (mean < 0.0) / _SOFT_ZERO
+    used = larger(mean, _LEAST_MEAN * y)
+    excess, rest = (used - y) / y, mean - used
+    first, second = (used - y) / used, y / (used * used)
+    value = y * (excess - math.log1p(excess))
+    return value + rest * (first + 0.5 * second * rest), first + second * rest, second
+
+
+@kernel
+def _weigh_counts(loss: _BuiltIn, weighing: Weighing) -> int:
+    """The weights are Fisher's, 1 / mean, unless the true curvature is far larger."""
+    weighing.cost = 0.0
+    for i in range(len(weighing.residuals)):
+        y = weighing.y[i] if weighing.y[i] > 0.0 else 0.0  # a missing point's is NaN
+        mean = y + weighing.residuals[i]
+        value, weighing.slope[i], second = _poisson(mean, y)
+        weight = 1.0 / larger(mean, _LEAST_MEAN * y if y > 0.0 else _SOFT_ZERO)
+        if not weighing.for_covariance:
+            weight = larger(weight, second if mean <= _LEAST_MEAN * y else 0.25 * second)
+        weighing.cost += value
+        weighing.weight[i], weighing.bend[i] = weight, second - weight
+    return Outcome.OK
+
+
 class Loss(NamedTuple):
     rho: str | Callable[[Floats], Any] = "linear"  # a function gives rho and its two derivatives
     scale: float = 1.0
@@ -81,14 +119,20 @@ class Loss(NamedTuple):
     def is_linear(self) -> bool:
         return isinstance(self.rho, str) and self.rho == "linear"
 
+    @property
+    def is_poisson(self) -> bool:
+        return isinstance(self.rho, str) and self.rho == POISSON
+
     def callback(self) -> Callback:
         """Takes a `Weighing`. Its function is 0 for the linear loss."""
         if callable(self.rho):
             return python_callback(lambda address: self._weigh_in_python(Weighing.at(address)))
-        return Callback() if self.is_linear else compiled_callback(_weigh, self._built_in())
+        return Callback() if self.is_linear else compiled_callback(*self._built_in())
 
-    def _built_in(self) -> _BuiltIn:
-        return _BuiltIn(kind=NAMES.index(self.rho), scale=self.scale)
+    def _built_in(self) -> tuple[Any, _BuiltIn]:
+        if self.is_poisson:
+            return _weigh_counts, _BuiltIn()
+        return _weigh, _BuiltIn(kind=NAMES.index(self.rho), scale=self.scale)
 
     def _weigh_in_python(self, weighing: Weighing) -> int:
         assert callable(self.rho)
@@ -102,16 +146,17 @@ class Loss(NamedTuple):
         weighing.weight[:] = whole if weighing.for_covariance else rho[1]
         return Outcome.OK
 
-    def weigh(self, residuals: Floats) -> tuple[float, Floats, Floats | None]:
+    def weigh(self, residuals: Floats, y: Floats) -> tuple[float, Floats, Floats | None]:
         """The cost, its slopes, and the weights for a covariance unless they are all 1."""
         if self.is_linear:
             return 0.5 * float(residuals @ residuals), residuals, None
         weighing = new_weighing(len(residuals))
-        weighing.residuals[:], weighing.for_covariance = residuals, True
+        weighing.residuals[:], weighing.y, weighing.for_covariance = residuals, y, True
         if callable(self.rho):
             self._weigh_in_python(weighing)
         else:
-            _weigh(self._built_in(), weighing)
+            function, context = self._built_in()
+            function(context, weighing)
         return weighing.cost, weighing.slope, weighing.weight
 
 

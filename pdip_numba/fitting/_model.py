@@ -7,7 +7,7 @@ from typing import Any, Protocol
 from pdip_numba._native import Floats
 from pdip_numba.callbacks._patterns import Pattern
 from pdip_numba.fitting._losses import Loss
-from pdip_numba.fitting._sums import Sums
+from pdip_numba.ipm.trust_region._sums import Sums
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,6 @@ class Evaluator(Protocol):
 
     pattern: Pattern  # of the lower triangle of J'J
     needs_python: bool
-    derivative_noise: float  # the relative error of the Jacobian
 
     def jacobian(self, x: Floats) -> Any:
         """That of the residuals: dense, or a scipy.sparse array if it has a pattern."""
@@ -50,6 +49,11 @@ class Form(Protocol):
 
     origin: str  # where the derivatives come from
     is_traced: bool
+    jumps: tuple[int, ...]  # the parameters that enter only through a traced jump
+    is_formula: bool  # one for all points: it is cheap, and has no noise
+
+    def linear_parameters(self, n: int) -> list[int] | None:
+        """Some in which the values are jointly linear; None if the form does not show that."""
 
     def attach(self, sums: Sums) -> Evaluator:
         """Set `sums.evaluator`."""

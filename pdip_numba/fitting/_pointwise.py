@@ -4,6 +4,8 @@ Each node of the formula gets a *register* that holds a chunk, so the Jacobian i
 depends on no data is the same for all points, and takes only one group of lanes.
 """
 
+import math
+
 from pdip_numba._native import (
     Callback,
     Floats,
@@ -11,6 +13,7 @@ from pdip_numba._native import (
     Outcome,
     Record,
     call,
+    copy,
     data_address,
     fill,
     floats_at,
@@ -21,7 +24,7 @@ from pdip_numba._native import (
 from pdip_numba._native.lanes import GROUP_BYTES, LANES
 from pdip_numba.derivatives.primitives import Op, apply
 from pdip_numba.fitting._losses import Weighing
-from pdip_numba.fitting._sums import Level, Sums, is_missing
+from pdip_numba.ipm.trust_region._sums import Level, Sums, is_missing
 
 _CHUNK = 128
 REGISTER = _CHUNK + LANES  # floats; a power of two would make all share a few cache sets
@@ -44,7 +47,7 @@ class Program(Record):
     second_factor: Floats
     loss: Callback
     weighing: Weighing
-    jacobian: Floats  # to be written by columns, if it is not empty
+    has_loss: bool  # in this evaluation
 
 
 def is_curvature_cheap(program: Program) -> bool:
@@ -119,10 +122,11 @@ def _run_lines(program: Program, words: int, groups: int) -> None:
 def _pack(program: Program, sums: Sums) -> None:
     """The padding repeats the last point with a weight of 0, so it stays inside the domain."""
     packed, sources, count = program.packed, program.sources, 0
-    room = len(packed) // program.data_count
+    room, sums.data_square = len(packed) // program.data_count, 0.0
     for i in range(len(sums.y)):
         if not is_missing(sums, i):
             packed[count], packed[room + count] = sums.y[i], 1.0 / sums.sigma[i]
+            sums.data_square += (packed[count] * packed[room + count]) ** 2
             for k in range(program.data_count - 2):
                 entry = floats_at(sources[2 * k] + 8 * i * sources[2 * k + 1], 1)
                 packed[(k + 2) * room + count] = entry[0]
@@ -159,16 +163,17 @@ def _add_products(program: Program, weights: int, groups: int, total: Floats) ->
 @kernel(inline=True)
 def _slope(program: Program) -> int:
     """The register of the cost's derivative by each residual."""
-    return program.residual if program.loss.function == 0 else data_address(program.weighing.slope)
+    return data_address(program.weighing.slope) if program.has_loss else program.residual
 
 
 @kernel
 def _add_slopes(program: Program, sums: Sums, groups: int) -> None:
     weighing, weights, slope = program.weighing, 0, _slope(program)
-    if program.loss.function == 0:
+    if not program.has_loss:
         sums.cost += 0.5 * lanes.dot(program.residual, program.residual, groups)
     else:
         weighing.residuals = floats_at(program.residual, groups * LANES)
+        weighing.y = program.registers[len(sums.x) * REGISTER :]
         weighing.for_covariance = sums.for_covariance
         call(program.loss.function, program.loss.context, weighing)
         sums.cost, weights = sums.cost + weighing.cost, data_address(weighing.weight)
@@ -183,17 +188,39 @@ def _add_curvature(program: Program, sums: Sums, groups: int) -> None:
     for k in range(len(program.second_factor)):
         product = lanes.dot(program.second[2 * k], _slope(program), groups)
         sums.curvature[program.second[2 * k + 1]] += program.second_factor[k] * product
-    if program.loss.function != 0:
+    if program.has_loss:
         _add_products(program, data_address(program.weighing.bend), groups, sums.curvature)
 
 
-@kernel
-def _write_jacobian(program: Program, points: int, start: int) -> None:
+@kernel(rare=True)
+def _write_columns(program: Program, sums: Sums, start: int) -> None:
+    n, count = len(sums.x), smaller(_CHUNK, sums.points - start)
+    for j in range(n if len(program.first_factor) < n else 0):
+        fill(sums.columns[j * sums.stride + start :][:count], 0.0)
     for a in range(len(program.first_factor)):
-        column = program.jacobian[program.first[2 * a + 1] * points + start :]
+        column = sums.columns[program.first[2 * a + 1] * sums.stride + start :]
         register = floats_at(program.first[2 * a], _CHUNK)
-        for i in range(smaller(_CHUNK, points - start)):
+        for i in range(count):
             column[i] = program.first_factor[a] * register[i]
+    residuals = sums.columns[n * sums.stride + start :]
+    copy(floats_at(_slope(program), count), residuals)
+    for i in range(count if program.has_loss else 0):
+        root = math.sqrt(program.weighing.weight[i])
+        residuals[i] = residuals[i] / root if root > 0.0 else 0.0
+        for j in range(n):
+            sums.columns[j * sums.stride + start + i] *= root
+
+
+@kernel(rare=True)
+def _unpack_columns(sums: Sums) -> None:
+    """Move each point to its own row, and put zeros in those of the missing ones."""
+    packed = sums.points
+    for i in range(len(sums.y) - 1, -1, -1):
+        is_present = not is_missing(sums, i)
+        packed -= is_present
+        for j in range(len(sums.x) + 1):
+            column = sums.columns[j * sums.stride :]
+            column[i] = column[packed] if is_present else 0.0
 
 
 @kernel
@@ -206,7 +233,7 @@ def evaluate(program: Program, sums: Sums) -> int:
     for j in range(n):
         for k in range(LANES):
             program.registers[j * REGISTER + k] = sums.x[j]
-    sums.cost = 0.0
+    sums.cost, program.has_loss = 0.0, program.loss.function != 0 and not sums.is_probing
     fill(sums.gradient, 0.0)
     fill(sums.normal, 0.0)
     fill(sums.curvature, 0.0)
@@ -220,7 +247,9 @@ def evaluate(program: Program, sums: Sums) -> int:
         _add_slopes(program, sums, groups)
         if with_curvature:
             _add_curvature(program, sums, groups)
-        if len(program.jacobian) > 0:
-            _write_jacobian(program, sums.points, start)
+        if sums.wanted == Level.COLUMNS:
+            _write_columns(program, sums, start)
+    if sums.wanted == Level.COLUMNS and sums.points < len(sums.y):
+        _unpack_columns(sums)
     sums.known = Level.CURVATURE if with_curvature else Level.SLOPES
     return Outcome.OK

@@ -14,9 +14,10 @@ from pdip_numba.derivatives.scalar._first_order import gradients
 from pdip_numba.derivatives.scalar._graph import Graph, add_nodes, new_graph
 from pdip_numba.derivatives.scalar._second_order import lagrangian_hessian
 from pdip_numba.fitting._formula import FIRST_NODE, Formula
+from pdip_numba.fitting._linearity import linear_parameters
 from pdip_numba.fitting._losses import Loss, Weighing
 from pdip_numba.fitting._pointwise import REGISTER, Program, evaluate, is_curvature_cheap
-from pdip_numba.fitting._sums import Level, Sums, evaluate_at
+from pdip_numba.ipm.trust_region._sums import Level, Sums, evaluate_at
 
 _MULTIPLY, _SQUARE, _SLOPE = map(int, (Op.MULTIPLY, Op.SQUARE, Op.SLOPE))
 _COMPUTED = having(Trait.COMPUTED)
@@ -26,10 +27,14 @@ _Entry = tuple[int, int, int, float]  # a row, a column, a node and its factor
 
 class PointwiseForm:
     origin = "traced"
-    is_traced = True
+    is_traced = is_formula = True
+    jumps: tuple[int, ...] = ()
 
     def __init__(self, formula: Formula, loss: Loss) -> None:
         self.formula, self._loss = formula, loss
+
+    def linear_parameters(self, n: int) -> list[int] | None:
+        return linear_parameters(self.formula, n)
 
     def attach(self, sums: Sums) -> "PointwiseEvaluator":
         return PointwiseEvaluator(self.formula, self._loss, sums)
@@ -37,7 +42,6 @@ class PointwiseForm:
 
 class PointwiseEvaluator:
     needs_python = False
-    derivative_noise = 0.0
 
     def __init__(self, formula: Formula, loss: Loss, sums: Sums) -> None:
         self._sums, n, size = sums, len(sums.x), len(sums.y)
@@ -61,12 +65,12 @@ class PointwiseEvaluator:
         self._program.sources = np.array(sources, np.int64)
 
     def jacobian(self, x: Floats) -> Any:
-        sums, program = self._sums, self._program
-        program.jacobian = columns = np.zeros(len(x) * sums.points)
-        sums.known = Level.NOTHING
-        evaluate_at(sums, x, Level.SLOPES)
-        program.jacobian = np.zeros(0)
-        return columns.reshape(len(x), -1).T
+        sums = self._sums
+        columns = sums.columns if len(sums.columns) else np.empty((len(x) + 1) * sums.stride)
+        sums.columns, sums.is_probing = columns, True
+        evaluate_at(sums, x, Level.COLUMNS)
+        sums.is_probing, sums.known = False, Level.NOTHING
+        return columns.reshape(len(x) + 1, -1)[:-1, : len(sums.y)].T.copy()
 
     def grow(self) -> bool:
         return False

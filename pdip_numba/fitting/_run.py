@@ -1,21 +1,42 @@
-"""One fit in compiled code: load its data, run the loop under steering, and conclude."""
+"""One fit in compiled code: load its data, run the loop, and work out what the result needs."""
 
+import enum
 import math
 
-from pdip_numba._native import Floats, Outcome, Record, copy, fill, kernel, larger, smaller
+from pdip_numba._native import (
+    Callback,
+    Floats,
+    Outcome,
+    Record,
+    call,
+    copy,
+    fill,
+    kernel,
+    larger,
+    max_norm,
+)
 from pdip_numba.fitting._covariance import Covariance, find_covariance
-from pdip_numba.fitting._steering import Steering, is_as_good_as_can_be_told, steer
-from pdip_numba.fitting._sums import Level, convert, evaluate_at, load_data
-from pdip_numba.fitting._trial_steps import is_next_step, measure_deferred_errors, take_step_if_good
-from pdip_numba.fitting._units import choose_units
-from pdip_numba.ipm._codes import Cause, Event, Stage, Status, Summary
-from pdip_numba.ipm._evaluation import is_fixed
+from pdip_numba.fitting._effects import Effects, find_idle_parameters
+from pdip_numba.fitting._objective import Objective
+from pdip_numba.fitting._screening import Residuals, Screening, judge_residuals
+from pdip_numba.ipm._codes import Cause, Event, Status, Summary
 from pdip_numba.ipm._loop import abandon, begin, resume
+from pdip_numba.ipm._report import write_point
 from pdip_numba.ipm._state import Workspace
+from pdip_numba.ipm.trust_region._stopping import WITHIN_AN_ERROR, TrustRegion
+from pdip_numba.ipm.trust_region._sums import Level, Sums, evaluate_at, load_data, variance
 
-_AGREEMENT = 0.2
-_ULPS = 1e-15  # as near as the loop can bring a variable to its bound
-_PAUSE_INTERVAL = 0.1  # seconds; Python notices Ctrl-C only when this returns
+_FEASIBLE = 1e-6
+
+
+class Note(enum.IntEnum):
+    """The places in `Fit.notes`."""
+
+    TEST = 0  # the stopping test that was met
+    DIFFERENCE_CALLS = 1
+    AUTOCORRELATION = 2  # these two are NaN unless the residuals were judged
+    UNEXPLAINED = 3
+    SIZE = 4
 
 
 class Entry(Record):
@@ -24,78 +45,30 @@ class Entry(Record):
 
 class Fit(Record):
     ws: Workspace
-    steering: Steering
+    sums: Sums
+    region: TrustRegion
+    objective: Objective
     covariance: Covariance
+    effects: Effects
+    residuals: Residuals
+    has_loss: bool
+    judges_all: bool  # the residuals of every fit, and not only of one that is not sound
     inputs: Floats
-    inputs_in_units: Floats
+    starts: Floats  # by rows; unless it is empty, the best of these replaces the start
+    screening: Screening
+    screen: Callback
+    screened_inputs: Floats
     has_begun: bool  # the loop has
-    has_step: bool  # the steering has worked out the next one
     output: Floats
-    is_robust: bool
-    is_observed: bool
-    pause_at: float
+    notes: Floats
 
 
 @kernel
-def _make_last_correction(fit: Fit, x: Floats) -> int:
-    """The step by which the point was judged. It puts an active variable right on its bound."""
-    sums, moved = fit.steering.hessian.sums, fit.steering.before
-    for j in range(len(x)):
-        step, lower, upper = fit.steering.correction[j], sums.lower[j], sums.upper[j]
-        moved[j] = smaller(larger(x[j] + step, lower), upper)
-        if smaller(moved[j] - lower, upper - moved[j]) < 0.01 * abs(step) + _ULPS * abs(x[j]):
-            is_lower = moved[j] - lower < upper - moved[j]
-            is_approached = step <= 0.0 if is_lower else step >= 0.0
-            moved[j] = (lower if is_lower else upper) if is_approached else moved[j]
-    outcome = evaluate_at(sums, moved, Level.COST)
-    is_better = outcome == Outcome.OK and sums.cost <= (1.0 + 1e-9) * fit.output[Summary.OBJECTIVE]
-    if is_better:
-        outcome = evaluate_at(sums, moved, Level.SLOPES)
-    for j in range(len(x)):  # a derivative may be infinite on a bound
-        is_better &= abs(sums.gradient[j]) < math.inf or is_fixed(fit.ws, j)
-    if is_better and outcome == Outcome.OK:
-        copy(moved, x)
-        fit.output[Summary.OBJECTIVE] = sums.cost
-    fit.steering.has_converged = outcome != Outcome.OK  # so it is made once, unless interrupted
-    return outcome
-
-
-@kernel
-def _confirm_differences(fit: Fit, x: Floats) -> int:
-    """Noise that stops a fit may have spoilt its Jacobian. Central differences then disagree."""
-    sums, squares = fit.steering.hessian.sums, fit.steering.before
-    outcome = evaluate_at(sums, x, Level.SLOPES)
-    if outcome != Outcome.OK:
-        return outcome
-    for j in range(len(x)):
-        squares[j] = sums.normal[sums.diagonal[j]]
-    sums.wants_central, sums.known = True, Level.COST
-    outcome = evaluate_at(sums, x, Level.SLOPES)
-    for j in range(len(x)):
-        # A variable whose effect is lost in the residuals has no slope to get wrong.
-        square, negligible = sums.normal[sums.diagonal[j]], sums.cost / (x[j] * x[j])
-        if abs(square - squares[j]) > _AGREEMENT * larger(square, negligible):
-            fit.output[Summary.STATUS], fit.output[Summary.CAUSE] = Status.STALLED, Cause.NOISE
-    return outcome
-
-
-@kernel
-def _return_to_point(fit: Fit) -> int:
-    """The loop may have tried other points since it examined its own."""
-    sums = fit.steering.hessian.sums
-    return evaluate_at(sums, fit.ws.point.v[: len(sums.x)], Level.SLOPES)
-
-
-@kernel
-def _leave_units(fit: Fit) -> None:
-    sums, x = fit.steering.hessian.sums, fit.output[Summary.SIZE.value :]
-    if sums.is_in_units:
-        convert(sums, sums.units, sums.inverse_units)
-        sums.is_in_units = False
-        for j in range(len(sums.x)):
-            x[j] *= sums.units[j]
-            x[len(sums.x) + j] *= sums.inverse_units[j]  # its multiplier
-            fit.steering.correction[j] *= sums.units[j]
+def is_sound(fit: Fit) -> bool:
+    """Whether it succeeded, and the data determine every parameter."""
+    return (
+        fit.output[Summary.STATUS] <= Status.ACCEPTABLE and max_norm(fit.covariance.findings) == 0
+    )
 
 
 @kernel
@@ -111,93 +84,123 @@ def abandon_fit(fit: Fit) -> None:
 
 
 @kernel
-def _conclude(fit: Fit) -> int:
-    ws, steering, out = fit.ws, fit.steering, fit.output
-    sums, outcome = steering.hessian.sums, Outcome.OK.value
-    x = out[Summary.SIZE.value :][: len(sums.x)]
-    sums.uses_curvature = sums.expects_curvature = False
-    if out[Summary.STATUS] == Status.STALLED and not ws.scaling.pending:
-        outcome = _return_to_point(fit)
-        if outcome != Outcome.OK:
-            return outcome
-        if is_as_good_as_can_be_told(steering, ws):
-            out[Summary.STATUS], out[Summary.CAUSE] = Status.ACCEPTABLE, Cause.NONE
-    _leave_units(fit)
-    if out[Summary.STATUS] <= Status.ACCEPTABLE and sums.is_rough and not steering.is_beyond_doubt:
-        outcome = _confirm_differences(fit, x)
-    if out[Summary.STATUS] == Status.OPTIMAL and steering.has_converged and outcome == Outcome.OK:
-        outcome = _make_last_correction(fit, x)
-    out[Summary.CALLS + 0], out[Summary.CALLS + 2] = sums.evaluations, sums.jacobians
-    if (
-        outcome != Outcome.OK
-        or out[Summary.STATUS] > Status.ACCEPTABLE
-        or len(fit.covariance.matrix) == 0
-    ):
-        return outcome
-    if fit.is_robust and not sums.for_covariance:
+def _write_multipliers(fit: Fit, z: Floats) -> None:
+    """Of the bounds. The optimality is the largest cosine between a column of J and r."""
+    sums, worst = fit.sums, 0.0
+    least = 1e-12 * sums.data_square + 1e12 * fit.region.rounding**2  # exact data leave no angle
+    for j in range(len(z)):
+        slope, square = sums.gradient[j], sums.normal[sums.diagonal[j]]
+        room = sums.x[j] - sums.lower[j] if slope > 0.0 else sums.upper[j] - sums.x[j]
+        is_active = sums.lower[j] == sums.upper[j] or room * square < 1e-3 * abs(slope)
+        z[j] = -slope if is_active else 0.0
+        if slope != 0.0 and not is_active:
+            worst = larger(worst, slope * slope / square)
+    worst = math.sqrt(worst / larger(2.0 * sums.cost, least)) if worst > 0.0 else 0.0
+    fit.output[Summary.OPTIMALITY], fit.output[Summary.VIOLATION] = worst, 0.0
+
+
+@kernel
+def _find_errors(fit: Fit, x: Floats, z: Floats) -> int:
+    sums, covariance, outcome = fit.sums, fit.covariance, Outcome.OK.value
+    if fit.ws.model.rows == 0:  # or else a constraint may determine a parameter
+        outcome = find_idle_parameters(fit.effects, sums, x, covariance.findings, fit.has_loss)
+    if fit.has_loss:
         sums.for_covariance, sums.known = True, Level.NOTHING
+    outcome = outcome or evaluate_at(sums, x, Level.SLOPES)
+    has_converged = fit.output[Summary.STATUS] == Status.OPTIMAL
+    outcome = outcome or find_covariance(covariance, sums, fit.ws, z, has_converged)
+    if fit.has_loss:
+        sums.for_covariance, sums.known = False, Level.NOTHING
+    return outcome
+
+
+@kernel(rare=True)
+def _may_excuse_stall(fit: Fit) -> bool:
+    """With constraints: go to the loop's last point, if it is feasible and as good as its best."""
+    ws, out = fit.ws, fit.output
+    if out[Summary.STATUS] != Status.STALLED or ws.scaling.pending or ws.scaling.ignores_objective:
+        return False
+    excess = ws.point.values[0] - out[Summary.OBJECTIVE]
+    if not (
+        ws.errors.violation <= _FEASIBLE
+        and excess <= 0.01 * variance(fit.sums, out[Summary.OBJECTIVE])
+    ):
+        return False
+    write_point(ws, out)
+    return True
+
+
+@kernel
+def _conclude(fit: Fit) -> int:
+    sums, out, n = fit.sums, fit.output, len(fit.sums.x)
+    x, z = out[Summary.SIZE.value :][:n], out[Summary.SIZE + n :][:n]
+    if fit.objective.is_exhausted and out[Summary.STATUS] > Status.ACCEPTABLE:
+        out[Summary.STATUS], out[Summary.CAUSE] = Status.ITERATION_LIMIT, Cause.NONE
+    out[Summary.CALLS + 0], out[Summary.CALLS + 2] = sums.evaluations, sums.jacobians
+    fit.notes[Note.TEST], fit.notes[Note.DIFFERENCE_CALLS] = fit.region.test, sums.difference_calls
+    if not abs(out[Summary.OBJECTIVE]) < math.inf:
+        return Outcome.OK
+    has_rows, sums.expects_curvature = fit.ws.model.rows > 0, False
+    is_stall = has_rows and len(fit.covariance.matrix) > 0 and _may_excuse_stall(fit)
     outcome = evaluate_at(sums, x, Level.SLOPES)
-    if outcome == Outcome.OK:
-        find_covariance(fit.covariance, sums, ws)
+    if not has_rows:
+        _write_multipliers(fit, z)
+    if (is_stall or out[Summary.STATUS] <= Status.ACCEPTABLE) and len(fit.covariance.matrix) > 0:
+        outcome = outcome or _find_errors(fit, x, z)
+    if is_stall and fit.covariance.reduction <= WITHIN_AN_ERROR * variance(sums, sums.cost):
+        out[Summary.STATUS], out[Summary.CAUSE] = Status.ACCEPTABLE, Cause.NONE
+    elif is_stall:
+        fill(fit.covariance.matrix, math.nan)
+    if fit.judges_all or not is_sound(fit):
+        outcome = outcome or judge_residuals(fit.residuals, sums)
+        fit.notes[Note.AUTOCORRELATION] = fit.residuals.autocorrelation
+        fit.notes[Note.UNEXPLAINED] = fit.residuals.unexplained
+    return outcome
+
+
+@kernel(rare=True)
+def _write_no_points(fit: Fit) -> None:
+    out = fit.output
+    fill(out, math.nan)
+    fill(out[: Summary.WORST_ROWS.value], 0.0)
+    out[Summary.STATUS], out[Summary.CAUSE] = Status.NOT_RUN, Cause.BAD_PARAMS
+    out[Summary.OBJECTIVE] = out[Summary.OPTIMALITY] = math.nan
+
+
+@kernel(rare=True)
+def _choose_start(fit: Fit) -> int:
+    screening, n, outcome = fit.screening, len(fit.sums.x), Outcome.OK.value
+    copy(fit.starts, screening.draws)
+    screening.done = 0
+    while screening.done < len(screening.costs) and outcome == Outcome.OK:
+        outcome = call(fit.screen.function, fit.screen.context, screening)
+    copy(fit.inputs, fit.screened_inputs)
+    if outcome == Outcome.OK and screening.costs[screening.best] < math.inf:
+        copy(screening.draws[screening.best * n :][:n], fit.screened_inputs)
     return outcome
 
 
 @kernel
-def _go_on(fit: Fit) -> int:
-    """The step is taken only now, so that an observer sees the point that was examined."""
-    ws, has_step, fit.has_step = fit.ws, fit.has_step, False
-    if has_step and is_next_step(ws):
-        take_step_if_good(ws)
-        if ws.run.interruption != Outcome.OK:
-            ws.run.stage = Stage.EXAMINE  # as after any step that Python has had to interrupt
-            return ws.run.interruption
-    if ws.run.stage == Stage.STEP:
-        measure_deferred_errors(ws)
-        ws.control.defers_errors = False
-    return resume(ws)
-
-
-@kernel
-def _drive(fit: Fit, event: int) -> int:
-    ws = fit.ws
-    while event == Event.PAUSED:
-        if ws.run.status != Status.EVALUATION_ERROR and not ws.scaling.pending:
-            outcome = _return_to_point(fit)
-            if outcome != Outcome.OK:
-                return outcome
-            steer(fit.steering, ws)
-            fit.has_step = True
-        if fit.is_observed or ws.run.time > fit.pause_at:
-            fit.pause_at = ws.run.time + _PAUSE_INTERVAL
-            measure_deferred_errors(ws)
-            return event
-        event = _go_on(fit)
-    return _conclude(fit) if event == Event.FINISHED else event
+def _begin(fit: Fit) -> int:
+    fit.has_begun = fit.objective.is_exhausted = False
+    fill(fit.covariance.matrix, math.nan)
+    fill(fit.covariance.findings, 0.0)
+    fill(fit.notes, math.nan)
+    load_data(fit.sums)
+    if fit.sums.points == 0:
+        _write_no_points(fit)
+        return Event.FINISHED
+    outcome = _choose_start(fit) if len(fit.starts) > 0 else Outcome.OK.value
+    if outcome != Outcome.OK:
+        return outcome
+    fit.has_begun = True
+    return begin(
+        fit.ws, fit.screened_inputs if len(fit.starts) > 0 else fit.inputs, fit.output, False
+    )
 
 
 @kernel
 def run_fit(fit: Fit, entry: Entry) -> int:
     """Start or go on, until the next `Event`."""
-    ws, sums = fit.ws, fit.steering.hessian.sums
-    if fit.has_begun and not entry.is_new:
-        return _drive(fit, _go_on(fit))
-    fit.has_begun = fit.has_step = False
-    fill(fit.covariance.matrix, math.nan)
-    fit.covariance.inflation, fit.steering.has_converged = math.nan, False
-    load_data(sums)
-    if sums.points == 0:
-        fill(fit.output, math.nan)
-        fill(fit.output[: Summary.WORST_ROWS.value], 0.0)
-        fit.output[Summary.STATUS], fit.output[Summary.CAUSE] = Status.NOT_RUN, Cause.BAD_PARAMS
-        fit.output[Summary.OBJECTIVE] = fit.output[Summary.OPTIMALITY] = math.nan
-        return Event.FINISHED
-    inputs = fit.inputs
-    if ws.model.rows == 0:
-        inputs = fit.inputs_in_units
-        outcome = choose_units(sums, fit.inputs, inputs, fit.steering.before)
-        if outcome != Outcome.OK:
-            return outcome
-    fit.has_begun = True
-    event = begin(ws, inputs, fit.output, False)
-    fit.pause_at = ws.run.time + _PAUSE_INTERVAL
-    return _drive(fit, event)
+    event = resume(fit.ws) if fit.has_begun and not entry.is_new else _begin(fit)
+    return _conclude(fit) if event == Event.FINISHED and fit.has_begun else event

@@ -22,11 +22,14 @@ from pdip_numba.derivatives.approximate._differences import difference_step, fir
 from pdip_numba.fitting._general import General, Jacobian, Secant, evaluate
 from pdip_numba.fitting._losses import new_weighing
 from pdip_numba.fitting._model import FitModel
-from pdip_numba.fitting._sums import Level, Sums, evaluate_at
+from pdip_numba.ipm.trust_region._sums import Level, Sums, evaluate_at
 
 
 class GeneralForm:
     """`traced` gives the sources of a trace. Without one, the model's functions are called."""
+
+    is_formula = False
+    jumps: tuple[int, ...] = ()
 
     def __init__(
         self,
@@ -38,6 +41,9 @@ class GeneralForm:
         self.model, self.origin, self.is_traced = model, origin, traced is not None
         self.traced, self.first_pattern = traced, first_pattern
 
+    def linear_parameters(self, n: int) -> list[int] | None:
+        return None
+
     def attach(self, sums: Sums) -> "GeneralEvaluator":
         return GeneralEvaluator(self, sums)
 
@@ -45,24 +51,25 @@ class GeneralForm:
 class GeneralEvaluator:
     def __init__(self, form: GeneralForm, sums: Sums) -> None:
         model, scratch, n, size = form.model, Scratch(), len(sums.x), len(sums.y)
-        self._sums, self.derivative_noise = sums, 0.0
+        self._sums, self._errors = sums, (0.0, 0.0)  # of forward and of central differences
+        self.caller: Caller | None = None
         request = Request(x=sums.x, params=sums.params, lower=sums.lower, upper=sums.upper)
         sources = form.traced(scratch) if form.traced else self._called(form, request, scratch)
         request.values, request.y, request.units = np.zeros(1 + size), np.zeros(size), np.zeros(n)
         request.scratch, request.calls = np.zeros(scratch.size), np.zeros(len(Function), np.int64)
         request.is_forward = not model.is_central
-        is_usual = model.relative_step is None and self.derivative_noise > 0.0
-        sums.is_rough = is_usual and not model.is_central
-        weighing = new_weighing(size)
-        if model.loss.is_linear:
-            weighing.slope, weighing.weight = weighing.residuals, np.ones(size)
+        if self._errors[0]:
+            request.noise = np.zeros(1 + size)
         self._general = General(
             request=request,
             values=sources["constraints"].callback,
             loss=model.loss.callback(),
-            weighing=weighing,
+            weighing=new_weighing(size),
             scale=np.zeros(size),
-            is_differenced=self.derivative_noise > 0.0,
+            ones=np.ones(size),
+            starts_forward=self._errors[0] > 0.0 and not model.is_central,
+            forward_error=self._errors[0],
+            central_error=self._errors[1],
             least_unit=1.0 if model.relative_step is None else 1e-3,
         )
         self._hessian = sources.get("hessian")
@@ -72,7 +79,8 @@ class GeneralEvaluator:
 
     def _called(self, form: GeneralForm, request: Request, scratch: Scratch) -> dict[str, Source]:
         model, full = form.model, (form.model.size, len(request.x))
-        values = Source(python_callback(_caller(model, request)), needs_python=True)
+        self.caller = Caller(model, request, self._sums)
+        values = Source(python_callback(self.caller.run), needs_python=True)
         if model.jacobian is not None:
             pattern = Pattern.full(*full) if form.first_pattern is None else form.first_pattern
             given = PythonFunction("jacobian", model.jacobian, model.params is not None, pattern)
@@ -80,7 +88,9 @@ class GeneralEvaluator:
         noise = float(np.finfo(np.float32 if model.is_single_precision else float).eps)
         if model.relative_step is not None:
             noise = model.relative_step ** (3 if model.is_central else 2)
-        self.derivative_noise = noise / (difference_step(noise) if model.is_central else noise**0.5)
+        # A long interval of the caller's choice says little about the values' own error.
+        error = min(noise, float(np.finfo(np.float32 if model.is_single_precision else float).eps))
+        self._errors = error**0.5, error / difference_step(error)
         pattern = Pattern.full(*full) if model.sparsity is None else model.sparsity
         jacobian = first_differences(values, Function.CONSTRAINTS, pattern, noise, scratch)
         return {"constraints": values, "jacobian": jacobian}
@@ -120,20 +130,31 @@ class GeneralEvaluator:
         return pattern.matrix(values)
 
 
-def _caller(model: FitModel, request: Request) -> Callable[[int], int]:
-    function, size, has_params = model.function, model.size, model.params is not None
+class Caller:
+    """The callback for the values of a model that is not traced."""
 
-    def run(address: int) -> int:
+    def __init__(self, model: FitModel, request: Request, sums: Sums) -> None:
+        self.function, self._model, self._request, self._sums = model.function, model, request, sums
+
+    def run(self, address: int) -> int:
+        model, request, size = self._model, self._request, self._model.size
         x = request.x.copy()
-        values = function(x, request.params.copy()) if has_params else function(x)
+        try:
+            values = (
+                self.function(x)
+                if model.params is None
+                else self.function(x, request.params.copy())
+            )
+        except Exception:
+            if not self._sums.is_probing:
+                raise
+            values = np.full(size, np.nan)
         if type(values) is not np.ndarray or values.dtype != float or values.shape != (size,):
             values = as_floats(values, f"what {model.name} returns").ravel()
             if len(values) != size:
                 raise ValueError(f"{model.name} returned {len(values)} values, but {size} at first")
         request.out[:] = values
         return Outcome.OK
-
-    return run
 
 
 def pattern_of(matrix: Any) -> Pattern | None:

@@ -167,9 +167,10 @@ def test_a_constraint_can_identify_the_parameters_and_a_slack_one_changes_nothin
 
 @pytest.mark.parametrize("f", [decay, opaque_decay])
 def test_parameters_that_are_not_identified(f):
-    with pytest.warns(scipy.optimize.OptimizeWarning, match="do not determine"):
+    with pytest.warns(scipy.optimize.OptimizeWarning, match="a and d can make up for each other"):
         p, covariance = pdip.curve_fit(lambda x, a, b, c, d: f(x, a * d, b, c), X, noisy())
-    assert np.isinf(covariance).all()
+    assert np.isinf(covariance[[0, 3]]).all() and np.isinf(covariance[:, [0, 3]]).all()
+    assert_allclose(covariance[1:3, 1:3], exact_fit(X, noisy())[1][1:, 1:], rtol=1e-4)
     assert_allclose([p[0] * p[3], p[1], p[2]], exact_fit(X, noisy())[0], rtol=1e-5)
 
 

@@ -15,6 +15,7 @@ _ATTRIBUTES = {
     "_RaisedResult": [*_RESULT, "message"],
     "Iterate": _ITERATE,
     "BatchResult": _RESULT,
+    "FitBatch": _RESULT,
     "Optima": [*_RESULT, "hits", "runs"],
     "CompiledResult": "x fun y z success status nit violation optimality".split(),
     "Sensitivity": ["dx_dparams", "df_dparams", "dy_dparams"],

@@ -1,0 +1,79 @@
+"""Find out whether steps fail for noise in the model, or for forward differences.
+
+The noise is measured as the default method does it, in the cost. Each residual is taken to have an
+equal share, and the differences choose their intervals by that.
+"""
+
+import math
+
+from pdip_numba._native import kernel, larger
+from pdip_numba.ipm._state import Workspace
+from pdip_numba.ipm.penalty_barrier.inexact._noise import aim_table, is_outdated, measure_noise
+from pdip_numba.ipm.trust_region._levenberg_marquardt import scaled_length
+from pdip_numba.ipm.trust_region._stopping import TrustRegion, evaluations_left, noise_in_cost
+from pdip_numba.ipm.trust_region._subproblem import FIXED
+from pdip_numba.ipm.trust_region._sums import Level, residual_norm, variance
+
+_SHORT_STEP = 1e-4  # of the variables; any smooth model is linear over it
+_WORTH_MENDING = 1e-6  # of the variance
+_BETWEEN_MEASUREMENTS = 5  # iterations
+_CALLS_TO_MEASURE = 16
+_WIDE_SPACING = 1e-3  # of the variables
+
+
+@kernel
+def _start_afresh(region: TrustRegion) -> bool:
+    """With central differences. What was learnt from the Jacobians before is worthless."""
+    sums = region.strategy.sums
+    sums.is_forward, sums.known, region.must_open = False, Level.NOTHING, True
+    return True
+
+
+@kernel
+def _finds_other_noise(ws: Workspace, region: TrustRegion, may_fall: bool) -> bool:
+    strategy = region.strategy
+    if not region.may_be_noisy or evaluations_left(region) < _CALLS_TO_MEASURE:
+        return False
+    ws.request.noise[0] = noise_in_cost(region)
+    ws.sizes.lagrangian = region.rounding * residual_norm(strategy.cost) / ws.model.value_noise
+    if not measure_noise(ws, may_fall):
+        return False
+    ws.noise.level = ws.request.noise[0]
+    strategy.sums.noise = ws.noise.level / residual_norm(strategy.cost)
+    return True
+
+
+@kernel(rare=True)
+def mends_poor_step(ws: Workspace, region: TrustRegion, predicted: float, is_final: bool) -> bool:
+    """After a step that gained far less than was predicted. True if the model must be made anew."""
+    strategy, sums = region.strategy, region.strategy.sums
+    is_short = strategy.length <= _SHORT_STEP * scaled_length(strategy, ws.point.v)
+    matters = strategy.full_reduction > _WORTH_MENDING * variance(sums, strategy.cost)
+    if not (matters and predicted > 0.0 and (is_short or is_final)):
+        return False
+    wait = 1 if is_final else _BETWEEN_MEASUREMENTS
+    if ws.progress.iteration >= ws.noise.measured_at + wait:
+        aim_table(ws, 0.6)
+        if _finds_other_noise(ws, region, False):
+            return _start_afresh(region)
+    return sums.is_forward and _start_afresh(region)
+
+
+@kernel(rare=True)
+def doubts_verdict(ws: Workspace, region: TrustRegion) -> bool:
+    """Before a success. True if it rests on a model that must be made anew."""
+    sums, sub, has_flat_column = region.strategy.sums, region.strategy.subproblem, False
+    if sums.noise > 0.0:
+        return is_outdated(ws) and _finds_other_noise(ws, region, True) and _start_afresh(region)
+    if sums.difference_error == 0.0:
+        return False
+    for j in range(len(sub.step)):
+        has_flat_column |= sub.state[j] == FIXED and sums.lower[j] < sums.upper[j]
+    if has_flat_column and ws.noise.measured_at < 0:  # as when a simulator prints a few digits
+        for j in range(len(sub.step)):
+            size = larger(abs(ws.point.v[j]), region.strategy.start_sizes[j] or 1.0)
+            ws.step.v[j] = size * math.sin(1.0 + 2.4 * j * (j + 1))
+        aim_table(ws, _WIDE_SPACING)
+        if _finds_other_noise(ws, region, False):
+            return _start_afresh(region)
+    return sums.is_forward and (has_flat_column or sub.uses_jacobian) and _start_afresh(region)
