@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from pdip_numba.checking import check_derivatives
     from pdip_numba.compiled import CompiledResult, CompiledSolver
     from pdip_numba.conflict import Conflict, find_conflict
+    from pdip_numba.derivatives.tracing.external._decorator import external
     from pdip_numba.fitting._curve_fit import curve_fit
     from pdip_numba.fitting._curve_fit_batch import curve_fit_batch
     from pdip_numba.fitting._least_squares import least_squares
@@ -31,6 +32,7 @@ keep_old_modules_importable()
 _HOMES = {
     "batch": ("BatchResult", "multistart", "solve_batch"),
     "checking": ("check_derivatives",),
+    "derivatives.tracing.external._decorator": ("external",),
     "fitting._curve_fit": ("curve_fit",),
     "fitting._curve_fit_batch": ("curve_fit_batch",),
     "fitting._least_squares": ("least_squares",),
@@ -64,6 +66,7 @@ __all__ = [
     "check_derivatives",
     "curve_fit",
     "curve_fit_batch",
+    "external",
     "find_conflict",
     "least_squares",
     "minimize",

@@ -41,7 +41,9 @@ def make_plan(definition: Definition, reuse: bool = False) -> Plan:
         plan.traced, failures = plan_traces(model)
     if plan.traced is not None:
         parameters = 0 if definition.params is None else len(definition.params)
-        adopt_traced(plan, plan.traced.sources(plan.scratch, parameters))
+        adopt_traced(
+            plan, plan.traced.sources(plan.scratch, parameters), plan.traced.structure.remarks
+        )
     return _completed(plan, {parts[k].role: why for k, why in failures.items()})
 
 
@@ -59,7 +61,11 @@ def plan_around(
         sources = traced.sources(
             plan.scratch, 0 if definition.params is None else len(definition.params)
         )
-        adopt_traced(plan, {name: sources[name] for name in sources if name in names})
+        adopt_traced(
+            plan,
+            {name: sources[name] for name in sources if name in names},
+            traced.structure.remarks,
+        )
     return _completed(plan, dict.fromkeys(DERIVATIVE_OF, definition.why_not_traced))
 
 

@@ -21,12 +21,13 @@ def _call_either(either: _Either, request: Request) -> int:
     return call(callback.function, callback.context, request)
 
 
-def adopt_traced(plan: Plan, traced: dict[str, Source]) -> None:
+def adopt_traced(plan: Plan, traced: dict[str, Source], remarks: tuple[str, ...]) -> None:
     """Use these sources. A given gradient and its objective serve while the kinks are sharp."""
     is_given = "gradient" in plan.sources
+    origin = Origin("exact", "; ".join(["by tracing", *remarks]))
     for name, source in traced.items():
         if not (is_given and name in OBJECTIVES):
-            plan.sources[name], plan.origins[name] = source, Origin("exact", "by tracing")
+            plan.sources[name], plan.origins[name] = source, origin
         elif source.kinks is not None:
             given = plan.sources[name]
             either = _Either(sharp=given.callback, rounded=source.callback)

@@ -16,7 +16,7 @@ import numpy as np
 
 from pdip_numba._native import Floats
 
-MISMATCH = "its trace and the function itself have different values at the solution"
+MISMATCH = "its trace does not hold at the solution"
 ROUNDING = 1e-10  # a trace that is this close to its function needs no closer look
 
 Test = Callable[[Floats, Floats], bool]  # whether a trace has these values at these inputs
@@ -52,9 +52,9 @@ def warn_of_mismatch() -> None:
     while frame.f_back and str(frame.f_globals.get("__name__")).startswith("pdip_numba."):
         frame, level = frame.f_back, level + 1
     warnings.warn(
-        "A function and its trace have different values at the solution, so the problem is solved "
-        "again without tracing. Either the function reads changing state, or a tracing rule is "
-        "wrong. trace=False skips the first attempt.",
+        "A function and its trace have different values or slopes at the solution, so the problem "
+        "is solved again without tracing. The function may read changing state, an external call "
+        "may be noisy, or a tracing rule may be wrong. trace=False skips the first attempt.",
         RuntimeWarning,
         level,
     )

@@ -37,6 +37,9 @@ class Structure:
     sizes: tuple[int, ...]  # of each part's result
     compiled: "Compiled | None" = None
     agreement: Agreement | None = None
+    # By role, if it has routines that can be doubted: whether they hold at these inputs.
+    routines_hold: dict[str, Callable[[Floats], bool]] = field(default_factory=dict)
+    remarks: tuple[str, ...] = ()  # on its routines
     form: Any = None  # what the front made of the recording itself, in place of those two
     numbers: Floats = field(default_factory=NO_DATA.copy)  # of the outline that it was built from
     is_input: Any = None  # a flag for each of them
@@ -100,6 +103,9 @@ class Traced(NamedTuple):
         """
         agreement = self.structure.agreement
         assert agreement is not None
+        routines_hold = self.structure.routines_hold.get(role)
+        if routines_hold and not routines_hold(np.concatenate([inputs, self.data])):
+            return False
         if reported is not None and agreement.is_close(role, real, reported):
             return True
         if reported is not None and not np.isfinite(real).all():

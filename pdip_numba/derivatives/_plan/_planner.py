@@ -27,6 +27,7 @@ from pdip_numba.derivatives._plan._parts import NO_DATA, Part, Structure, Traced
 from pdip_numba.derivatives.arrays._steps import Recorded
 from pdip_numba.derivatives.scalar._graph import GraphTooLargeError
 from pdip_numba.derivatives.tracing._compile import compile_trace
+from pdip_numba.derivatives.tracing._concrete import calls_hold
 from pdip_numba.derivatives.tracing._data import Prologue, Rows
 from pdip_numba.derivatives.tracing._outline import Outline
 from pdip_numba.derivatives.tracing._padding import padded
@@ -212,7 +213,14 @@ class _Attempt:
         except GraphTooLargeError:
             self._failures = dict.fromkeys(found.recorded, "its expression graph is too large")
             return None
-        return Structure(found.sizes, compiled, Agreement(built.tests, built.samples))
+        structure = Structure(found.sizes, compiled, Agreement(built.tests, built.samples))
+        for role, recorded in found.recorded.items():
+            routines = [call.routine for call in recorded.calls]
+            remarks = (*structure.remarks, *(k.remark for k in routines if k.remark))
+            structure.remarks = tuple(dict.fromkeys(remarks))
+            if any(routine.holds_at for routine in routines):
+                structure.routines_hold[role] = partial(calls_hold, recorded)
+        return structure
 
     def _real_values(self, role: str, *arguments: Floats) -> Floats:
         """Of the chosen parts. The others are called too: one may write what another reads."""

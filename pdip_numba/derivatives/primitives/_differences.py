@@ -241,10 +241,15 @@ def _run_with_differences(task: _Differenced, job: Invocation) -> int:
     return _hessians_from_jacobians(task, job, work)
 
 
-def differenced(routine: Routine, typical: Any) -> Routine:
-    """The routine with its missing derivatives. `typical` has a usual value for each input."""
-    rows, inputs, sizes = routine.rows, routine.inputs, np.abs(np.ravel(typical))
-    highest = 2 if inputs <= _MOST_CURVED_INPUTS else 1
+def typical_sizes(typical: Any) -> Floats:
+    sizes = np.abs(typical)
+    return np.where((sizes > 0.0) & (sizes < np.inf), sizes, 1.0)
+
+
+def differenced(routine: Routine, typical: Any, highest: int = 2) -> Routine:
+    """With derivatives up to the `highest` order. `typical` has a usual value for each input."""
+    rows, inputs = routine.rows, routine.inputs
+    highest = highest if inputs <= _MOST_CURVED_INPUTS else 1
     if routine.derivatives >= highest:
         return routine
     task = _Differenced(
@@ -253,7 +258,7 @@ def differenced(routine: Routine, typical: Any) -> Routine:
         rows=rows,
         inputs=inputs,
         outputs=routine.outputs,
-        typical=np.where((sizes > 0.0) & (sizes < np.inf), sizes, 1.0),
+        typical=typical_sizes(np.ravel(typical)),
         own_work=routine.work,
     )
     work = (

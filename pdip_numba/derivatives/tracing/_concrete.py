@@ -14,7 +14,13 @@ from pdip_numba._native.special import call_installed
 from pdip_numba.derivatives.arrays import _steps as steps
 from pdip_numba.derivatives.arrays._steps import FIRST_ARRAY_NODE, Columns, Gather, Recorded, Run
 from pdip_numba.derivatives.primitives import Op, Trait, apply, has
-from pdip_numba.derivatives.tracing._record import ACTIVE, Recording, holds_node, refuse
+from pdip_numba.derivatives.tracing._record import (
+    ACTIVE,
+    Recording,
+    holds_node,
+    outside_the_trace,
+    refuse,
+)
 
 
 @kernel
@@ -91,7 +97,8 @@ class Evaluation:
             op, out = getattr(step, "op", Op.BETAINC), np.empty(step.size)
             _run_map(op, given[0], given[len(given) // 2], given[-1], out)
             return out
-        return step.value(*given)
+        with outside_the_trace():
+            return step.value(*given)
 
 
 _AT_START: "weakref.WeakKeyDictionary[Recording, Evaluation]" = weakref.WeakKeyDictionary()
@@ -119,3 +126,14 @@ def evaluated(recorded: Recorded, inputs: Floats) -> Evaluation:
 
 def values_of(recorded: Recorded, inputs: Floats) -> Floats:
     return evaluated(recorded, inputs).of_operand(recorded.result, recorded.size)
+
+
+def calls_hold(recorded: Recorded, inputs: Floats) -> bool:
+    """Whether the derivatives of its routines can be trusted at these variables and parameters."""
+    with np.errstate(all="ignore"):
+        found = evaluated(recorded, inputs)
+        return all(
+            holds_at(found.of_operand(*call.operands[0]))
+            for call in recorded.calls
+            if (holds_at := call.routine.holds_at)
+        )

@@ -294,6 +294,16 @@ def kinks_count_as(worst: Kinks) -> Iterator[None]:
         recording.worst_kink = before
 
 
+@contextmanager
+def outside_the_trace() -> Iterator[None]:
+    """For calling an opaque function on numbers. It may call others that are marked as external."""
+    token = ACTIVE.set(None)  # type: ignore[arg-type]
+    try:
+        yield
+    finally:
+        ACTIVE.reset(token)
+
+
 def cells_for(nodes: Any) -> Floats:
     cells = np.array(nodes, np.int64)
     cells += _TAG << 32

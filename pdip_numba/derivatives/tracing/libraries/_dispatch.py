@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from pdip_numba.derivatives.tracing._record import refuse
+from pdip_numba.derivatives.tracing._record import ACTIVE, Untraceable, refuse
 from pdip_numba.derivatives.tracing._values import Traced, is_pandas, real_object, unwrap, wrap
+from pdip_numba.derivatives.tracing.external._call import call_unasked
 from pdip_numba.derivatives.tracing.libraries._numpy._calls import call_numpy
 from pdip_numba.derivatives.tracing.libraries._numpy._operators import add_operators
 from pdip_numba.derivatives.tracing.libraries._rules import apply_rule, call_unknown
@@ -51,7 +52,32 @@ def call_traced(function: Any, owner: Any, args: Any, options: dict[str, Any]) -
     if not module.startswith("pandas"):
         args = tuple(map(_without_labels, args))
         options = {key: _without_labels(value) for key, value in options.items()}
-    adapter = adapter_for(module)
+    if not module.startswith("scipy"):
+        return _call_adapter(function, owner, source, args, options)
+    try:
+        return _call_adapter(function, owner, source, args, options)
+    except Untraceable:
+        if owner is None and name not in getattr(adapter_for(module), "FUNCTIONS", {}):
+            raise  # it has been tried as an external function already
+        recording = ACTIVE.get()
+        reason, recording.refusal = recording.refusal, None
+    try:  # what a rule does not cover may still be differenced by itself
+        return call_unasked(function, name if owner is None else _label(owner, name), args, options)
+    except Untraceable:
+        recording.refusal = reason
+        raise Untraceable(reason) from None
+
+
+def _label(owner: Any, method: str) -> str:
+    """A distribution has a name of its own."""
+    own = getattr(getattr(owner, "dist", owner), "name", None)
+    kind = own if isinstance(own, str) else type(owner).__name__
+    return kind if method == "__call__" else f"{kind}.{method}"
+
+
+def _call_adapter(function: Any, owner: Any, source: Any, args: Any, options: Any) -> Any:
+    name = getattr(function, "__name__", type(function).__name__)
+    adapter = adapter_for(module := str(getattr(source, "__module__", "")))
     if owner is not None:
         if not hasattr(adapter, "call_method"):
             refuse(f"it calls {source.__name__}.{name}, which cannot be traced")

@@ -22,6 +22,7 @@ from pdip_numba.derivatives.tracing._values import (
     unwrap,
     wrap,
 )
+from pdip_numba.derivatives.tracing.external._call import call_unasked
 from pdip_numba.derivatives.tracing.libraries._callbacks import shielded
 
 Rule = Callable[..., Any]
@@ -120,7 +121,10 @@ def store(result: Any, out: Any) -> Any:
 
 
 def call_unknown(function: Any, args: Any, options: dict[str, Any]) -> Any:
-    """A function or ufunc with no rule. Its own algorithm may work on arrays of objects."""
+    """A function or ufunc with no rule.
+
+    Its own algorithm may work on arrays of objects. Otherwise it is taken as external.
+    """
     given: list[Any] = []
 
     def convert(value: Any) -> Any:
@@ -146,4 +150,4 @@ def call_unknown(function: Any, args: Any, options: dict[str, Any]) -> Any:
         except (Exception, Untraceable):
             pass
         recording.refusal = None  # the function's name says more than what went wrong inside it
-    refuse(f"it calls {_name_of(function)}, which cannot be traced")
+    return call_unasked(function, _name_of(function), args, options)

@@ -34,6 +34,7 @@ from pdip_numba.derivatives.tracing._values import (
     real_object,
     wrap,
 )
+from pdip_numba.derivatives.tracing.external._decorator import External
 from pdip_numba.derivatives.tracing.sandbox import _calls as libraries
 from pdip_numba.derivatives.tracing.sandbox._bytecode import catches_failed_factors, handler_place
 from pdip_numba.derivatives.tracing.sandbox._objects import (
@@ -48,6 +49,7 @@ _UNCHANGED = (
     Traced,
     StandIn,
     Changing,
+    External,
     np.generic,
     np.dtype,
     enum.Enum,
