@@ -1,4 +1,4 @@
-"""Find the variables that a function depends on only through jumps, as in ``where(t < x[0], a, b)``.
+"""Find the variables that enter a function only through jumps, as in ``where(t < x[0], a, b)``.
 
 Their derivatives are 0 wherever they exist, so no method that follows derivatives moves them.
 """

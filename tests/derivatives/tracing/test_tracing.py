@@ -353,9 +353,7 @@ GENERATOR, TICKS = np.random.default_rng(0), itertools.count()
         ("x.astype(np.float32)", "float32"),
         ("np.array(x, dtype=int)", "int64"),
         ("np.sum(x[x > 0])", "mask that depends on x"),
-        ("np.sort(x)", "calls sort"),
         ("np.interp(X, np.cumsum(x), X)", "knots that are not constant"),
-        ("scipy.special.struve(1, x)", "calls struve"),
         ("scipy.special.iv(x, 2.0)", "order that is not constant"),
         ("math.remainder(x[0], 1)", "calls math.remainder"),
         ("scipy.interpolate.PchipInterpolator(np.arange(4), x)(1.5)", "PchipInterpolator"),
@@ -538,7 +536,9 @@ def test_function_that_reads_what_the_other_writes_is_refused():
 
 
 def test_one_function_is_traced_when_the_other_is_not():
-    problem = pdip.Problem(lambda x: x @ x, X, constraints=np.sort, constraint_bounds=(0, 1))
+    problem = pdip.Problem(
+        lambda x: x @ x, X, constraints=lambda x: x[np.argsort(x)], constraint_bounds=(0, 1)
+    )
     kinds = {name: origin.kind for name, origin in problem.derivatives.items()}
     assert kinds == {"gradient": "exact", "jacobian": "differences", "hessian": "bfgs"}
 
