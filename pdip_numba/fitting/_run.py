@@ -19,7 +19,7 @@ from pdip_numba.fitting._covariance import Covariance, find_covariance
 from pdip_numba.fitting._effects import Effects, find_idle_parameters
 from pdip_numba.fitting._objective import Objective
 from pdip_numba.fitting._screening import Residuals, Screening, judge_residuals
-from pdip_numba.ipm._codes import Cause, Event, Status, Summary
+from pdip_numba.ipm._codes import Cause, Event, Phase, Status, Summary
 from pdip_numba.ipm._loop import abandon, begin, resume
 from pdip_numba.ipm._report import write_point
 from pdip_numba.ipm._state import Workspace
@@ -118,7 +118,8 @@ def _find_errors(fit: Fit, x: Floats, z: Floats) -> int:
 def _may_excuse_stall(fit: Fit) -> bool:
     """With constraints: go to the loop's last point, if it is feasible and as good as its best."""
     ws, out = fit.ws, fit.output
-    if out[Summary.STATUS] != Status.STALLED or ws.scaling.pending or ws.scaling.ignores_objective:
+    is_restoring = ws.control.phase == Phase.RESTORATION
+    if out[Summary.STATUS] != Status.STALLED or ws.scaling.pending or is_restoring:
         return False
     excess = ws.point.values[0] - out[Summary.OBJECTIVE]
     if not (

@@ -47,23 +47,6 @@ def set_diagonal(ws: Workspace, delta: float) -> None:
         system.diagonal[system.primal + i] = rho + system.slack_inverse[i]
 
 
-@kernel(inline=True)
-def _row_diagonal(ws: Workspace, i: int) -> float:
-    """The C of a condensed row, in the matrix that is factorised."""
-    return ws.system.diagonal[ws.system.primal + i] + ws.system.softening
-
-
-@kernel
-def has_stiff_rows(ws: Workspace, softening: float) -> bool:
-    """Whether some condensed row's W is so large that this softening would cut it."""
-    system = ws.system
-    for i in range(ws.model.rows):
-        is_condensed = system.condensed.row_position[i] == CONDENSED
-        if is_condensed and system.diagonal[system.primal + i] < softening:
-            return True
-    return False
-
-
 @kernel
 def assemble_reduced_system(ws: Workspace) -> None:
     """Write ``H + J' Z S^-1 J``, and the rows that are not condensed, into the matrix."""
@@ -79,7 +62,7 @@ def assemble_reduced_system(ws: Workspace) -> None:
     for i in range(model.rows):
         row = jacobian[model.jacobian_start[i] : model.jacobian_start[i + 1]]
         if layout.row_position[i] == CONDENSED:
-            weight = 1.0 / _row_diagonal(ws, i)
+            weight = 1.0 / system.diagonal[system.primal + i]
             for a in range(len(row)):
                 for b in range(a + 1):
                     value[layout.product_position[product]] += weight * row[a] * row[b]
@@ -99,7 +82,7 @@ def condense_rhs(ws: Workspace, rhs: Floats) -> None:
         vector[j] = rhs[j]
     for i in range(model.rows):
         if layout.row_position[i] == CONDENSED:
-            weighted = rhs[system.primal + i] / _row_diagonal(ws, i)
+            weighted = rhs[system.primal + i] / system.diagonal[system.primal + i]
             for k in range(model.jacobian_start[i], model.jacobian_start[i + 1]):
                 vector[model.jacobian_column[k]] += weighted * ws.derivatives.jacobian[k]
         else:
@@ -117,7 +100,7 @@ def add_expanded_solution(ws: Workspace, rhs: Floats, solution: Floats) -> None:
             total = -rhs[system.primal + i]
             for k in range(model.jacobian_start[i], model.jacobian_start[i + 1]):
                 total += ws.derivatives.jacobian[k] * vector[model.jacobian_column[k]]
-            solution[system.primal + i] += total / _row_diagonal(ws, i)
+            solution[system.primal + i] += total / system.diagonal[system.primal + i]
         else:
             solution[system.primal + i] += vector[layout.row_position[i]]
 

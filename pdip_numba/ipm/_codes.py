@@ -71,6 +71,15 @@ class Moment(enum.IntEnum):
     AFTER_SEARCH = 4  # before its step is taken
     AFTER_FAILED_SEARCH = 5
     BEFORE_VERDICT = 6  # of success or infeasibility, which is in `Run.status`
+    BEFORE_SCALING = 7  # with the start's first derivatives; RUNNING has them evaluated again
+
+
+class Phase(enum.IntEnum):
+    """What the default method's steps are for."""
+
+    NEWTON = 0
+    QUADRATIC = 1  # the same, while the problem behaves as a convex linear or quadratic program
+    RESTORATION = 2
 
 
 class Approach(enum.IntEnum):
@@ -79,11 +88,10 @@ class Approach(enum.IntEnum):
     AS_GIVEN = 0
     FROM_BEST = 1
     SMOOTHED = 2
-    FEASIBILITY_ONLY = 3
-    PENALTY_FIRST = 4
-    NUDGED = 5
-    NEAR_ORIGIN = 6
-    DISTANT = 7
+    CAUTIOUS = 3  # from the same start, restoring feasibility first
+    NUDGED = 4
+    NEAR_ORIGIN = 5
+    DISTANT = 6
 
 
 class Summary(enum.IntEnum):

@@ -2,6 +2,7 @@
 
 from pdip_numba._native import Callback, Floats, Indices, Outcome, is_finite, kernel, max_norm
 from pdip_numba.callbacks._interface import Function, evaluate
+from pdip_numba.ipm._codes import Phase
 from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._state import FixedEntries, Point, Workspace
 
@@ -58,7 +59,7 @@ def evaluate_values(ws: Workspace, point: Point) -> bool:
     f, c, rounding = point.values[:1], point.values[1:], ws.request.rounding
     if not _call_functions(ws, point):
         return False
-    point.f = 0.0 if ws.scaling.ignores_objective else f[0] * ws.scaling.objective
+    point.f = 0.0 if ws.control.phase == Phase.RESTORATION else f[0] * ws.scaling.objective
     for i in range(len(c)):
         point.c[i] = c[i] * ws.scaling.rows[i]
     is_usable = _all_finite(ws, Function.OBJECTIVE, f) and _all_finite(
@@ -106,7 +107,7 @@ def scale_first_derivatives(ws: Workspace) -> None:
     for j in range(model.variables):
         derivatives.gradient[j] = (
             0.0
-            if is_fixed(ws, j) or ws.scaling.ignores_objective
+            if is_fixed(ws, j) or ws.control.phase == Phase.RESTORATION
             else ws.request.gradient[j] * ws.scaling.objective
         )
     for i in range(model.rows):
@@ -154,7 +155,9 @@ def evaluate_hessian_by(ws: Workspace, callback: Callback) -> bool:
     """The callback gets the user's own multipliers, and a weight of 1 or -1 on the objective."""
     model, request, hessian = ws.model, ws.request, ws.derivatives.hessian
     scale, n = abs(ws.scaling.objective), model.variables
-    request.obj_factor = 0.0 if ws.scaling.ignores_objective else -1.0 if model.maximize else 1.0
+    request.obj_factor = (
+        0.0 if ws.control.phase == Phase.RESTORATION else -1.0 if model.maximize else 1.0
+    )
     for i in range(model.nonlinear_rows):
         y = ws.point.y[i]
         # A multiplier that presses on a limit which is not there would make a convex row concave.

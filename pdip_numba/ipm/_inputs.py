@@ -6,7 +6,7 @@
 import math
 
 from pdip_numba._native import Floats, fill, is_finite, kernel
-from pdip_numba.ipm._codes import Approach, Cause
+from pdip_numba.ipm._codes import Cause, Phase
 from pdip_numba.ipm._evaluation import is_fixed, list_fixed_entries
 from pdip_numba.ipm._state import Workspace
 
@@ -41,7 +41,7 @@ def load_inputs(ws: Workspace) -> bool:
     ws.request.lower, ws.request.upper = bounds.lower[:n], bounds.upper[:n]
     ws.scaling.objective, ws.scaling.pending = -1.0 if ws.model.maximize else 1.0, True
     ws.scaling.is_flat = False
-    ws.scaling.ignores_objective = run.approach == Approach.FEASIBILITY_ONLY
+    ws.control.phase = Phase.NEWTON
     fill(ws.scaling.rows, 1.0)
     if run.attempt == 0:
         fill(ws.scaling.variables, 1.0)

@@ -137,7 +137,7 @@ def begin(ws: Workspace, inputs: Floats, output: Floats, is_warm: bool) -> int:
     run.iteration = run.attempt = run.function = run.index = 0
     run.approach, run.fresh_starts = Approach.AS_GIVEN, 0
     run.failure, run.failure_cause = Status.NOT_RUN, Cause.NO_DESCENT
-    run.has_sought_feasibility = run.rows_conflict = False
+    run.rows_conflict = False
     ws.request.rounding = ws.kinks.smoothing[:0]
     ws.kinks.is_wanted, ws.kinks.obstructions, ws.kinks.attempts = False, 0, 0
     forget_best(ws)

@@ -19,6 +19,7 @@ from pdip_numba.ipm._assembly import (
     form_residual,
     set_diagonal,
 )
+from pdip_numba.ipm._codes import Phase
 from pdip_numba.ipm._state import Step, Workspace
 from pdip_numba.linalg._interface import Factorization
 
@@ -46,7 +47,6 @@ def factorize_with(ws: Workspace, back_end: Factorization) -> bool:
 def perturb_fixed_order(ws: Workspace) -> None:
     """For a system with next to no shifts: keep a fixed order from dividing by zero."""
     ws.system.perturbation = 0.0 if ws.system.primary.pivots else _STATIC_PERTURBATION
-    ws.system.softening = 0.0
 
 
 @kernel
@@ -120,8 +120,8 @@ def aim_at(ws: Workspace, step: Step, mu: float) -> None:
     fill(step.target[: ws.bounds.count], mu)
     for i in range(len(point.y)):
         step.row_rhs[i] = point.v[n + i] - point.c[i]
-        if control.penalty_phase:
-            step.row_rhs[i] += control.rho * (point.y[i] - control.estimate[i])
+        if control.phase == Phase.RESTORATION:
+            step.row_rhs[i] += control.rho * point.y[i]
 
 
 @kernel

@@ -1,7 +1,7 @@
 """The scaled norms that steer both methods."""
 
 from pdip_numba._native import Floats, kernel, larger, larger_magnitude, max_norm, smaller
-from pdip_numba.ipm._state import Workspace
+from pdip_numba.ipm._state import Point, Workspace
 
 
 @kernel
@@ -28,6 +28,14 @@ def relative_length(ws: Workspace, move: Floats) -> float:
     norm = 0.0
     for j in range(ws.model.variables):
         norm = larger_magnitude(norm, move[j] / larger(ws.scaling.units[j], abs(ws.point.v[j])))
+    return norm
+
+
+@kernel
+def residual_norm(ws: Workspace, point: Point) -> float:
+    norm, n = 0.0, ws.model.variables
+    for i in range(len(point.c)):
+        norm = larger_magnitude(norm, point.c[i] - point.v[n + i])
     return norm
 
 

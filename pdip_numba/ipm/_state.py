@@ -8,7 +8,7 @@ Everything here is in the scaled problem unless it says otherwise.
 
 from pdip_numba._native import Floats, Indices, Record
 from pdip_numba.callbacks._interface import Model, Request
-from pdip_numba.ipm._codes import Approach, Cause, Moment, Stage
+from pdip_numba.ipm._codes import Approach, Cause, Moment, Phase, Stage
 from pdip_numba.linalg._interface import Factorization, Matrix
 
 
@@ -59,9 +59,9 @@ class Scaling(Record):
     rows: Floats
     variables: Floats  # the size of each; x stays unscaled, and lengths are measured in these
     units: Floats  # of each variable: the user's 1, unless it started tiny and has stayed so
+    magnitudes: Floats  # the part of each size that follows a large value
     small_variables: int  # those whose unit is under 1
     enlarged_rows: int
-    ignores_objective: bool  # this attempt seeks only a feasible point
     is_flat: bool  # the objective has been constant so far, so any feasible point will do
     pending: bool  # the derivatives at the start are yet to be seen
 
@@ -111,7 +111,6 @@ class System(Record):
     delta: float  # the shift that corrects the inertia
     floor: float  # a tiny shift that is always there
     perturbation: float  # added to the factorised matrix alone; refinement takes it out again
-    softening: float  # likewise, to the C of condensed rows
     error: float  # the relative residual of the last step
     is_accurate: bool  # the last solution needed no refinement
 
@@ -167,17 +166,16 @@ class Control(Record):
     """The parameters of the current subproblem."""
 
     mu: float
-    rho: float  # of the penalty phase
-    sigma: float
-    estimate: Floats  # yE
+    rho: float  # of the restoration phase
+    sigma: float  # the merit's weights: on |r|^2 / 2,
+    estimate: Floats  # and on r
     adaptive: bool  # mu is chosen by the predictor, not by the monotone rule
-    penalty_phase: bool
+    phase: Phase
     quasi_newton: bool  # the Hessian comes from updates
     keeps_gradient: bool  # these need not be evaluated at this point
     keeps_jacobian: bool
     keeps_hessian: bool
     is_provisional: bool  # the derivatives here are too rough to confirm a solution
-    defers_errors: bool  # the caller took the last step itself, and may judge this point too
     may_be_saddle: bool  # of a quasi-Newton run
     hessian_age: float  # how far x has moved since it was evaluated; infinite if it is due
     row_rho: Floats  # what each row has in the Newton system, in either phase
@@ -191,14 +189,13 @@ class Progress(Record):
     """What one attempt remembers of its own progress."""
 
     iteration: int
-    is_quadratic: bool  # the problem has behaved as a convex linear or quadratic program
     reference_error: float  # for the adaptive barrier rule
     slow_iterations: int
-    best_residual: float  # for entering the penalty phase
+    best_residual: float  # for entering the restoration phase
     unimproved: int
-    short_steps: int
-    entry_residual: float  # within the penalty phase
-    last_residual: float
+    blocked_steps: int
+    target: float  # the residual at which that phase ends,
+    newton_mu: float  # and mu before it
     acceptable_iterations: int  # for giving up
     idle_iterations: int
     idle_objective: float
@@ -221,6 +218,7 @@ class Noise(Record):
     direction: Floats  # from one of those points to the next
     measured_at: int  # the iteration, and the objective then
     objective: float
+    first_objective: float  # of the whole run
     lost_steps: int  # in a row, that had less to gain than can be told
     first_lost: float  # the objective and the dual error before those
     first_error: float
@@ -277,6 +275,11 @@ class Best(Record):
     resumed_at: int  # `gained_at` when an attempt last started from it
     record: float  # a success must be no worse than this: a feasible start, or an attempt's end
     record_violation: float
+    # The latest iterate, unless an earlier one is as good in both objective and violation.
+    latest_objective: float
+    latest_violation: float
+    has_earlier: bool  # it is such an earlier one, and is in `earlier`
+    earlier: Floats
 
 
 class Run(Record):
@@ -296,7 +299,6 @@ class Run(Record):
     approach: Approach
     fresh_starts: int
     rows_conflict: bool  # they are linear, and an attempt's multipliers all but proved it
-    has_sought_feasibility: bool
     failure: int  # the `Status` and `Cause` to give if no attempt reaches a verdict
     failure_cause: Cause
     time: float

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pdip_numba.ipm._codes import RUNNING, Status, Summary
+from pdip_numba.ipm._codes import RUNNING, Phase, Status, Summary
 from pdip_numba.ipm._report import write_point
 from pdip_numba.ipm._state import Workspace
 from pdip_numba.options import Options
@@ -49,7 +49,7 @@ class Observer:
         output = np.empty(Summary.SIZE + 2 * (n + m))
         write_point(ws, output)
         point, step, errors = Result(output, self._labels, None), ws.step, ws.errors
-        phase = "penalty" if ws.control.penalty_phase else "newton"
+        phase = "penalty" if ws.control.phase == Phase.RESTORATION else "newton"
         return Iterate(
             nit=ws.run.iteration,
             x=point.x,

@@ -134,8 +134,8 @@ def test_integer_start(solve):
 def test_float32_objective(solve):
     start = np.array([1.3, 0.7, 0.8, 1.9, 1.2], np.float32)
     result = solve(lambda x: rosenbrock(np.array(x.tolist(), np.float32)), start, trace=False)
-    assert result.nit < 1000
-    assert not result.success or result.x == approx(np.ones(5), abs=1e-3)
+    assert result.nit < 200
+    assert_solved(result, np.ones(5), tol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -238,9 +238,9 @@ def test_one_feasible_point_or_none_by_a_rounding(solve, target):
         assert result.violation == approx(2e-6, rel=0.05)
 
 
-def test_a_kink_gives_no_false_success(solve):
+def test_a_minimum_on_a_kink_is_found(solve):
     result = solve(lambda x: abs(x[0] - 1) + x[1] ** 2, [3, 1])
-    assert not result.success or result.x == approx([1, 0], abs=1e-3)
+    assert_solved(result, [1, 0], tol=1e-4)
 
 
 def test_a_constant_that_drowns_differences_is_no_success():

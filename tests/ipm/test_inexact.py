@@ -119,3 +119,36 @@ def test_calls_are_near_scipys(n, jac):
     theirs = scipy.optimize.minimize(**arguments, method="L-BFGS-B", tol=1e-13)
     assert ours.success and ours.fun < 1e-10
     assert ours.nfev < 1.7 * theirs.nfev
+
+
+def random_bowl(seed):
+    rng = np.random.default_rng(seed)
+    root, centre = rng.normal(size=(4, 4)), 3 * rng.normal(size=4)
+    return lambda x: np.sum((root @ (x - centre)) ** 2) + 0.1 * np.sum((x - centre) ** 2) - 7
+
+
+@pytest.mark.parametrize("digits", [".2f", ".4f", ".6f", ".9f", ".5e"])
+@pytest.mark.parametrize("seed", range(4))
+def test_printed_values_are_noise(digits, seed):
+    bowl = random_bowl(seed)
+    result = untraced(lambda x: float(format(bowl(x), digits)), np.full(4, 0.5))
+    assert result.success and bowl(result.x) + 7 < 10 * 10.0 ** -int(digits[1]) + 1e-7
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_printed_part_of_a_smooth_objective_is_not_overlooked(seed):
+    bowl = random_bowl(seed)
+    exact = scipy.optimize.minimize(lambda x: bowl(x) + 0.5 * x @ x, np.zeros(4))
+    result = untraced(lambda x: round(bowl(x), 4) + 0.5 * x @ x, np.full(4, 0.5))
+    assert result.success and result.fun < exact.fun + 2e-3
+
+
+def test_printed_rows_are_noise():
+    rows = {"constraints": lambda x: [round(x @ x, 6)], "constraint_bounds": (None, 2)}
+    result = untraced(lambda x: x.sum(), [0.5, 0.1], **rows)
+    assert result.success and result.fun == approx(-2, abs=1e-4)
+
+
+def test_noise_as_large_as_the_objective_is_no_success():
+    result = untraced(lambda x: round(2e-6 * np.sum((x - 1) ** 2), 6), np.zeros(3))
+    assert result.status == Status.STALLED and "noisy" in result.message

@@ -9,6 +9,7 @@ import pdip_numba as pdip
 from pdip_numba._native import Floats, kernel
 from pdip_numba.ipm._assembly import sum_barrier_terms
 from pdip_numba.ipm._boundary import step_to_boundary
+from pdip_numba.ipm._codes import Phase
 from pdip_numba.ipm._evaluation import evaluate_hessian, form_lagrangian_gradient
 from pdip_numba.ipm._newton import aim_at, factorize, solve_for_step
 from pdip_numba.ipm._state import Workspace
@@ -71,7 +72,7 @@ def newton_step(ws: Workspace, mu: float, moves: Floats) -> float:
 @back_ends
 @shapes
 def test_the_penalty_barrier_step_is_sass(linear_solver, n, rows, seed):
-    """For g(x) >= 0, with yE = 0 and rho = mu."""
+    """For g(x) >= 0, with rho = mu. The restoration phase takes it without the objective."""
     rng = np.random.default_rng(seed)
     model, x, mu = Quadratics(rng, n, rows), rng.normal(size=n), rng.uniform(0.01, 1)
     s, z = rng.uniform(0.1, 2, (2, rows))
@@ -80,22 +81,22 @@ def test_the_penalty_barrier_step_is_sass(linear_solver, n, rows, seed):
     )
     solver.solve()
     ws = solver._engine.ws
-    scale = ws.scaling.objective
     ws.point.v[n:], ws.point.d[:rows], ws.point.z[:rows], ws.point.y[:] = s, s, z, -z
-    ws.control.penalty_phase, ws.control.mu, ws.control.rho = True, mu, mu
-    ws.control.estimate[:], ws.control.row_rho[:], ws.system.floor = 0, mu, 0.0
+    ws.control.phase, ws.control.mu, ws.control.rho = Phase.RESTORATION, mu, mu
+    ws.control.sigma, ws.derivatives.gradient[:] = 1 / mu, 0
+    ws.control.estimate[:], ws.control.row_rho[:], ws.system.floor = 0, mu, 1.0
     merits = np.array([1e-7, -1e-7])
     slope = newton_step(ws, mu, merits)
 
     g, j, eye = model.rows(x), model.jacobian(x), np.eye(rows)
     matrix = np.block(
         [
-            [model.hessian(x, -z, scale), np.zeros((n, rows)), -j.T],
+            [model.hessian(x, -z, 0.0) + np.eye(n), np.zeros((n, rows)), -j.T],
             [np.zeros((rows, n)), np.diag(z), np.diag(s)],
             [j, -eye, mu * eye],
         ]
     )
-    residual = np.concatenate([scale * model.gradient(x) - j.T @ z, s * z - mu, g - s + mu * z])
+    residual = np.concatenate([-j.T @ z, s * z - mu, g - s + mu * z])
     ours = np.concatenate([ws.step.v, ws.step.z[:rows]])
     assert ours == pytest.approx(np.linalg.solve(matrix, -residual), rel=1e-8, abs=1e-9)
     assert slope == pytest.approx((merits[0] - merits[1]) / 2e-7, rel=1e-4)

@@ -12,9 +12,6 @@ from tests.ipm.test_large_and_degenerate import transport
 MOST_ITERATIONS = 400
 k = np.arange(1, 41)
 STEEP = Model(lambda x: np.sum(100 * np.cosh(x - 1) - 100 + (x - 1) ** 4), [0] * 3, None)
-STEEP_IDLE_ROWS = Model(
-    lambda x: np.sum((x - 20) ** 2), [0] * 4, None, inequalities=lambda x: x**6 + 1
-)
 CANCELLING_TERMS = Model(
     lambda x: np.sum((x + 100) ** 2 - 200 * x - 1e4 + np.cosh(x)) + rosenbrock(x), [0] * 9, None
 )
@@ -34,13 +31,6 @@ WAVES_IN_ODD_UNITS = Model(
     [0] * 6,
     None,
 )
-SLOPES = 10 * np.cos(np.outer([1, 2, 3], k[:8]))
-FLAT_ALONG_STEEP_ROWS = Model(
-    lambda x: 3 * np.sum(SLOPES @ x) + 1e-5 * np.sum((x - 1) ** 4 + np.cosh(x)),
-    [0] * 8,
-    None,
-    inequalities=lambda x: SLOPES @ x,
-)
 
 
 def transport_model(sources):
@@ -57,23 +47,21 @@ def transport_model(sources):
 # A model, the size of its random starts, and the least growth in work without the safeguard.
 SLOWER_WITHOUT = {
     Safeguard.RESCALING: (STEEP, 100, 5),
-    Safeguard.STARTING_MULTIPLIERS: (MODELS[27], 1, 1.3),
-    Safeguard.SIGNED_CURVATURE: (MODELS[43], 100, 1.4),
-    Safeguard.PREDICTOR: (MODELS[106], 1, 1.5),
-    Safeguard.MONOTONE_FALLBACK: (STEEP_IDLE_ROWS, 1000, 1.05),
+    Safeguard.SIGNED_CURVATURE: (MODELS[12], 100, 1.5),
+    Safeguard.PREDICTOR: (NONCONVEX_QP, 1000, 1.5),
+    Safeguard.MONOTONE_FALLBACK: (MODELS[12], 1, 1.2),
     Safeguard.UNBLOCKING: (NONCONVEX_QP, 1, 1.3),
     Safeguard.VANISHING_REGULARIZATION: (MODELS[77], 100, 2),
-    Safeguard.RELAXATION: (MODELS[40], 100, 1.1),
-    Safeguard.DAMPING: (MODELS[10], 1, 3),
-    Safeguard.LEAST_PENALTY: (MODELS[39], 1, 1.2),
-    Safeguard.SLACK_RESET: (MODELS[23], 10, 1.1),
+    Safeguard.RELAXATION: (MODELS[106], 1, 1.1),
+    Safeguard.DAMPING: (MODELS[27], 1, 2),
+    Safeguard.LEAST_PENALTY: (MODELS[39], 1000, 1.2),
+    Safeguard.SLACK_RESET: (MODELS[29], 1, 1.2),
     Safeguard.CORRECTION: (MODELS[106], 1, 2),
     Safeguard.EXTENSION: (MODELS[1], 1000, 3),
     Safeguard.ROUNDING_ALLOWANCE: (CANCELLING_TERMS, 1, 1.2),
     Safeguard.EQUILIBRATION: (WAVES_IN_ODD_UNITS, 1, 1.2),
-    Safeguard.PROGRAM: (transport_model(4), 1, 1.5),
+    Safeguard.QUADRATIC: (transport_model(4), 1, 1.5),
     Safeguard.CENTRALITY: (transport_model(12), 1, 1.1),
-    Safeguard.SOFTENING: (FLAT_ALONG_STEEP_ROWS, 1, 1.5),
     Safeguard.RESTART: (MODELS[80], 1000, 1.5),
 }
 
@@ -101,10 +89,10 @@ def test_slower_without(safeguard):
     assert work(solver_without(safeguard, model), size) > growth * usual
 
 
-def test_only_the_penalty_phase_shows_infeasibility():
+def test_only_the_restoration_phase_shows_infeasibility():
     model = Model(np.sum, [1, 2], None, inequalities=lambda x: [1 - x @ x, x[0] - 2])
     assert solver_without(0, model).solve().status == pdip.Status.INFEASIBLE
-    assert solver_without(Safeguard.PENALTY_PHASE, model).solve().status != pdip.Status.INFEASIBLE
+    assert solver_without(Safeguard.RESTORATION, model).solve().status != pdip.Status.INFEASIBLE
 
 
 def test_a_saddle_point_is_left_only_along_negative_curvature():
@@ -114,6 +102,4 @@ def test_a_saddle_point_is_left_only_along_negative_curvature():
 
 
 def test_every_safeguard_has_a_test():
-    assert {*SLOWER_WITHOUT, Safeguard.PENALTY_PHASE, Safeguard.NEGATIVE_CURVATURE} == set(
-        Safeguard
-    )
+    assert {*SLOWER_WITHOUT, Safeguard.RESTORATION, Safeguard.NEGATIVE_CURVATURE} == set(Safeguard)

@@ -7,7 +7,7 @@ from scipy.stats import norm
 
 import pdip_numba as pdip
 from pdip_numba import Problem, Status
-from tests.hock_schittkowski import rosenbrock
+from tests.hock_schittkowski import MODELS, rosenbrock
 
 TRACED_OR_NOT = pytest.mark.parametrize("trace", [True, False])
 
@@ -130,3 +130,57 @@ def test_a_printed_result_says_what_was_approximated_and_why():
     printed = str(pdip.solve(Problem(opaque, [0.0])))
     assert "approximated by differences" in printed and "was not traced" in printed
     assert "approximated" not in str(pdip.solve(Problem(rosenbrock, [-1.2, 1])))
+
+
+def held_pendulum():
+    """Twenty steps of angle, rate and torque, to reach the angle p[0]."""
+
+    def rows(w, p):
+        angle, rate, torque = w.reshape(3, -1)
+        push = torque - 5 * np.sin(angle)
+        return angle[0], rate[0], np.diff(angle) - rate[:-1] / 10, np.diff(rate) - push[:-1] / 10
+
+    def cost(w, p):
+        angle, rate, torque = w.reshape(3, -1)
+        return np.sum(8 * (angle - p[0]) ** 2 + rate**2 + torque**2 / 5)
+
+    return Problem(cost, np.zeros(60), constraints=rows, constraint_bounds=(0, 0), params=[1.4])
+
+
+@pytest.mark.parametrize("limit", [1, 2, 3])
+def test_a_run_cut_short_returns_its_last_iterate_and_not_its_feasible_start(limit):
+    result = pdip.solve(held_pendulum(), max_iter=limit, history=True)
+    assert result.status == Status.ITERATION_LIMIT and result.violation > 0
+    assert (result.x == result.history[-1].x).all()
+
+
+@pytest.mark.parametrize("number", [6, 27, 39, 71, 106])
+def test_a_run_cut_short_goes_back_only_to_a_point_that_is_as_good_in_both_ways(number):
+    problem = MODELS[number].problem()
+    for limit in range(pdip.solve(problem).nit):
+        result = pdip.solve(problem, max_iter=limit, history=True)
+        before, last = result.history[max(limit - 1, 0)], result.history[-1]
+        assert result.fun <= last.fun and result.violation <= last.violation
+        if before.fun < last.fun and before.violation < last.violation:
+            assert result.fun <= before.fun
+
+
+def test_a_limit_in_a_later_attempt_returns_the_better_end_of_an_earlier_one():
+    problem = Problem(lambda x: x @ x, [3.0, 4.0], gradient=lambda x: 2 * x + 3, trace=False)
+    history = pdip.solve(problem, history=True).history
+    restart = next(step for step in history if step.restarts > 0 and step.fun > 10)
+    result = pdip.solve(problem, max_iter=restart.nit + 1)
+    assert result.fun <= min(step.fun for step in history if step.restarts == 0)
+
+
+def test_no_success_is_worse_than_a_start_whose_gradient_is_nan():
+    """A shallow minimum lies beside the start, and the gradient fails all around the deep one."""
+
+    def wells(x):
+        return 0.01 * (x[0] - 110) ** 2 - 5 * np.exp(-((x[0] - 100) ** 2))
+
+    def gradient(x):
+        return [0.02 * (x[0] - 110) if abs(x[0] - 100) > 5 else np.nan]
+
+    result = pdip.solve(Problem(wells, [100.0], gradient=gradient, trace=False))
+    assert not result.success and result.fun <= wells([100.0])

@@ -16,6 +16,7 @@ from pdip_numba.ipm.penalty_barrier._best import (
     save_best,
     set_record,
     shortfall,
+    write_cut_short,
 )
 
 _FRESH_STARTS = 4
@@ -64,53 +65,53 @@ def _drop_beaten_verdict(ws: Workspace) -> None:
 
 
 @kernel
+def _note_failure(ws: Workspace, status: int) -> None:
+    """The reason to give, if no attempt reaches a verdict, is that of the best attempt."""
+    run = ws.run
+    is_new_best = ws.best.is_current or ws.best.gained_at >= run.iteration - ws.progress.iteration
+    if status == Status.STALLED and (is_new_best or run.failure != Status.STALLED):
+        run.failure, run.failure_cause = status, run.cause
+    elif status == Status.EVALUATION_ERROR and run.failure == Status.NOT_RUN:
+        run.failure = status
+
+
+@kernel
+def _is_final(ws: Workspace, status: int) -> bool:
+    """Whether no other start is to be tried."""
+    run = ws.run
+    if status == Status.INFEASIBLE and run.output[Summary.STATUS] == Status.INFEASIBLE:
+        # With linear rows a locally least violation is the least there is. And a warm start says
+        # where the solution is wanted, and that it is wanted soon.
+        was_warm = run.is_warm and run.attempt == 0
+        return ws.model.nonlinear_rows == 0 or run.rows_conflict or was_warm
+    is_random = status == Status.STALLED and run.cause == Cause.RANDOM
+    return is_random or run.attempt + 1 >= _MOST_ATTEMPTS or not uses(ws, Safeguard.RESTART)
+
+
+@kernel
 def _is_worth_a_fresh_start(ws: Workspace, status: int) -> bool:
-    if not can_restart(ws):
-        return False
-    if ws.best.is_feasible:
-        # Where derivatives are approximate, a stall comes of the functions and not of the start.
-        is_exact = ws.model.exact_hessian and ws.model.derivative_noise == ws.noise.level == 0.0
-        is_near = Approach.PENALTY_FIRST + ws.run.fresh_starts <= Approach.NUDGED
-        return is_exact and (is_near or not is_all_but_optimal(ws))
-    # Where the rows are linear, a locally least violation is the least there is.
-    may_be_local = not ws.progress.is_quadratic and (
-        ws.model.nonlinear_rows > 0 or ws.run.attempt == 0
-    )
-    return status != Status.INFEASIBLE or may_be_local
+    if not ws.best.is_feasible or status == Status.EVALUATION_ERROR:
+        return can_restart(ws)
+    # Where derivatives are approximate, a stall comes of the functions and not of the start.
+    is_exact = ws.model.exact_hessian and ws.model.derivative_noise == ws.noise.level == 0.0
+    is_near = Approach.CAUTIOUS + ws.run.fresh_starts <= Approach.NUDGED
+    return can_restart(ws) and is_exact and (is_near or not is_all_but_optimal(ws))
 
 
 @kernel
 def _choose_next_attempt(ws: Workspace, status: int) -> bool:
+    """The first approach that applies. False if there is none."""
     run, best = ws.run, ws.best
-    if status == Status.STALLED and run.cause == Cause.RANDOM:
-        run.failure_cause = run.cause
-        return False
-    if run.attempt + 1 >= _MOST_ATTEMPTS or not uses(ws, Safeguard.RESTART):
-        return False
-    is_open = run.output[Summary.STATUS] == Status.NOT_RUN
-    is_new = is_open and best.gained_at > best.resumed_at and best.violation < math.inf
     is_fresh_due = _is_worth_a_fresh_start(ws, status)
-    # An objective that falls for ever outside the rows keeps a run from ever judging them.
-    is_distracted = status == Status.STALLED and run.cause == Cause.DIVERGED
-    is_linear = ws.model.nonlinear_rows == 0 or run.rows_conflict
-    # A verdict of infeasibility is in doubt while the objective may have led each attempt astray.
-    is_in_doubt = not ws.scaling.is_flat and (is_distracted or not is_fresh_due) and not is_linear
-    lacks_feasibility = (
-        (is_open or is_in_doubt)
-        and not (best.is_feasible or run.has_sought_feasibility)
-        and best.violation < math.inf
-    )
-    is_promising = is_all_but_optimal(ws) or (
-        best.is_feasible and (ws.scaling.ignores_objective or status <= Status.ACCEPTABLE)
-    )
+    is_open = run.output[Summary.STATUS] == Status.NOT_RUN
+    has_new_best = is_open and best.gained_at > best.resumed_at and best.violation < math.inf
+    is_promising = is_all_but_optimal(ws) or (best.is_feasible and status <= Status.ACCEPTABLE)
     if ws.model.kinks > 0 and not ws.kinks.is_wanted and status != Status.EVALUATION_ERROR:
         run.approach, ws.kinks.is_wanted = Approach.SMOOTHED, True
-    elif lacks_feasibility and (is_distracted or is_linear or not is_fresh_due):
-        run.approach, run.has_sought_feasibility = Approach.FEASIBILITY_ONLY, True
-    elif is_new and (is_promising or not is_fresh_due):
+    elif has_new_best and (is_promising or not is_fresh_due):
         run.approach, best.resumed_at = Approach.FROM_BEST, best.gained_at
     elif is_fresh_due:
-        run.approach = Approach.PENALTY_FIRST + run.fresh_starts  # type: ignore[assignment]
+        run.approach = Approach.CAUTIOUS + run.fresh_starts  # type: ignore[assignment]
         run.fresh_starts += 1
     else:
         return False
@@ -120,14 +121,19 @@ def _choose_next_attempt(ws: Workspace, status: int) -> bool:
 
 
 @kernel
+def _return_cut_short(ws: Workspace, status: int) -> None:
+    run = ws.run
+    is_idle = run.iteration - ws.best.gained_at > larger(_LONG_WITHOUT_GAIN, run.iteration // 2)
+    run.cause = Cause.NO_PROGRESS if is_idle else Cause.NONE
+    write_cut_short(ws)
+    write_verdict(ws, status)
+
+
+@kernel
 def _return_best(ws: Workspace, status: int) -> None:
     """No attempt reached a verdict that holds."""
     run = ws.run
-    if status == Status.ITERATION_LIMIT or status == Status.TIME_LIMIT:
-        without_gain = run.iteration - ws.best.gained_at
-        is_idle = without_gain > larger(_LONG_WITHOUT_GAIN, run.iteration // 2)
-        run.cause = Cause.NO_PROGRESS if is_idle else Cause.NONE
-    elif status != Status.EVALUATION_ERROR or run.failure != Status.EVALUATION_ERROR:
+    if status != Status.EVALUATION_ERROR or run.failure != Status.EVALUATION_ERROR:
         status, run.cause = Status.STALLED.value, run.failure_cause
     if run.cause == Cause.NO_DESCENT and not ws.model.has_given_derivatives:
         run.cause = Cause.NO_PROGRESS
@@ -140,28 +146,18 @@ def _return_best(ws: Workspace, status: int) -> None:
 
 @kernel
 def end_attempt(ws: Workspace, status: int) -> None:
-    run, out = ws.run, ws.run.output
-    run.stage = Stage.DONE
-    if status <= Status.ACCEPTABLE and ws.scaling.ignores_objective:
-        status, run.cause = Status.STALLED.value, Cause.NO_DESCENT
+    out = ws.run.output
+    ws.run.stage = Stage.DONE
     if status <= Status.UNBOUNDED or status == Status.STOPPED:
         _keep_verdict(ws, status)
     _drop_beaten_verdict(ws)
-    if out[Summary.STATUS] != Status.NOT_RUN and out[Summary.STATUS] != Status.INFEASIBLE:
-        return
-    is_new_best = ws.best.is_current or ws.best.gained_at >= run.iteration - ws.progress.iteration
-    if (
-        status == Status.STALLED
-        and not ws.scaling.ignores_objective
-        and (is_new_best or run.failure != Status.STALLED)
-    ):
-        run.failure, run.failure_cause = status, run.cause
-    elif status == Status.EVALUATION_ERROR and run.failure == Status.NOT_RUN:
-        run.failure = status
-    save_best(ws)
-    set_record(ws)
-    is_cut_short = status == Status.ITERATION_LIMIT or status == Status.TIME_LIMIT
-    if (is_cut_short or not _choose_next_attempt(ws, status)) and out[
-        Summary.STATUS
-    ] == Status.NOT_RUN:
-        _return_best(ws, status)
+    is_open = out[Summary.STATUS] == Status.NOT_RUN
+    if status == Status.ITERATION_LIMIT or status == Status.TIME_LIMIT:
+        if is_open:
+            _return_cut_short(ws, status)
+    elif is_open or out[Summary.STATUS] == Status.INFEASIBLE:
+        _note_failure(ws, status)
+        save_best(ws)
+        set_record(ws)
+        if (_is_final(ws, status) or not _choose_next_attempt(ws, status)) and is_open:
+            _return_best(ws, status)

@@ -6,13 +6,14 @@ monotone rule holds mu until its barrier problem is solved, and then hands back.
 
 import math
 
-from pdip_numba._native import copy, kernel, larger, larger_magnitude, smaller
+from pdip_numba._native import copy, dot, kernel, larger, larger_magnitude, smaller
 from pdip_numba.ipm._boundary import set_step_lengths
+from pdip_numba.ipm._codes import Phase
 from pdip_numba.ipm._newton import aim_at, refine_step, solve_for_change, solve_for_step
+from pdip_numba.ipm._progress import residual_norm
 from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._state import Step, Workspace
 from pdip_numba.ipm.penalty_barrier._errors import least_mu
-from pdip_numba.ipm.penalty_barrier._trial import trial_residual
 
 _SLOW_ITERATIONS = 6
 _SLOW_QUADRATIC_ITERATIONS = 30
@@ -20,6 +21,8 @@ _STEP_ACCURACY = 1e-8
 _MANY_BOUNDS = 100  # with fewer, an iteration saved does not repay the correctors' solves
 _MOST_CORRECTORS = 2
 _LONG_ENOUGH = 0.9
+_BLOCKED = 0.5  # the length of a step that the bounds have cut short
+_BARRIER_SHARE = 0.1  # of its predicted reduction, for all the bounds together
 _CENTRAL = 10.0  # a product within this factor of mu needs no correction
 
 
@@ -51,14 +54,16 @@ def may_adapt(ws: Workspace) -> bool:
 def _mu_for_blocked_step(ws: Workspace) -> float:
     """If bounds cut the last step short, a mu in keeping with the gain that it predicted."""
     step = ws.step
-    was_blocked = ws.progress.iteration > 0 and step.primal_length < 0.5 and step.backtracks == 0
-    if ws.progress.is_quadratic or not (was_blocked and uses(ws, Safeguard.UNBLOCKING)):
+    was_blocked = (
+        ws.progress.iteration > 0 and step.primal_length < _BLOCKED and step.backtracks == 0
+    )
+    if ws.control.phase == Phase.QUADRATIC or not (was_blocked and uses(ws, Safeguard.UNBLOCKING)):
         return 0.0
     # `ws.trial` is the point before. A gain that was bought with feasibility predicts nothing.
-    if ws.errors.residual > larger(2.0 * trial_residual(ws), 1e-6):
+    if ws.errors.residual > larger(2.0 * residual_norm(ws, ws.trial), 1e-6):
         return 0.0
     predicted = (ws.trial.f - ws.point.f) / step.primal_length
-    return smaller(0.1 * predicted / ws.bounds.count, 10.0 * ws.errors.average_product)
+    return smaller(_BARRIER_SHARE * predicted / ws.bounds.count, 10.0 * ws.errors.average_product)
 
 
 @kernel
@@ -72,10 +77,12 @@ def update_barrier(ws: Workspace) -> None:
         progress.slow_iterations += 1
         if error < 0.99 * progress.reference_error:
             progress.reference_error, progress.slow_iterations = error, 0
-        patience = _SLOW_QUADRATIC_ITERATIONS if progress.is_quadratic else _SLOW_ITERATIONS
+        patience = (
+            _SLOW_QUADRATIC_ITERATIONS if ws.control.phase == Phase.QUADRATIC else _SLOW_ITERATIONS
+        )
         if progress.slow_iterations >= patience and uses(ws, Safeguard.MONOTONE_FALLBACK):
             control.mu = larger(0.5 * errors.average_product, least_mu(ws))
-            control.adaptive = progress.is_quadratic = False
+            control.adaptive, control.phase = False, Phase.NEWTON
     else:
         control.mu = larger(control.mu, _mu_for_blocked_step(ws))
         while control.mu > least_mu(ws) and _barrier_problem_error(ws) <= 10.0 * control.mu:
@@ -98,6 +105,17 @@ def boundary_fraction(ws: Workspace) -> float:
 
 
 @kernel
+def _mu_for_warm_start(ws: Workspace, probe: Step) -> float:
+    """It begins near the old solution's bounds, and must keep its distance while they block it."""
+    average = ws.errors.average_product
+    if ws.progress.iteration > 0:
+        missing = 1.0 - smaller(1.0, smaller(ws.step.primal_length, ws.step.dual_length))
+        return 0.5 * missing * missing * average
+    predicted = -dot(ws.derivatives.gradient, probe.v) if probe.primal_length < _BLOCKED else 0.0
+    return smaller(_BARRIER_SHARE * predicted / ws.bounds.count, 1e3 * average)
+
+
+@kernel
 def _predict_mu(ws: Workspace, probe: Step) -> float:
     """The further a step aimed at mu = 0 gets, the smaller mu may be."""
     point, count, average = ws.point, ws.bounds.count, ws.errors.average_product
@@ -112,6 +130,8 @@ def _predict_mu(ws: Workspace, probe: Step) -> float:
     mu = larger(ratio * ratio * ratio, smaller(1e-3, average)) * average
     if ws.control.relaxation > 1e-4:  # the probe got far only because less was asked of the rows
         mu = average
+    if ws.run.is_warm:
+        mu = larger(mu, _mu_for_warm_start(ws, probe))
     return larger(larger(mu, _mu_for_blocked_step(ws)), least_mu(ws))
 
 
@@ -123,7 +143,9 @@ def compute_step(ws: Workspace, predict: bool) -> None:
         ws.control.mu = _predict_mu(ws, probe)
     aim_at(ws, step, ws.control.mu)
     if predict:  # allow for the second-order term, as far as the predictor really went
-        weight = 1.0 if ws.progress.is_quadratic else probe.primal_length * probe.dual_length
+        weight = (
+            1.0 if ws.control.phase == Phase.QUADRATIC else probe.primal_length * probe.dual_length
+        )
         for k in range(ws.bounds.count):
             step.target[k] -= weight * probe.d[k] * probe.z[k]
     ws.system.error = solve_for_step(ws, step, _STEP_ACCURACY)

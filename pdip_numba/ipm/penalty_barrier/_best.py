@@ -2,8 +2,8 @@
 
 import math
 
-from pdip_numba._native import Floats, kernel, larger, smaller
-from pdip_numba.ipm._codes import Summary
+from pdip_numba._native import Floats, address_of, copy, kernel, larger, smaller
+from pdip_numba.ipm._codes import Phase, Summary
 from pdip_numba.ipm._report import write_point
 from pdip_numba.ipm._state import Point, Workspace
 from pdip_numba.ipm.penalty_barrier._errors import acceptable_error, is_feasible
@@ -31,19 +31,42 @@ def _violation(ws: Workspace, point: Point) -> float:
 @kernel
 def forget_best(ws: Workspace) -> None:
     best = ws.best
-    best.is_current = best.is_feasible = False
-    best.objective = best.violation = best.record = math.inf
+    best.is_current = best.is_feasible = best.has_earlier = False
+    best.objective = best.violation = best.record = best.record_violation = math.inf
     best.gained_at, best.resumed_at = 0, -1
+
+
+@kernel
+def _write_iterate(ws: Workspace, out: Floats) -> None:
+    write_point(ws, out)
+    if ws.control.phase == Phase.RESTORATION:
+        out[Summary.OPTIMALITY] = math.nan
 
 
 @kernel
 def save_best(ws: Workspace) -> None:
     """Call this before the solver leaves a point for one that may be worse."""
     if ws.best.is_current:
-        write_point(ws, ws.best.output)
-        if ws.scaling.ignores_objective:
-            ws.best.output[Summary.OPTIMALITY] = math.nan
+        _write_iterate(ws, ws.best.output)
         ws.best.is_current = False
+
+
+@kernel(inline=True)
+def _dominates(objective: float, violation: float, other: float, other_violation: float) -> bool:
+    is_as_good = objective <= other and violation <= other_violation
+    return is_as_good and (objective < other or violation < other_violation)
+
+
+@kernel
+def _follow_latest(ws: Workspace, objective: float, violation: float, is_first: bool) -> None:
+    best = ws.best
+    if is_first or not _dominates(
+        best.latest_objective, best.latest_violation, objective, violation
+    ):
+        best.latest_objective, best.latest_violation, best.has_earlier = objective, violation, False
+    elif not best.has_earlier:
+        _write_iterate(ws, best.earlier)
+        best.has_earlier = True
 
 
 @kernel
@@ -51,7 +74,11 @@ def compare_with_best(ws: Workspace, point: Point) -> None:
     """`point` is the current one, or is about to be."""
     best, objective = ws.best, _signed(ws, point.values[0])
     violation = _violation(ws, point)
-    feasible = violation == 0.0 or is_feasible(ws, point, acceptable_error(ws))
+    _follow_latest(ws, objective, violation, address_of(point) == address_of(ws.point))
+    if ws.scaling.pending:  # the rows' units are not known yet
+        feasible = violation <= acceptable_error(ws)
+    else:
+        feasible = violation == 0.0 or is_feasible(ws, point, acceptable_error(ws))
     if feasible:
         is_better = not best.is_feasible or objective <= best.objective
         is_notable = not best.is_feasible or objective < best.objective - _NOTABLE_GAIN * abs(
@@ -78,8 +105,28 @@ def is_all_but_optimal(ws: Workspace) -> bool:
 @kernel
 def set_record(ws: Workspace) -> None:
     """No later success may be worse than the best point so far."""
-    if ws.best.is_feasible:
-        ws.best.record, ws.best.record_violation = ws.best.objective, ws.best.violation
+    best = ws.best
+    best.record = best.objective if best.is_feasible else math.inf
+    best.record_violation = best.violation
+
+
+@kernel
+def write_cut_short(ws: Workspace) -> None:
+    """The last iterate, unless an earlier one dominates it or an earlier attempt ended better."""
+    best, out = ws.best, ws.run.output
+    objective, violation = best.latest_objective, best.latest_violation
+    if best.record < math.inf:
+        has_improved = objective < best.record and is_feasible(ws, ws.point, acceptable_error(ws))
+    else:
+        has_improved = violation < best.record_violation
+    is_beaten = _dominates(best.objective, best.violation, objective, violation)
+    if is_beaten or (ws.run.attempt > 0 and not has_improved):
+        save_best(ws)
+        copy(best.output, out)
+    elif best.has_earlier:
+        copy(best.earlier, out)
+    else:
+        _write_iterate(ws, out)
 
 
 @kernel
@@ -106,7 +153,7 @@ def shortfall(ws: Workspace) -> float:
 
 @kernel
 def _scaled_violation(ws: Workspace, output: Floats) -> float:
-    """The Euclidean norm that the penalty phase minimises, at the point in an output vector."""
+    """The Euclidean norm that the restoration phase minimises, at the point in an output vector."""
     n, m, total = ws.model.variables, ws.model.rows, 0.0
     for i in range(m):
         c = output[Summary.SIZE + 2 * n + m + i] * ws.scaling.rows[i]

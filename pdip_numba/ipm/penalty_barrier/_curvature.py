@@ -5,16 +5,16 @@ import math
 from pdip_numba._native import Outcome, dot, fill, kernel, larger
 from pdip_numba.ipm._assembly import sum_barrier_terms
 from pdip_numba.ipm._boundary import set_step_lengths
-from pdip_numba.ipm._codes import Status, Summary
+from pdip_numba.ipm._codes import Phase, Status, Summary
 from pdip_numba.ipm._evaluation import evaluate_hessian_by, is_fixed
 from pdip_numba.ipm._newton import factorize, has_right_inertia, solve_system
-from pdip_numba.ipm._progress import length_norm
+from pdip_numba.ipm._progress import length_norm, residual_norm
 from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._state import Workspace
 from pdip_numba.ipm.penalty_barrier._errors import least_mu, resolution
 from pdip_numba.ipm.penalty_barrier._merit import judge_by_lagrangian, merit, merit_noise
 from pdip_numba.ipm.penalty_barrier._regularization import correct_inertia
-from pdip_numba.ipm.penalty_barrier._trial import accept_trial, place_trial, trial_residual
+from pdip_numba.ipm.penalty_barrier._trial import accept_trial, place_trial
 
 _POWER_STEPS = 30
 _HALVINGS = 20
@@ -70,11 +70,13 @@ def _find_direction(ws: Workspace) -> float:
 @kernel
 def _load_true_curvature(ws: Workspace) -> bool:
     """Make the Hessian one that can show a saddle point. False if there is no need, or no way."""
-    model, is_flat = ws.model, ws.scaling.is_flat and not ws.control.penalty_phase
+    model, is_flat = ws.model, ws.scaling.is_flat and ws.control.phase != Phase.RESTORATION
     if not ws.control.quasi_newton:
         # A last step that needed no shift has already shown the curvature near here to be right.
         is_in_doubt = (
-            ws.system.delta > 0.0 or ws.progress.iteration == 0 or ws.control.penalty_phase
+            ws.system.delta > 0.0
+            or ws.progress.iteration == 0
+            or ws.control.phase == Phase.RESTORATION
         )
         return is_in_doubt and not is_flat
     if is_flat:
@@ -128,7 +130,7 @@ def escape_saddle(ws: Workspace) -> bool:
         if not predicted > worthwhile or ws.run.interruption != Outcome.OK:
             break
         if place_trial(ws, step, length) and merit(ws, ws.trial) <= start - predicted:
-            if control.penalty_phase or trial_residual(ws) <= 0.1 * length:
+            if control.phase == Phase.RESTORATION or residual_norm(ws, ws.trial) <= 0.1 * length:
                 escape_to_trial(ws)
                 return True
         step.primal_length *= 0.5

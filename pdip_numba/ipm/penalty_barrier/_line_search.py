@@ -4,13 +4,14 @@ import math
 
 from pdip_numba._native import Outcome, copy, kernel, larger, smaller
 from pdip_numba.ipm._boundary import set_step_lengths, step_to_boundary
+from pdip_numba.ipm._codes import Phase
 from pdip_numba.ipm._newton import solve_for_step
-from pdip_numba.ipm._progress import relative_length
+from pdip_numba.ipm._progress import relative_length, residual_norm
 from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._state import Workspace
 from pdip_numba.ipm.penalty_barrier._barrier import boundary_fraction
 from pdip_numba.ipm.penalty_barrier._merit import merit, merit_noise
-from pdip_numba.ipm.penalty_barrier._trial import place_trial, trial_residual
+from pdip_numba.ipm.penalty_barrier._trial import place_trial
 
 _SUFFICIENT_DECREASE = 1e-4
 _MOST_BACKTRACKS = 50
@@ -28,7 +29,8 @@ _SHORTEST = 1e-13  # of a variable's size
 @kernel(inline=True)
 def _rows_bent(ws: Workspace) -> bool:
     is_possible = ws.model.nonlinear_rows > 0 and ws.step.backtracks <= _MOST_CORRECTED_BACKTRACKS
-    has_grown = trial_residual(ws) > 2.0 * ws.errors.residual
+    has_grown = residual_norm(ws, ws.trial) > 2.0 * ws.errors.residual
+    has_grown |= ws.control.phase == Phase.RESTORATION
     return is_possible and has_grown and uses(ws, Safeguard.CORRECTION)
 
 
@@ -41,7 +43,7 @@ def _correct_for_curvature(ws: Workspace, highest_merit: float) -> bool:
     copy(step.y, corrected.y)
     length, residual = step.primal_length, math.inf
     for _ in range(_FIRST_CORRECTIONS if step.backtracks == 0 else 1):
-        before, residual = residual, trial_residual(ws)
+        before, residual = residual, residual_norm(ws, ws.trial)
         if not residual < 0.99 * before:
             break
         for i in range(len(point.c)):
@@ -86,7 +88,7 @@ def _extend(ws: Workspace, start: float, slope: float, best: float) -> None:
 
     Where calls are dear, go straight to the least of a parabola, and only if that is far.
     """
-    step, longest, residual = ws.step, _longest_extension(ws), trial_residual(ws)
+    step, longest, residual = ws.step, _longest_extension(ws), residual_norm(ws, ws.trial)
     while True:
         factor = _EXTENSION
         if ws.control.quasi_newton:
@@ -99,10 +101,10 @@ def _extend(ws: Workspace, start: float, slope: float, best: float) -> None:
             return
         ws.trial, ws.probe = ws.probe, ws.trial
         value = merit(ws, ws.trial) if place_trial(ws, step, longer) else math.inf
-        if not (value < best and trial_residual(ws) <= larger(residual, 1e-10)):
+        if not (value < best and residual_norm(ws, ws.trial) <= larger(residual, 1e-10)):
             ws.trial, ws.probe = ws.probe, ws.trial
             return
-        best, residual, step.primal_length = value, trial_residual(ws), longer
+        best, residual, step.primal_length = value, residual_norm(ws, ws.trial), longer
 
 
 @kernel(inline=True)

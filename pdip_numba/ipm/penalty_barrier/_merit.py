@@ -1,14 +1,14 @@
 """The augmented-Lagrangian merit function of the barrier problem.
 
-With ``r = c - s`` and ``B = f - mu sum(ln d)``, it is
-
-    B + (y + dy)'r + sigma |r|^2 / 2                                    in the Newton phase,
-    B + yE'r + |r|^2 / (2 rho) + |r + rho (yE - y)|^2 / (2 rho)         in the penalty phase.
+With ``r = c - s`` and ``B = f - mu sum(ln d)``, it is ``B + yE'r + sigma |r|^2 / 2``. In the Newton
+phase ``yE = y + dy``, and sigma is large enough for descent. In the restoration phase there is no
+f, ``yE = 0`` and ``sigma = 1 / rho``.
 """
 
 import math
 
 from pdip_numba._native import Floats, copy, dot, kernel, larger, smaller
+from pdip_numba.ipm._codes import Phase
 from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._state import Point, Workspace
 
@@ -31,11 +31,7 @@ def merit(ws: Workspace, point: Point) -> float:
     total = 0.0
     for i in range(len(point.c)):
         r = point.c[i] - point.v[n + i]
-        if control.penalty_phase:
-            shifted = r + control.rho * (control.estimate[i] - point.y[i])
-            total += control.estimate[i] * r + (r * r + shifted * shifted) / (2.0 * control.rho)
-        else:
-            total += (control.estimate[i] + 0.5 * control.sigma * r) * r
+        total += (control.estimate[i] + 0.5 * control.sigma * r) * r
     if point.logarithms != point.logarithms:
         point.logarithms = _sum_of_logs(point.d[: ws.bounds.count])
     return point.f - control.mu * point.logarithms + total
@@ -65,16 +61,12 @@ def merit_slope(ws: Workspace) -> float:
         slope -= control.mu * step.d[k] * ws.system.inverse_distance[k]
     for i in range(len(point.c)):
         r, change = point.c[i] - point.v[n + i], step.row_rhs[i] + control.row_rho[i] * step.y[i]
-        if control.penalty_phase:
-            shifted = r + control.rho * (control.estimate[i] - point.y[i])
-            slope += (r * change + shifted * step.row_rhs[i]) / control.rho
-        else:
+        if control.phase != Phase.RESTORATION:
             control.estimate[i] = point.y[i] + step.y[i]
-            gain -= r * change
+        gain -= r * change
         slope += control.estimate[i] * change
-    if control.penalty_phase:
-        return slope
-    _choose_sigma(ws, slope, gain)
+    if control.phase != Phase.RESTORATION:
+        _choose_sigma(ws, slope, gain)
     return slope - control.sigma * gain
 
 
@@ -87,6 +79,6 @@ def merit_noise(ws: Workspace) -> float:
 @kernel
 def judge_by_lagrangian(ws: Workspace) -> None:
     """In the Newton phase, make the merit the barrier problem's Lagrangian."""
-    if not ws.control.penalty_phase:
+    if ws.control.phase != Phase.RESTORATION:
         copy(ws.point.y, ws.control.estimate)
         ws.control.sigma = 0.0

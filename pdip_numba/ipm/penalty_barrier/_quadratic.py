@@ -9,6 +9,7 @@ import math
 
 from pdip_numba._native import dot, fill, kernel, larger, smaller
 from pdip_numba.ipm._assembly import subtract_hessian_product
+from pdip_numba.ipm._codes import Phase
 from pdip_numba.ipm._newton import factorize, solve_system
 from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._state import Workspace
@@ -54,9 +55,9 @@ def recognize_quadratic_program(ws: Workspace) -> None:
     if model.rows == 0:
         return
     is_exact = model.exact_hessian and model.derivative_noise == 0.0 and model.kinks == 0
-    if is_cold and is_exact and ws.system.delta == 0.0 and uses(ws, Safeguard.PROGRAM):
-        ws.progress.is_quadratic = _matches_quadratic_model(ws)
-        if ws.progress.is_quadratic:
+    if is_cold and is_exact and ws.system.delta == 0.0 and uses(ws, Safeguard.QUADRATIC):
+        if _matches_quadratic_model(ws):
+            ws.control.phase = Phase.QUADRATIC
             reset_rho(ws)
 
 
@@ -64,23 +65,19 @@ def recognize_quadratic_program(ws: Workspace) -> None:
 def take_whole_step(ws: Workspace) -> bool:
     """Without a search. False, with x unmoved, if that shows the problem not to be a program."""
     step = ws.step
-    ws.progress.is_quadratic = (
-        ws.system.delta == 0.0
-        and place_trial(ws, step, step.primal_length)
-        and _matches_quadratic_model(ws)
-    )
-    if ws.progress.is_quadratic:
-        step.backtracks = 0
-        accept_trial(ws)
-    elif ws.control.penalty_phase:
-        ws.control.adaptive = False
-    return ws.progress.is_quadratic
+    is_placed = ws.system.delta == 0.0 and place_trial(ws, step, step.primal_length)
+    if not (is_placed and _matches_quadratic_model(ws)):
+        ws.control.phase = Phase.NEWTON
+        return False
+    step.backtracks = 0
+    accept_trial(ws)
+    return True
 
 
 @kernel(inline=True)
 def start_is_off_centre(ws: Workspace) -> bool:
     was_blocked = smaller(ws.step.primal_length, ws.step.dual_length) < _BLOCKED
-    return ws.progress.is_quadratic and ws.progress.iteration == 1 and was_blocked
+    return ws.control.phase == Phase.QUADRATIC and ws.progress.iteration == 1 and was_blocked
 
 
 @kernel
@@ -104,7 +101,7 @@ def _aim_variables(ws: Workspace) -> float:
 
 
 @kernel
-def _aim_multipliers(ws: Workspace, margin: float, least_multiplier: float) -> None:
+def _aim_multipliers(ws: Workspace, margin: float) -> None:
     """Fit y to the gradient. Each z takes what is left of that, and as much again as the most."""
     system, point, step, bounds, n = ws.system, ws.point, ws.step, ws.bounds, ws.model.variables
     fill(system.rhs, 0.0)
@@ -114,7 +111,7 @@ def _aim_multipliers(ws: Workspace, margin: float, least_multiplier: float) -> N
     solve_system(ws, 1e-4)
     for i in range(len(step.y)):
         step.y[i] = system.solution[n + i] - point.y[i]
-    multiplier = least_multiplier
+    multiplier = 1.0
     for k in range(bounds.count):
         multiplier = larger(multiplier, abs(system.solution[bounds.index[k]]))
     for k in range(bounds.count):
@@ -125,12 +122,12 @@ def _aim_multipliers(ws: Workspace, margin: float, least_multiplier: float) -> N
 
 
 @kernel
-def move_to_centre(ws: Workspace, least_multiplier: float) -> bool:
+def move_to_centre(ws: Workspace) -> bool:
     """Go to a start after Mehrotra's, whose d and z suit the size of the solution."""
     fill(ws.system.barrier, 0.0)
     if not factorize(ws, 1.0):
         return False
-    _aim_multipliers(ws, _aim_variables(ws), least_multiplier)
+    _aim_multipliers(ws, _aim_variables(ws))
     ws.step.primal_length = ws.step.dual_length = 1.0
     ws.system.delta = 0.0
     ws.progress.best_residual = ws.progress.reference_error = math.inf

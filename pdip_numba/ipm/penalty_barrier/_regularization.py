@@ -1,7 +1,9 @@
 """The shifts on the diagonal of the Newton system: delta on the Hessian, rho on the rows."""
 
+import math
+
 from pdip_numba._native import Outcome, fill, kernel, larger, larger_magnitude, max_norm, smaller
-from pdip_numba.ipm._assembly import has_stiff_rows
+from pdip_numba.ipm._codes import Phase
 from pdip_numba.ipm._evaluation import is_fixed
 from pdip_numba.ipm._newton import can_rescue, factorize, factorize_with, has_right_inertia
 from pdip_numba.ipm._safeguards import Safeguard, uses
@@ -10,10 +12,10 @@ from pdip_numba.ipm.penalty_barrier._errors import least_mu
 from pdip_numba.ipm.penalty_barrier._sizes import variable_share
 
 FIRST_DELTA = 1e-4
+_LEAST_DELTA = 1e-20
 _LARGEST_DELTA = 1e30
 _LEAST_RHO = 1e-20
-_MANY_BACKTRACKS = 6
-_SOFTENING = 1e-8  # leaves an active row as stiff as an equality usually is
+_MANY_BACKTRACKS = 3
 _RELAXATION = 1e-3  # times |r| / |y|, so that y may grow a thousandfold in one step
 
 
@@ -32,7 +34,7 @@ def _usual_rho(ws: Workspace) -> float:
 def reset_regularization(ws: Workspace) -> None:
     control = ws.control
     ws.system.delta, ws.system.floor = 0.0, _usual_floor(ws)
-    ws.system.perturbation = ws.system.softening = control.least_delta = control.last_delta = 0.0
+    ws.system.perturbation = control.least_delta = control.last_delta = 0.0
     reset_rho(ws)
 
 
@@ -47,25 +49,8 @@ def reset_rho(ws: Workspace) -> None:
 def next_delta(ws: Workspace, delta: float) -> float:
     last = ws.control.last_delta
     if delta == 0.0:
-        return FIRST_DELTA if last == 0.0 else larger(last / 3.0, 1e-20)
+        return FIRST_DELTA if last == 0.0 else larger(last / 3.0, _LEAST_DELTA)
     return delta * (100.0 if last == 0.0 else 8.0)
-
-
-@kernel
-def _passes_if_softened(ws: Workspace) -> bool:
-    """An active row's huge W rounds away the curvature beside it, and the inertia is then chance.
-
-    Softer rows can only let negative curvature through, so a right inertia with them is right.
-    """
-    system = ws.system
-    if not (has_stiff_rows(ws, _SOFTENING) and uses(ws, Safeguard.SOFTENING)):
-        return False
-    before = system.softening
-    system.softening = _SOFTENING - before
-    if factorize(ws, 0.0) and has_right_inertia(ws):
-        return True
-    system.softening = before
-    return False
 
 
 @kernel
@@ -76,10 +61,8 @@ def correct_inertia(ws: Workspace, delta: float) -> bool:
             if delta > 0.0:
                 ws.control.last_delta = delta
             return True
-        if delta == 0.0 and _passes_if_softened(ws):
-            return True
         # In what has been convex so far, the fault is more likely a fixed order's rounding.
-        if delta == 0.0 and ws.progress.is_quadratic and can_rescue(ws):
+        if delta == 0.0 and ws.control.phase == Phase.QUADRATIC and can_rescue(ws):
             if factorize_with(ws, ws.system.rescue) and has_right_inertia(ws):
                 return True
         delta = next_delta(ws, delta)
@@ -87,10 +70,22 @@ def correct_inertia(ws: Workspace, delta: float) -> bool:
 
 
 @kernel
+def factorize_for_step(ws: Workspace, delta: float) -> bool:
+    """Where the violation is not convex, Gauss-Newton steps restore feasibility far sooner than
+    shifted Newton steps do, since the shift grows with the residual."""
+    if ws.control.phase == Phase.RESTORATION and not ws.control.quasi_newton:
+        if factorize(ws, delta) and has_right_inertia(ws):
+            return True
+        fill(ws.derivatives.hessian, 0.0)
+        ws.control.hessian_age = math.inf
+    return correct_inertia(ws, delta)
+
+
+@kernel
 def choose_rho(ws: Workspace) -> None:
     """In the Newton phase, the relaxation vanishes with the residual, and so costs no speed."""
     control = ws.control
-    if control.penalty_phase:
+    if control.phase == Phase.RESTORATION:
         fill(control.row_rho, control.rho)
         return
     common = control.relaxation * ws.errors.residual
@@ -99,7 +94,7 @@ def choose_rho(ws: Workspace) -> None:
     for i in range(len(control.row_rho)):
         # An inequality's slack already keeps the matrix regular. A rho would soften the row, and
         # let through negative curvature that it holds back; only a program has none.
-        needs_rho = ws.progress.is_quadratic or is_fixed(ws, ws.model.variables + i)
+        needs_rho = ws.control.phase == Phase.QUADRATIC or is_fixed(ws, ws.model.variables + i)
         control.row_rho[i] = larger(control.least_rho[i] if needs_rho else _LEAST_RHO, common)
 
 
@@ -136,11 +131,13 @@ def _keep_shifts_negligible(ws: Workspace) -> None:
     """Shrink the fixed shifts while the error that they leave is what limits progress."""
     system, control, errors, step, n = ws.system, ws.control, ws.errors, ws.step, ws.model.variables
     # Where a program's solutions are unbounded, only the floor stops the barrier driving x off.
-    harmless = larger(least_mu(ws), 1e-3 * control.mu if ws.progress.is_quadratic else 0.0)
+    harmless = larger(
+        least_mu(ws), 1e-3 * control.mu if ws.control.phase == Phase.QUADRATIC else 0.0
+    )
     wanted = 1e-3 * larger(errors.stationarity, harmless) / _weighted_length(ws)
     most = smaller(_usual_floor(ws), 100.0 * system.floor)
     system.floor = larger(smaller(most, wanted), larger(0.01 * system.floor, 1e-40))
-    if control.penalty_phase or step.primal_length <= 0.1:
+    if step.primal_length <= 0.1:
         return
     # Row by row, since small shifts on all of them would upset a fixed pivot order.
     negligible = larger(3e-3 * errors.primal, 0.1 * ws.settings.tol)
@@ -155,12 +152,24 @@ def _keep_shifts_negligible(ws: Workspace) -> None:
 
 
 @kernel
+def _adapt_damping(ws: Workspace) -> None:
+    """Levenberg and Marquardt's rule: more after a short step, and less after a full one."""
+    step = ws.step
+    cuts = larger(smaller(step.backtracks, 4), 1 if step.primal_length < 0.5 else 0)
+    ws.control.least_delta = larger(ws.system.delta * (3.0**cuts if cuts else 0.1), _LEAST_DELTA)
+    ws.system.floor = smaller(_usual_floor(ws), ws.control.least_delta)
+
+
+@kernel
 def adapt_regularization(ws: Workspace) -> None:
     """Learn from the step just found."""
+    if ws.control.phase == Phase.RESTORATION:
+        _adapt_damping(ws)
+        return
     ws.control.least_delta = 0.0
     if uses(ws, Safeguard.DAMPING):
         _damp_after_backtracking(ws)
-    if uses(ws, Safeguard.RELAXATION) and not ws.progress.is_quadratic:
+    if uses(ws, Safeguard.RELAXATION) and ws.control.phase != Phase.QUADRATIC:
         _relax_after_short_step(ws)
     is_trusted = ws.step.backtracks == 0 and ws.system.error < 1e-6
     if is_trusted and uses(ws, Safeguard.VANISHING_REGULARIZATION):

@@ -3,6 +3,7 @@
 import math
 
 from pdip_numba._native import Floats, kernel, larger, larger_magnitude, smaller
+from pdip_numba.ipm._codes import Phase
 from pdip_numba.ipm._evaluation import evaluate_hessian, scale_first_derivatives
 from pdip_numba.ipm._progress import slope_norm
 from pdip_numba.ipm._state import Workspace
@@ -127,7 +128,7 @@ def adapt_scaling(ws: Workspace) -> None:
     if ws.scaling.enlarged_rows > 0:
         _shrink_enlarged_rows(ws)
     scale = abs(ws.scaling.objective)
-    if scale != 1.0 and not ws.control.penalty_phase:
+    if scale != 1.0 and ws.control.phase != Phase.RESTORATION:
         slope = slope_norm(ws, ws.derivatives.gradient)
         if scale < 1.0 and slope < _FADED_GRADIENT:
             _scale_objective(ws, 1.0 / larger(scale, _FADED_GRADIENT))

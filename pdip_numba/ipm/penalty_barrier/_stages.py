@@ -2,9 +2,9 @@
 
 import math
 
-from pdip_numba._native import Outcome, clear, fill, kernel, larger, max_norm
+from pdip_numba._native import Outcome, clear, fill, kernel, larger
 from pdip_numba.ipm._assembly import assemble_reduced_system, sum_barrier_terms
-from pdip_numba.ipm._codes import CARRY_ON, RUNNING, Approach, Cause, Moment, Stage, Status
+from pdip_numba.ipm._codes import CARRY_ON, RUNNING, Approach, Cause, Moment, Phase, Stage, Status
 from pdip_numba.ipm._evaluation import (
     evaluate_first_derivatives,
     evaluate_hessian,
@@ -25,20 +25,10 @@ from pdip_numba.ipm.penalty_barrier._barrier import (
 )
 from pdip_numba.ipm.penalty_barrier._best import compare_with_best, save_best, set_record
 from pdip_numba.ipm.penalty_barrier._curvature import escape_saddle, may_escape
-from pdip_numba.ipm.penalty_barrier._divergence import judge_divergence
 from pdip_numba.ipm.penalty_barrier._errors import measure_errors
+from pdip_numba.ipm.penalty_barrier._infeasibility import is_violated, needs_restoration
 from pdip_numba.ipm.penalty_barrier._line_search import armijo_search
-from pdip_numba.ipm.penalty_barrier._linear_conflict import (
-    judge_rows_of_program,
-    start_least_squares,
-)
 from pdip_numba.ipm.penalty_barrier._merit import merit_slope
-from pdip_numba.ipm.penalty_barrier._penalty import (
-    enter_newton_phase,
-    enter_penalty_phase,
-    newton_phase_is_stuck,
-    steer_penalty_phase,
-)
 from pdip_numba.ipm.penalty_barrier._quadratic import (
     move_to_centre,
     recognize_quadratic_program,
@@ -49,20 +39,29 @@ from pdip_numba.ipm.penalty_barrier._regularization import (
     FIRST_DELTA,
     adapt_regularization,
     choose_rho,
-    correct_inertia,
+    factorize_for_step,
     next_delta,
     reset_regularization,
 )
+from pdip_numba.ipm.penalty_barrier._restoration import (
+    enter_restoration,
+    is_restored,
+    leave_restoration,
+    update_restoration,
+)
 from pdip_numba.ipm.penalty_barrier._scaling import adapt_scaling, choose_scaling
 from pdip_numba.ipm.penalty_barrier._start import (
-    estimate_multipliers,
     loosen_warm_start,
     review_sizes,
     start_slacks_and_bounds,
     start_variables,
 )
 from pdip_numba.ipm.penalty_barrier._trial import accept_trial, place_trial
-from pdip_numba.ipm.penalty_barrier._variable_sizes import adapt_sizes
+from pdip_numba.ipm.penalty_barrier._variable_sizes import (
+    adapt_sizes,
+    enlarge_denied_units,
+    equilibrate,
+)
 from pdip_numba.ipm.penalty_barrier._verdict import judge
 
 _COLD_MU = 0.1
@@ -86,7 +85,8 @@ def start(ws: Workspace) -> bool:
         fill(ws.sizes.largest_effect, 0.0)
     ws.progress.reference_error = ws.progress.best_error = ws.progress.acceptable_error = math.inf
     control.mu = _WARM_MU if run.is_warm else _RESTART_MU if run.attempt else _COLD_MU
-    control.adaptive, control.penalty_phase, control.defers_errors = may_adapt(ws), False, False
+    control.adaptive, control.sigma = may_adapt(ws), 0.0
+    ws.progress.best_residual = ws.progress.target = math.inf
     if ws.settings.mu_init > 0.0 and run.attempt == 0 and not run.is_warm:
         control.mu, control.adaptive = ws.settings.mu_init, False
     reset_regularization(ws)
@@ -100,6 +100,9 @@ def _finish_start(ws: Workspace) -> bool:
     if ws.run.attempt == 0 and review_sizes(ws):
         if not (evaluate_values(ws, ws.point) and evaluate_first_derivatives(ws)):
             return False
+    if consult_plug_ins(ws, Moment.BEFORE_SCALING) == RUNNING:
+        if not evaluate_first_derivatives(ws):
+            return False
     ws.progress.first_objective = ws.point.values[0]
     choose_scaling(ws)
     start_slacks_and_bounds(ws)
@@ -107,14 +110,9 @@ def _finish_start(ws: Workspace) -> bool:
         ws.run.stage = Stage.START
         return False
     ws.scaling.pending = False
-    measure_progress(ws)
-    enter_newton_phase(ws)
     if ws.run.is_warm:
         loosen_warm_start(ws, _RESUMED_MU if ws.run.attempt and ws.best.is_feasible else math.inf)
         return evaluate_values(ws, ws.point) and evaluate_first_derivatives(ws)
-    has_use = ws.model.nonlinear_rows > 0 and not ws.scaling.is_flat and max_norm(ws.point.y) == 0.0
-    if has_use and uses(ws, Safeguard.STARTING_MULTIPLIERS):
-        estimate_multipliers(ws)
     return True
 
 
@@ -162,18 +160,23 @@ def _evaluate_derivatives(ws: Workspace) -> bool:
 @kernel
 def examine(ws: Workspace) -> int:
     """Evaluate the derivatives and the errors. Returns a `Status`, or RUNNING."""
+    if ws.control.phase == Phase.RESTORATION and is_restored(ws):
+        leave_restoration(ws)
     if not _evaluate_derivatives(ws):
+        if ws.scaling.pending:
+            ws.bounds.count = 0
         measure_progress(ws)
         ws.run.cause, ws.errors.dual = Cause.NOT_FINITE, math.nan
+        if ws.progress.iteration == 0 and ws.run.interruption == Outcome.OK:
+            compare_with_best(ws, ws.point)  # no success may be worse, derivatives or none
         return Status.EVALUATION_ERROR
     if uses(ws, Safeguard.RESCALING):
         adapt_sizes(ws)
         adapt_scaling(ws)
     form_lagrangian_gradient(ws)
-    if ws.control.defers_errors:
-        return judge_divergence(ws)
     measure_progress(ws)
     measure_errors(ws)
+    enlarge_denied_units(ws)
     if ws.progress.iteration == 0:
         compare_with_best(ws, ws.point)
         if ws.run.attempt == 0:
@@ -183,32 +186,29 @@ def examine(ws: Workspace) -> int:
 
 
 @kernel
-def _switch_to_penalty_phase(ws: Workspace) -> None:
-    if enter_penalty_phase(ws):  # which may have changed the multipliers
-        choose_rho(ws)
-        evaluate_hessian(ws)
-        form_lagrangian_gradient(ws)
-        measure_progress(ws)
+def _begin_restoration(ws: Workspace) -> None:
+    if not (is_violated(ws) and uses(ws, Safeguard.RESTORATION)):
+        return
+    enter_restoration(ws)
+    choose_rho(ws)
+    evaluate_hessian(ws)
+    form_lagrangian_gradient(ws)
+    measure_progress(ws)
+    measure_errors(ws)
+    if uses(ws, Safeguard.EQUILIBRATION):
+        equilibrate(ws, 1.0)  # Marquardt's scaling of the damping
 
 
 @kernel
-def _choose_subproblem(ws: Workspace) -> int:
-    """Set the phase, mu and rho. Returns a `Status`, or RUNNING."""
-    if ws.progress.is_quadratic:
-        status = judge_rows_of_program(ws)
-        if status != RUNNING:
-            return status
-    elif ws.control.penalty_phase:
-        if steer_penalty_phase(ws):
-            return Status.INFEASIBLE
-    elif newton_phase_is_stuck(ws) or (
-        ws.run.approach == Approach.PENALTY_FIRST and ws.progress.iteration == 0
-    ):
-        _switch_to_penalty_phase(ws)
+def _choose_subproblem(ws: Workspace) -> None:
+    """Set the phase, mu and rho."""
+    if ws.control.phase != Phase.RESTORATION:
+        is_first = ws.run.approach == Approach.CAUTIOUS and ws.progress.iteration == 0
+        if needs_restoration(ws) or is_first:
+            _begin_restoration(ws)
     choose_rho(ws)
-    if not (ws.control.penalty_phase or ws.kinks.is_wanted):
+    if ws.control.phase != Phase.RESTORATION and not ws.kinks.is_wanted:
         update_barrier(ws)
-    return RUNNING
 
 
 @kernel
@@ -223,7 +223,7 @@ def _rescue_step(ws: Workspace, predict: bool) -> None:
         compute_step(ws, predict)
         if system.error <= _TRUSTED_ERROR:
             return
-    system.perturbation = system.softening = 0.0
+    system.perturbation = 0.0
     assemble_reduced_system(ws)
     if factorize_with(ws, system.rescue):
         compute_step(ws, predict)
@@ -237,14 +237,14 @@ def _find_step(ws: Workspace, predict: bool) -> bool:
     system, delta = ws.system, ws.control.least_delta
     sum_barrier_terms(ws)
     for _ in range(_MOST_SHIFTS):
-        if not correct_inertia(ws, delta):
+        if not factorize_for_step(ws, delta):
             return False
         compute_step(ws, predict)
         if not system.error <= _USABLE_ERROR and can_rescue(ws):
             _rescue_step(ws, predict)
         if system.error <= _USABLE_ERROR:
             return True
-        delta, system.softening = next_delta(ws, system.delta), 0.0
+        delta = next_delta(ws, system.delta)
     return system.error <= 1.0
 
 
@@ -258,7 +258,7 @@ def _descend(ws: Workspace) -> int:
             ws.run.cause = Cause.SINGULAR
             return Status.STALLED
         is_corrected = lengthen_step(ws) or predict
-        if ws.progress.is_quadratic and take_whole_step(ws):
+        if ws.control.phase == Phase.QUADRATIC and take_whole_step(ws):
             adapt_regularization(ws)
             return RUNNING
         slope = merit_slope(ws)
@@ -281,30 +281,23 @@ def _descend(ws: Workspace) -> int:
                 recognize_quadratic_program(ws)
             adapt_regularization(ws)
             accept_trial(ws)
+            if control.phase == Phase.RESTORATION:
+                update_restoration(ws)
             return RUNNING
         control.least_delta = larger(100.0 * ws.system.delta, FIRST_DELTA)
-        if failures == 2 and not control.penalty_phase:
-            _switch_to_penalty_phase(ws)
+        if failures == 2 and control.phase != Phase.RESTORATION:
+            _begin_restoration(ws)
     ws.run.cause = Cause.NO_DESCENT
     return Status.STALLED
-
-
-@kernel(inline=True)
-def _recentre(ws: Workspace) -> bool:
-    """Early in a program's attempt, a move to a central start takes the place of a step."""
-    if ws.progress.iteration == 0 and ws.run.rows_conflict and ws.scaling.ignores_objective:
-        return start_least_squares(ws)
-    return start_is_off_centre(ws) and move_to_centre(ws, 1.0)
 
 
 @kernel
 def take_step(ws: Workspace, status: int) -> int:
     """Move to the next point, even from a stationary one if it is a saddle. Returns the status."""
     if status == RUNNING:
-        if _recentre(ws):
+        if start_is_off_centre(ws) and move_to_centre(ws):
             return RUNNING
-        status = _choose_subproblem(ws)
-    if status == RUNNING:
+        _choose_subproblem(ws)
         status = _descend(ws)
         if status != Status.ACCEPTABLE:  # a plug-in's, which may be a saddle like any other
             return status

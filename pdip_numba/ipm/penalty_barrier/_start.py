@@ -2,16 +2,14 @@
 
 import math
 
-from pdip_numba._native import Floats, Outcome, copy, fill, kernel, larger, max_norm, smaller
-from pdip_numba.ipm._assembly import sum_barrier_terms
+from pdip_numba._native import Floats, Outcome, copy, fill, kernel, larger, smaller
 from pdip_numba.ipm._codes import Approach, Summary
 from pdip_numba.ipm._evaluation import evaluate_hessian, evaluate_values, form_lagrangian_gradient
 from pdip_numba.ipm._inputs import list_bounds
-from pdip_numba.ipm._newton import factorize, solve_system
 from pdip_numba.ipm._progress import measure_progress
 from pdip_numba.ipm._state import Workspace
 from pdip_numba.ipm.penalty_barrier._best import is_all_but_optimal
-from pdip_numba.ipm.penalty_barrier._variable_sizes import doubt_sizes, guess_sizes
+from pdip_numba.ipm.penalty_barrier._variable_sizes import doubt_sizes, guess_sizes, reset_sizes
 
 _COLD_MARGIN = 0.01
 _CLEAR_MARGIN = 1e-8  # a start this far inside its bounds is not just on them
@@ -19,10 +17,7 @@ _SLIGHT_NUDGE = 1e-3
 _WARM_MARGIN = 1e-10
 _LARGEST_PRODUCT = 100.0  # of a bound's distance and multiplier, so that far bounds weigh little
 _BARRIER_WEIGHT = 10.0  # of all the bounds together, at most, beside the objective
-_LARGEST_ESTIMATE = 1e3
-_FAR = (
-    1.0  # a change of a function, relative to its value, that no push inside the bounds should make
-)
+_FAR = 1.0  # a relative change of a function, that no push inside the bounds should make
 
 
 @kernel(inline=True)
@@ -73,7 +68,7 @@ def start_variables(ws: Workspace) -> None:
     elif approach == Approach.FROM_BEST or is_all_but_optimal(ws):
         copy(ws.best.output[Summary.SIZE.value : Summary.SIZE + n], point.v)
     if approach == Approach.AS_GIVEN or approach >= Approach.NUDGED:
-        copy(ws.scaling.units, ws.scaling.variables)  # what was learnt elsewhere does not hold here
+        reset_sizes(ws)  # what was learnt elsewhere does not hold here
     if approach == Approach.SMOOTHED:  # off any symmetry, which would hold x on a kink
         for j in range(n):
             point.v[j] += _SLIGHT_NUDGE * _size_of(ws, j) * _irregular(ws, j)
@@ -114,8 +109,9 @@ def review_sizes(ws: Workspace) -> bool:
         trial.v[j] = point.v[j] + (move if above >= below else -move)
     if not (evaluate_values(ws, trial) and _is_within_reach(ws)):
         return False
-    copy(sizes, guessed)
-    copy(sizes, ws.scaling.units)
+    for j in range(len(sizes)):
+        ws.scaling.units[j] = smaller(sizes[j], 1.0)
+    reset_sizes(ws)
     push_inside(ws, 0, len(sizes))
     return True
 
@@ -183,26 +179,3 @@ def loosen_warm_start(ws: Workspace, most_mu: float) -> None:
     for k in range(bounds.count):
         point.d[k] = larger(bounds.sign[k] * (point.v[bounds.index[k]] - bounds.limit[k]), 1e-100)
         point.z[k] = larger(point.z[k], 0.01 * mu / point.d[k])
-
-
-@kernel
-def estimate_multipliers(ws: Workspace) -> None:
-    """Fit y to the gradient by least squares, so that the first Hessian has the rows' curvature."""
-    system, dual, n = ws.system, ws.errors.dual_residual, ws.model.variables
-    form_lagrangian_gradient(ws)
-    measure_progress(ws)
-    fill(ws.derivatives.hessian, 0.0)
-    sum_barrier_terms(ws)
-    fill(system.diagonal[n : system.primal], 1.0)  # a zeroed border would be singular
-    fill(ws.control.row_rho, 1e-8)
-    if factorize(ws, 1.0):
-        for j in range(n):
-            system.rhs[j] = -dual[j]
-        for i in range(ws.model.rows):
-            system.rhs[system.primal + i] = -dual[n + i] / (1.0 + system.barrier[n + i])
-        solve_system(ws, 1.0)
-        if max_norm(system.solution[system.primal :]) < _LARGEST_ESTIMATE:
-            for i in range(ws.model.rows):
-                ws.point.y[i] += system.solution[system.primal + i]
-    fill(system.diagonal[n : system.primal], 0.0)
-    system.delta = 0.0

@@ -3,6 +3,7 @@
 import math
 
 from pdip_numba._native import kernel, larger, larger_magnitude, smaller
+from pdip_numba.ipm._codes import Phase
 from pdip_numba.ipm._evaluation import evaluate_values
 from pdip_numba.ipm._safeguards import Safeguard, uses
 from pdip_numba.ipm._state import Step, Workspace
@@ -46,7 +47,7 @@ def place_trial(ws: Workspace, step: Step, length: float) -> bool:
     for j in range(len(point.v)):
         trial.v[j] = point.v[j] + length * step.v[j]
         size = larger_magnitude(size, trial.v[j])
-    y_length = step.dual_length if ws.progress.is_quadratic else smaller(length, 1.0)
+    y_length = step.dual_length if ws.control.phase == Phase.QUADRATIC else smaller(length, 1.0)
     for i in range(len(point.y)):
         trial.y[i] = point.y[i] + y_length * step.y[i]
     for k in range(bounds.count):
@@ -60,19 +61,9 @@ def place_trial(ws: Workspace, step: Step, length: float) -> bool:
             trial.v[j] = smaller(larger(inside, bounds.lower[j]), bounds.upper[j])
     if not (size < math.inf and evaluate_values(ws, trial)):
         return False
-    if not (ws.control.penalty_phase or ws.progress.is_quadratic) and uses(
-        ws, Safeguard.SLACK_RESET
-    ):
+    if ws.control.phase == Phase.NEWTON and uses(ws, Safeguard.SLACK_RESET):
         _reset_slacks(ws)
     return True
-
-
-@kernel
-def trial_residual(ws: Workspace) -> float:
-    norm, trial, n = 0.0, ws.trial, ws.model.variables
-    for i in range(len(trial.c)):
-        norm = larger_magnitude(norm, trial.c[i] - trial.v[n + i])
-    return norm
 
 
 @kernel

@@ -14,6 +14,7 @@ from pdip_numba.ipm._state import Workspace
 
 SMALL = 0.01  # a start or a range under this may be in other units than 1
 _ZERO = 1e-20  # and one under this stands for 0
+_LARGE = 1e3
 _SWEEPS = 5
 _REVIEW_EVERY = 30  # iterations; most runs are over by then
 _WIDEST_CHANGE = 1e12
@@ -28,13 +29,26 @@ def guess_sizes(ws: Workspace) -> None:
     for j in range(ws.model.variables):
         x = smaller(larger(ws.point.v[j], bounds.lower[j]), bounds.upper[j])
         room = smaller(x - bounds.lower[j], bounds.upper[j] - x)
-        # An earlier solution is a hair inside its active bounds, which says nothing of units.
-        is_inside = room > (abs(ws.run.warm[j]) if ws.run.is_warm else 0.0)
+        # An earlier solution is near 0 wherever it was steered there, which says nothing of units.
+        # Only differences must take the risk, away from its active bounds.
+        is_telling = room > 0.0
+        if ws.run.is_warm:
+            is_telling = ws.model.is_opaque and room > abs(ws.run.warm[j])
         width = bounds.upper[j] - bounds.lower[j]
-        size = abs(x) if is_inside and x != 0.0 else larger(abs(x), width)
+        size = abs(x) if is_telling and x != 0.0 else larger(abs(x), width)
         if _ZERO < size < SMALL and not is_fixed(ws, j):
             scaling.units[j] = size
             scaling.small_variables += 1
+
+
+@kernel
+def reset_sizes(ws: Workspace) -> None:
+    """To the units; or for a variable that is large, to its value or its range if that is less."""
+    scaling, bounds = ws.scaling, ws.bounds
+    for j in range(len(scaling.units)):
+        size = smaller(abs(ws.point.v[j]), bounds.upper[j] - bounds.lower[j])
+        scaling.magnitudes[j] = size if size > _LARGE else 1.0
+        scaling.variables[j] = scaling.units[j] * scaling.magnitudes[j]
 
 
 @kernel
@@ -75,14 +89,23 @@ def doubt_sizes(ws: Workspace, sizes: Floats) -> bool:
     return has_doubts
 
 
+@kernel(inline=True)
+def _raise_unit(ws: Workspace, j: int, least: float) -> None:
+    scaling = ws.scaling
+    unit = larger(scaling.units[j], smaller(1.0, least))
+    scaling.variables[j] *= unit / scaling.units[j]
+    scaling.units[j] = unit
+
+
 @kernel
-def _grow_units(ws: Workspace) -> None:
-    """A small variable that has left its start behind is not so small."""
-    units = ws.scaling.units
-    for j in range(len(units)):
-        unit = larger(units[j], smaller(1.0, abs(ws.point.v[j])))
-        ws.scaling.variables[j] *= unit / units[j]
-        units[j] = unit
+def enlarge_denied_units(ws: Workspace) -> None:
+    """A variable in tiny units has large derivatives. One that has none started near 0 by chance.
+
+    Follows `measure_errors`.
+    """
+    if ws.scaling.small_variables > 0 and ws.progress.iteration > 0 and not ws.model.is_opaque:
+        for j in range(ws.model.variables):
+            _raise_unit(ws, j, SMALL / larger(ws.sizes.column[j], abs(ws.derivatives.gradient[j])))
 
 
 @kernel
@@ -103,7 +126,7 @@ def _largest_entries(ws: Workspace, factor: Floats, largest: Floats) -> None:
 
 
 @kernel
-def _equilibrate(ws: Workspace, share: float) -> None:
+def equilibrate(ws: Workspace, share: float) -> None:
     """Move the sizes towards those in which the derivatives' columns are alike (Ruiz's iteration).
 
     Only their ratios follow from that, so their geometric mean stays as it was. They go this share
@@ -133,7 +156,7 @@ def has_odd_units(ws: Workspace) -> bool:
     """Whether the derivatives have shown the sizes to be far from what the start suggested."""
     low, high = math.inf, 0.0
     for j in range(ws.model.variables):
-        ratio = ws.scaling.variables[j] / ws.scaling.units[j]
+        ratio = ws.scaling.variables[j] / (ws.scaling.units[j] * ws.scaling.magnitudes[j])
         low, high = smaller(low, ratio), larger(high, ratio)
     return low < SMALL * high
 
@@ -141,15 +164,15 @@ def has_odd_units(ws: Workspace) -> bool:
 @kernel
 def adapt_sizes(ws: Workspace) -> None:
     """Sizes steer a step only through the inertia shift, so they are reviewed if there is one."""
-    if ws.scaling.small_variables > 0:
-        _grow_units(ws)
+    for j in range(ws.model.variables if ws.scaling.small_variables > 0 else 0):
+        _raise_unit(ws, j, abs(ws.point.v[j]))  # it has left its small start behind
     if not uses(ws, Safeguard.EQUILIBRATION):
         return
-    if ws.progress.iteration == 0 and Approach.PENALTY_FIRST <= ws.run.approach <= Approach.NUDGED:
+    if ws.progress.iteration == 0 and Approach.CAUTIOUS <= ws.run.approach <= Approach.NUDGED:
         # A fresh start near the first would go the same way again, unless in better sizes.
-        copy(ws.scaling.units, ws.scaling.variables)
-        _equilibrate(ws, 1.0)
+        reset_sizes(ws)
+        equilibrate(ws, 1.0)
         if not has_odd_units(ws):
-            copy(ws.scaling.units, ws.scaling.variables)
+            reset_sizes(ws)
     elif ws.progress.iteration % _REVIEW_EVERY == 0 and ws.system.delta > 0.0:
-        _equilibrate(ws, 0.5)  # a column can be small at one point by accident
+        equilibrate(ws, 0.5)  # a column can be small at one point by accident

@@ -1,13 +1,16 @@
 """Decide from the errors whether an attempt is over."""
 
+import math
+
 from pdip_numba._native import kernel, larger, larger_magnitude, max_norm, smaller
-from pdip_numba.ipm._codes import Approach, Cause, Status, Summary
+from pdip_numba.ipm._codes import Approach, Cause, Phase, Status, Summary
 from pdip_numba.ipm._inputs import start_in
 from pdip_numba.ipm._report import write_point, write_verdict
 from pdip_numba.ipm._state import Workspace
 from pdip_numba.ipm.penalty_barrier._attempts import can_restart
 from pdip_numba.ipm.penalty_barrier._divergence import judge_divergence
 from pdip_numba.ipm.penalty_barrier._errors import acceptable_error, still_falls
+from pdip_numba.ipm.penalty_barrier._infeasibility import is_least_violated
 from pdip_numba.ipm.penalty_barrier._variable_sizes import has_odd_units
 
 _ACCEPTABLE_ITERATIONS = 10
@@ -21,7 +24,7 @@ _FAR_DRIFT = 1e3  # times the start
 def _keep_if_acceptable(ws: Workspace, error: float) -> bool:
     """Keep a nearly optimal point in case no better one comes. True after several of them."""
     out = ws.run.output
-    if error <= acceptable_error(ws) and not ws.scaling.ignores_objective:
+    if error <= acceptable_error(ws):
         ws.run.cause = Cause.NONE
         write_point(ws, out)
         write_verdict(ws, Status.ACCEPTABLE)
@@ -77,11 +80,19 @@ def _is_hopeless(ws: Workspace) -> bool:
 
 
 @kernel
+def _judge_progress(ws: Workspace, error: float) -> int:
+    if _is_idle(ws, error) or (_is_hopeless(ws) and can_restart(ws)):
+        ws.run.cause = Cause.NO_DESCENT
+        return Status.STALLED
+    return judge_divergence(ws)
+
+
+@kernel
 def judge(ws: Workspace) -> int:
     """A `Status` for the current point, or RUNNING."""
     errors = ws.errors
-    if ws.scaling.ignores_objective and ws.best.is_feasible:
-        return Status.STALLED  # its work is done
+    if ws.control.phase == Phase.RESTORATION:
+        return Status.INFEASIBLE if is_least_violated(ws) else _judge_progress(ws, math.inf)
     others = larger_magnitude(errors.primal, errors.complementarity)
     error, lenient = (
         larger_magnitude(others, errors.dual),
@@ -97,7 +108,4 @@ def judge(ws: Workspace) -> int:
         return Status.OPTIMAL
     if _keep_if_acceptable(ws, lenient):
         return Status.ACCEPTABLE
-    if _is_idle(ws, error) or (_is_hopeless(ws) and can_restart(ws)):
-        ws.run.cause = Cause.NO_DESCENT
-        return Status.STALLED
-    return judge_divergence(ws)
+    return _judge_progress(ws, error)

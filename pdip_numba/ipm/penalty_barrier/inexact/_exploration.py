@@ -7,6 +7,7 @@ differences of the gradient are worth their calls only if some free direction wa
 import math
 
 from pdip_numba._native import Floats, dot, fill, kernel, larger, smaller
+from pdip_numba.ipm._codes import Phase
 from pdip_numba.ipm._evaluation import evaluate_values, is_fixed
 from pdip_numba.ipm._progress import length_norm
 from pdip_numba.ipm._state import Workspace
@@ -71,11 +72,11 @@ def _count_unexplored(ws: Workspace) -> int:
     no step has taken. Returns the number of those, which are its last rows."""
     point, bounds, n, rank = ws.point, ws.bounds, ws.model.variables, ws.exploration.rank
     for j in range(len(point.v)):
-        if is_fixed(ws, j) and (j < n or not ws.control.penalty_phase):
+        if is_fixed(ws, j) and (j < n or ws.control.phase != Phase.RESTORATION):
             _add_normal(ws, j)
     for k in range(bounds.count):
         if point.d[k] < _NEW_SHARE * point.z[k] and (
-            bounds.index[k] < n or not ws.control.penalty_phase
+            bounds.index[k] < n or ws.control.phase != Phase.RESTORATION
         ):
             _add_normal(ws, bounds.index[k])
     count = n - ws.exploration.rank

@@ -7,6 +7,7 @@ and the next step is the same. A step that ends just past it meets Goldstein's c
 import math
 
 from pdip_numba._native import kernel, larger, smaller
+from pdip_numba.ipm._codes import Phase
 from pdip_numba.ipm._state import Workspace
 from pdip_numba.ipm.penalty_barrier._errors import least_mu
 from pdip_numba.ipm.penalty_barrier._merit import merit, merit_noise
@@ -50,6 +51,9 @@ def ease_barrier(ws: Workspace) -> None:
     """The gradient never vanishes on a kink, so judge the barrier problem by what a step gains."""
     control = ws.control
     gain = merit(ws, ws.point) - merit(ws, ws.trial)
-    is_held = not (control.adaptive or control.penalty_phase) and ws.errors.residual < control.mu
+    is_held = (
+        not (control.adaptive or control.phase == Phase.RESTORATION)
+        and ws.errors.residual < control.mu
+    )
     if is_held and gain < 0.01 * control.mu and ws.errors.average_product < 2.0 * control.mu:
         control.mu = smaller(control.mu, larger(_BARRIER_CUT * control.mu, least_mu(ws)))

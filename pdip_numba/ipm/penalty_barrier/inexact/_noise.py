@@ -26,7 +26,7 @@ def forget_noise(ws: Workspace) -> None:
 
 
 @kernel
-def _evaluate_on_line(ws: Workspace, position: float) -> bool:
+def evaluate_on_line(ws: Workspace, position: float) -> bool:
     bounds = ws.bounds
     for j in range(ws.model.variables):
         x = ws.point.v[j] + position * ws.noise.direction[j]
@@ -35,10 +35,12 @@ def _evaluate_on_line(ws: Workspace, position: float) -> bool:
 
 
 @kernel
-def _rounding(ws: Workspace, i: int) -> float:
+def rounding_level(ws: Workspace, i: int) -> float:
     """Of function i, as the stopping tests assume it."""
     terms = ws.sizes.lagrangian / abs(ws.scaling.objective)
-    if i > 0:
+    if ws.scaling.pending:
+        terms = 0.0
+    elif i > 0:
         terms = ws.sizes.row_terms[i - 1] / ws.scaling.rows[i - 1]
     return ws.model.value_noise * (terms + abs(ws.point.values[i]))
 
@@ -46,12 +48,12 @@ def _rounding(ws: Workspace, i: int) -> float:
 @kernel
 def is_random(ws: Workspace) -> bool:
     """Evaluate at the current point again. Some other point must have been the last one."""
-    if not _evaluate_on_line(ws, 0.0):
+    if not evaluate_on_line(ws, 0.0):
         return False
     for i in range(len(ws.request.noise)):
         value = ws.point.values[i]
         change = abs(ws.probe.values[i] - value)
-        if change > _RANDOM * abs(value) and change > 1e3 * _rounding(ws, i):
+        if change > _RANDOM * abs(value) and change > 1e3 * rounding_level(ws, i):
             return True
     return False
 
@@ -68,7 +70,7 @@ def _noise_in_table(ws: Workspace, i: int) -> float:
         before = second
     deviation = math.sqrt(squares / (20.0 * (TABLE_POINTS - 3)))  # 20 = 1 + 9 + 9 + 1
     is_erratic = smaller(highest, -lowest) > 0.5 * deviation
-    return deviation if is_erratic and deviation > _ABOVE_ROUNDING * _rounding(ws, i) else 0.0
+    return deviation if is_erratic and deviation > _ABOVE_ROUNDING * rounding_level(ws, i) else 0.0
 
 
 @kernel
@@ -84,7 +86,7 @@ def _survives_bisection(ws: Workspace, i: int) -> bool:
     trend, position, width = (total - (right - left)) / (last - 1), float(oddest - last // 2), 1.0
     for _ in range(_BISECTIONS):
         width *= 0.5
-        if not _evaluate_on_line(ws, position + width):
+        if not evaluate_on_line(ws, position + width):
             return False
         middle = ws.probe.values[i]
         first, second = abs(middle - left - trend * width), abs(right - middle - trend * width)
@@ -107,12 +109,22 @@ def aim_table(ws: Workspace, spacing: float) -> None:
 
 
 @kernel
+def aim_irregularly(ws: Workspace, length: float) -> None:
+    """A move of up to this share of each variable's size, which the bounds allow both ways."""
+    x, bounds = ws.point.v, ws.bounds
+    for j in range(ws.model.variables):
+        room = 0.5 * smaller(x[j] - bounds.lower[j], bounds.upper[j] - x[j])
+        move = smaller(length * larger(ws.scaling.units[j], abs(x[j])), room)
+        ws.noise.direction[j] = move * math.sin(1.0 + 2.4 * j * (j + 1))
+
+
+@kernel
 def measure_noise(ws: Workspace, may_fall: bool) -> bool:
     """Set each function's noise. True if that has changed by much."""
     noise, functions, middle = ws.request.noise, len(ws.request.noise), TABLE_POINTS // 2
     ws.noise.measured_at = ws.progress.iteration
     for k in range(TABLE_POINTS):
-        if k != middle and not _evaluate_on_line(ws, float(k - middle)):
+        if k != middle and not evaluate_on_line(ws, float(k - middle)):
             return False
         values = ws.point.values if k == middle else ws.probe.values
         for i in range(functions):
@@ -136,7 +148,7 @@ def weigh_noise(ws: Workspace) -> None:
     """Set the noise of the Lagrangian, at the current multipliers."""
     noise = ws.request.noise
     for i in range(len(noise)):
-        if 0.0 < noise[i] < _rounding(ws, i):  # it was the rounding of far smaller values
+        if 0.0 < noise[i] < rounding_level(ws, i):  # it was the rounding of far smaller values
             noise[i] = 0.0
     ws.noise.level = noise[0]
     for i in range(len(noise) - 1):
@@ -154,7 +166,7 @@ def is_outdated(ws: Workspace) -> bool:
 def _second_difference(ws: Workspace, spacing: float) -> float:
     total = -2.0 * ws.point.values[0]
     for side in range(2):
-        is_finite = _evaluate_on_line(ws, -spacing if side else spacing)
+        is_finite = evaluate_on_line(ws, -spacing if side else spacing)
         total += ws.probe.values[0] if is_finite else ws.point.values[0]
     return abs(total)
 
@@ -163,11 +175,7 @@ def _second_difference(ws: Workspace, spacing: float) -> float:
 def is_on_kink(ws: Workspace) -> bool:
     """Over a tenth of the distance, a kink bends a tenth as much, curvature a hundredth, and what
     varies on a still shorter scale about as much."""
-    x, bounds = ws.point.v, ws.bounds
-    for j in range(ws.model.variables):
-        room = 0.5 * smaller(x[j] - bounds.lower[j], bounds.upper[j] - x[j])
-        length = smaller(_KINK_DISTANCE * larger(ws.scaling.units[j], abs(x[j])), room)
-        ws.noise.direction[j] = length * math.sin(1.0 + 2.4 * j * (j + 1))
+    aim_irregularly(ws, _KINK_DISTANCE)
     noise = 10.0 * ws.errors.noise / abs(ws.scaling.objective)
     near = _second_difference(ws, 0.1)
     return near > noise and 0.03 < near / _second_difference(ws, 1.0) < 0.2

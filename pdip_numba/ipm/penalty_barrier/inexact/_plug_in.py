@@ -3,7 +3,7 @@
 import math
 
 from pdip_numba._native import fill, kernel
-from pdip_numba.ipm._codes import CARRY_ON, RUNNING, Cause, Moment, Status
+from pdip_numba.ipm._codes import CARRY_ON, RUNNING, Cause, Moment, Status, Summary
 from pdip_numba.ipm._state import Run, Workspace
 from pdip_numba.ipm.penalty_barrier.inexact._exploration import may_be_saddle, note_step
 from pdip_numba.ipm.penalty_barrier.inexact._goldstein import (
@@ -14,10 +14,15 @@ from pdip_numba.ipm.penalty_barrier.inexact._linear_parts import keep_linear_par
 from pdip_numba.ipm.penalty_barrier.inexact._noise import is_random, weigh_noise
 from pdip_numba.ipm.penalty_barrier.inexact._precision import (
     hessian_is_due,
+    restart_approximations,
     review_precision,
     start_cheaply,
 )
 from pdip_numba.ipm.penalty_barrier.inexact._predicted_reduction import judge_predicted_reduction
+from pdip_numba.ipm.penalty_barrier.inexact._quantization import (
+    has_vanished_slope,
+    measure_quantization,
+)
 from pdip_numba.ipm.penalty_barrier.inexact._search_failure import diagnose_search_failure
 
 
@@ -32,33 +37,71 @@ def _before_derivatives(ws: Workspace) -> None:
 
 
 @kernel
+def _examine_anew_if_quantized(ws: Workspace, is_level: bool) -> int:
+    if not measure_quantization(ws, is_level):
+        return CARRY_ON
+    restart_approximations(ws)
+    weigh_noise(ws)
+    ws.scaling.is_flat = ws.noise.is_kinked = False
+    if ws.run.output[Summary.STATUS] == Status.ACCEPTABLE:
+        ws.run.output[Summary.STATUS] = Status.NOT_RUN
+    return RUNNING
+
+
+@kernel
+def _after_errors(ws: Workspace) -> int:
+    ws.control.keeps_gradient = ws.control.keeps_jacobian = False
+    if ws.run.iteration == 0 and ws.request.is_forward and is_random(ws):
+        ws.run.cause = Cause.RANDOM
+        return Status.STALLED
+    review_precision(ws)
+    # Differences of noisy values can vanish by chance, so the predicted reduction must decide.
+    is_differenced = ws.model.derivative_noise > 0.0 and ws.request.noise[0] > 0.0
+    if is_differenced and ws.errors.noise > ws.settings.tol * ws.errors.unit:
+        ws.control.is_provisional = True
+    return CARRY_ON
+
+
+@kernel
+def _before_verdict(ws: Workspace) -> int:
+    if ws.control.is_provisional and ws.noise.level == 0.0 and ws.run.status == Status.INFEASIBLE:
+        ws.request.is_forward = False
+        return RUNNING
+    if _examine_anew_if_quantized(ws, ws.sizes.slope == 0.0 and not ws.scaling.is_flat) == RUNNING:
+        return RUNNING
+    is_smooth = ws.noise.level == 0.0 and ws.control.quasi_newton
+    has_test = is_smooth and ws.model.true_hessian.function != 0
+    ws.control.may_be_saddle = has_test and may_be_saddle(ws)
+    return CARRY_ON
+
+
+@kernel
+def _after_search(ws: Workspace, has_failed: bool) -> int:
+    if not has_failed:
+        if ws.control.quasi_newton and ws.step.backtracks > 0 and ws.noise.level == 0.0:
+            meet_goldstein_conditions(ws)
+            ease_barrier(ws)
+        note_step(ws)
+    return diagnose_search_failure(ws, has_failed) if ws.model.is_opaque else CARRY_ON
+
+
+@kernel
 def attend_to_approximations(ws: Workspace, run: Run) -> int:
     if run.moment == Moment.START:
         start_cheaply(ws)
     elif run.moment == Moment.BEFORE_DERIVATIVES:
         _before_derivatives(ws)
+    elif run.moment == Moment.BEFORE_SCALING:
+        if run.attempt == 0:
+            ws.noise.first_objective = ws.point.values[0]
+        if has_vanished_slope(ws):
+            return _examine_anew_if_quantized(ws, True)
     elif run.moment == Moment.AFTER_ERRORS:
-        ws.control.keeps_gradient = ws.control.keeps_jacobian = False
-        if run.iteration == 0 and ws.request.is_forward and is_random(ws):
-            run.cause = Cause.RANDOM
-            return Status.STALLED
-        review_precision(ws)
+        return _after_errors(ws)
     elif run.moment == Moment.BEFORE_SEARCH:
         return judge_predicted_reduction(ws)
     elif run.moment == Moment.BEFORE_VERDICT:
-        if ws.control.is_provisional and run.status == Status.INFEASIBLE:
-            ws.request.is_forward = False
-            return RUNNING
-        is_smooth = ws.noise.level == 0.0 and ws.control.quasi_newton
-        ws.control.may_be_saddle = (
-            is_smooth and ws.model.true_hessian.function != 0 and may_be_saddle(ws)
-        )
+        return _before_verdict(ws)
     else:
-        if run.moment == Moment.AFTER_SEARCH:
-            if ws.control.quasi_newton and ws.step.backtracks > 0 and ws.noise.level == 0.0:
-                meet_goldstein_conditions(ws)
-                ease_barrier(ws)
-            note_step(ws)
-        if ws.model.is_opaque:
-            return diagnose_search_failure(ws, run.moment == Moment.AFTER_FAILED_SEARCH)
+        return _after_search(ws, run.moment == Moment.AFTER_FAILED_SEARCH)
     return CARRY_ON

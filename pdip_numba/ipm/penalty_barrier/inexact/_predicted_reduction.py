@@ -6,8 +6,8 @@ matrix is too large, so the last word goes to a differenced Hessian, or with noi
 
 import math
 
-from pdip_numba._native import kernel, larger
-from pdip_numba.ipm._codes import CARRY_ON, RUNNING, Cause, Status, Summary
+from pdip_numba._native import kernel, larger, smaller
+from pdip_numba.ipm._codes import CARRY_ON, RUNNING, Cause, Phase, Status, Summary
 from pdip_numba.ipm._state import Workspace
 from pdip_numba.ipm.penalty_barrier._errors import (
     acceptable_error,
@@ -37,7 +37,7 @@ def _is_settled(ws: Workspace) -> bool:
     gap = ws.errors.average_product * ws.bounds.count
     least = larger(resolution(ws), ws.settings.tol * ws.errors.unit * ws.bounds.count)
     is_held = is_feasible(ws, ws.point, acceptable_error(ws))
-    return gap <= least and is_held and not ws.control.penalty_phase
+    return gap <= least and is_held and ws.control.phase != Phase.RESTORATION
 
 
 @kernel
@@ -117,6 +117,12 @@ def _judge_smooth(ws: Workspace) -> int:
     return Status.ACCEPTABLE.value if is_solved else CARRY_ON
 
 
+@kernel(inline=True)
+def _objective_size(ws: Workspace) -> float:
+    """Its value; or where that is near 0, a small share of the user's 1 or of the first value."""
+    return larger(abs(ws.point.values[0]), 0.01 * smaller(1.0, abs(ws.noise.first_objective)))
+
+
 @kernel
 def judge_predicted_reduction(ws: Workspace) -> int:
     """Before a search: a `Status`, RUNNING to examine the point anew, or CARRY_ON."""
@@ -131,6 +137,8 @@ def judge_predicted_reduction(ws: Workspace) -> int:
         return Status.ACCEPTABLE
     status = _judge_noisy(ws) if noise.level > 0.0 else _judge_smooth(ws)
     if status == Status.ACCEPTABLE and run.cause == Cause.NONE:
-        run.cause = Cause.NOISE
-        run.index = math.ceil(math.log10(resolution(ws) / abs(ws.scaling.objective)))
+        run.cause, hidden = Cause.NOISE, resolution(ws) / abs(ws.scaling.objective)
+        run.index = math.ceil(math.log10(hidden))
+        if noise.level > 0.0 and hidden >= _objective_size(ws):
+            return Status.STALLED
     return status

@@ -16,6 +16,7 @@ from pdip_numba.ipm.penalty_barrier.inexact._noise import (
 from pdip_numba.ipm.penalty_barrier.inexact._precision import (
     restart_approximations,
 )
+from pdip_numba.ipm.penalty_barrier.inexact._quantization import measure_quantization
 from pdip_numba.ipm.penalty_barrier.inexact._sampling import is_gap_closed, sample_gradients
 
 _MANY_BACKTRACKS = 3
@@ -58,7 +59,9 @@ def _find_noise(ws: Workspace, spacing: float) -> int:
     """RUNNING if there is more than was known, STALLED if it is random, and otherwise CARRY_ON."""
     aim_table(ws, spacing)
     if not measure_noise(ws, False):
-        return CARRY_ON
+        is_level = ws.noise.table[0] == ws.point.values[0] and not ws.scaling.is_flat
+        if not (is_level and measure_quantization(ws, False)):
+            return CARRY_ON
     if is_random(ws):
         ws.run.cause = Cause.RANDOM
         return Status.STALLED

@@ -7,7 +7,7 @@ docs/algorithm.md for the smoothing. A point's `values` stay the true ones throu
 import math
 
 from pdip_numba._native import Floats, call, copy, fill, is_finite, kernel, larger, smaller
-from pdip_numba.ipm._codes import Approach
+from pdip_numba.ipm._codes import Approach, Phase
 from pdip_numba.ipm._evaluation import evaluate_values
 from pdip_numba.ipm._state import Workspace
 from pdip_numba.ipm.penalty_barrier._errors import acceptable_error, is_feasible, least_mu
@@ -122,7 +122,7 @@ def _smoothing_gap(ws: Workspace) -> float:
     point = ws.point
     gap = (
         0.0
-        if ws.scaling.ignores_objective
+        if ws.control.phase == Phase.RESTORATION
         else abs(point.f - point.values[0] * ws.scaling.objective)
     )
     for i in range(len(point.c)):
@@ -153,7 +153,7 @@ def is_as_good_as_floats_allow(ws: Workspace) -> bool:
     is_settled = larger(errors.primal, errors.complementarity) <= tol and ws.system.delta == 0.0
     if (
         not (is_settled and ws.kinks.predicted_reduction <= errors.noise)
-        or ws.control.penalty_phase
+        or ws.control.phase == Phase.RESTORATION
     ):
         return False
     is_limited = False
@@ -195,7 +195,7 @@ def follow_kinks(ws: Workspace) -> bool:
     )
     if not is_solved:
         return True
-    if not control.penalty_phase:
+    if control.phase != Phase.RESTORATION:
         control.mu = larger(_SHARPENING * control.mu, least_mu(ws))
     if smoothing_error(ws) <= 0.5 * ws.settings.tol or kinks.width < _LEAST_WIDTH:
         return True
