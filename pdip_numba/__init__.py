@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from pdip_numba.derivatives.tracing.external._decorator import external
     from pdip_numba.fitting._curve_fit import curve_fit
     from pdip_numba.fitting._curve_fit_batch import curve_fit_batch
+    from pdip_numba.fitting._fit import fit
+    from pdip_numba.fitting._fit_result import FitResult
     from pdip_numba.fitting._least_squares import least_squares
     from pdip_numba.formats._nl._reader import NLFormatError, read_nl
     from pdip_numba.minimization._minimize import minimize
@@ -35,6 +37,8 @@ _HOMES = {
     "derivatives.tracing.external._decorator": ("external",),
     "fitting._curve_fit": ("curve_fit",),
     "fitting._curve_fit_batch": ("curve_fit_batch",),
+    "fitting._fit": ("fit",),
+    "fitting._fit_result": ("FitResult",),
     "fitting._least_squares": ("least_squares",),
     "minimization._minimize": ("minimize",),
     "compiled": ("CompiledResult", "CompiledSolver"),
@@ -54,6 +58,7 @@ __all__ = [
     "CompiledSolver",
     "Conflict",
     "DegenerateSolutionWarning",
+    "FitResult",
     "Iterate",
     "NLFormatError",
     "Options",
@@ -68,6 +73,7 @@ __all__ = [
     "curve_fit_batch",
     "external",
     "find_conflict",
+    "fit",
     "least_squares",
     "minimize",
     "multistart",

@@ -7,7 +7,7 @@ do not determine gets an infinite variance, and the others get those of a genera
 import enum
 import math
 
-from pdip_numba._native import Floats, Outcome, Record, fill, kernel, larger, max_norm
+from pdip_numba._native import Floats, Outcome, Record, fill, kernel, larger, max_norm, smaller
 from pdip_numba.ipm._assembly import sum_barrier_terms
 from pdip_numba.ipm._evaluation import is_fixed
 from pdip_numba.ipm._state import Workspace
@@ -132,9 +132,9 @@ def _invert(covariance: Covariance, tolerance: float) -> None:
             _add_square(covariance.matrix, n, column, 1.0)
             covariance.rank += 1
             continue
-        least = math.sqrt(tolerance) * max_norm(column)
+        error = 100.0 * tolerance * max_norm(column)  # of an entry whose variance is 1
         for j in range(k + 1):
-            if abs(column[j]) > least or j == k:
+            if abs(column[j]) > smaller(error * math.sqrt(covariance.matrix[j * n + j]), 0.1):
                 findings[j] = Finding.DEPENDENT.value
     for j in range(n):
         if not covariance.matrix[j * n + j] * tolerance * tolerance < 0.01:

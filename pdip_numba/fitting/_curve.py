@@ -13,6 +13,7 @@ from pdip_numba.fitting import _fit_arguments as read
 from pdip_numba.fitting._data import (
     as_argument,
     check_counts,
+    is_array_or_column,
     is_pandas,
     masked_points,
     numbers,
@@ -38,6 +39,7 @@ def read_data(
     check_finite: bool | None,
     nan_policy: Any,
     try_on: Callable[[Any], Any],
+    masks_nan: bool = False,
 ) -> Data:
     """A masked point stays in `x`, and is NaN in `y`. One that `nan_policy` omits is dropped."""
     x, y = as_argument(xdata, try_on), np.asarray(numbers(ydata, "ydata"), float)
@@ -61,6 +63,9 @@ def read_data(
     ):
         return Data(y, spread, x)
     masks = [m for part in (xdata, ydata, sigma) if (m := masked_points(part, y.size)) is not None]
+    if masks_nan:
+        columns = predictors_of(x, y.size) if is_array_or_column(x) else []
+        masks += [np.isnan(part) for part in (y, spread, *columns) if part.shape == y.shape]
     is_masked = np.any(masks, axis=0) if masks else np.zeros(y.size, bool)
     return _without_gaps(Data(np.atleast_1d(y), spread, x), is_masked, check_finite, nan_policy)
 
@@ -69,9 +74,7 @@ def _without_gaps(
     data: Data, is_masked: np.ndarray, check_finite: bool | None, nan_policy: Any
 ) -> Data:
     y, spread, x = data
-    is_table = not isinstance(x, np.ndarray) and not (is_pandas(x) and x.ndim == 1)
-    # A table may have gaps in columns that the model never reads.
-    columns = [] if is_table and nan_policy is None else predictors_of(x, y.size)
+    columns = [] if nan_policy is None and not is_array_or_column(x) else predictors_of(x, y.size)
     if check_finite or (check_finite is None and nan_policy is None):
         for name, values in (("ydata", y), *(("xdata", column) for column in columns)):
             if not (np.isfinite(values) | is_masked).all():

@@ -23,7 +23,14 @@ from pdip_numba.fitting import _fit_arguments as read
 from pdip_numba.fitting._batch import FitRecipe, covariance_field, with_model
 from pdip_numba.fitting._batch_result import FitBatch
 from pdip_numba.fitting._curve import spread_over, whitening
-from pdip_numba.fitting._data import as_argument, check_counts, is_pandas, numbers, predictors_of
+from pdip_numba.fitting._data import (
+    as_argument,
+    check_counts,
+    is_array_or_column,
+    is_pandas,
+    numbers,
+    predictors_of,
+)
 from pdip_numba.fitting._fit_arguments import Keywords, count_parameters, default_start
 from pdip_numba.fitting._model import FitModel
 from pdip_numba.fitting._pilots import Experience
@@ -275,10 +282,11 @@ def _with_points(g: Callable[..., Any], points: _Points, size: int) -> Callable[
 
 
 def _missing_in(xdata: Any, values: Any, size: int) -> np.ndarray:
-    """A flag for each point. A table may have gaps in columns that the model never reads."""
+    """A flag for each point. A gap in a table counts only if the model's value has one too."""
     gaps = np.isnan([np.zeros(size), *predictors_of(xdata, size)]).any(axis=0)
-    is_table = not isinstance(xdata, np.ndarray) and not (is_pandas(xdata) and xdata.ndim == 1)
-    return np.asarray(gaps & np.isnan(as_floats(values, "what f returns")) if is_table else gaps)
+    return np.asarray(
+        gaps if is_array_or_column(xdata) else gaps & np.isnan(as_floats(values, "f"))
+    )
 
 
 def _model_and_data(

@@ -13,6 +13,11 @@ def is_pandas(value: Any) -> bool:
     return hasattr(value, "to_numpy") and hasattr(value, "isna")
 
 
+def is_array_or_column(value: Any) -> bool:
+    """As against a table, which may have gaps in columns that the model never reads."""
+    return isinstance(value, np.ndarray) or (is_pandas(value) and value.ndim == 1)
+
+
 def numbers(value: Any, name: str) -> np.ndarray:
     """With NaN for what is masked or missing. Dates count in their own unit, as in SciPy.
 

@@ -98,7 +98,7 @@ def least_squares(
         keeps_sparse = jac_sparsity is not None or model.jacobian is not None
         report = _report(fit, box, keeps_sparse, gtol)
         if fit.success and lost_parameters(fit.fitter, fit.attempt).any():
-            warnings.warn(report.message, OptimizeWarning, stacklevel=2)
+            warnings.warn(verdicts.remarks(fit, _names(n)), OptimizeWarning, stacklevel=2)
     if jac_sparsity is not None and not callable(jac):
         report.jac = csr_array(report.jac)
     if method == "lm" and not callable(jac):
@@ -129,6 +129,10 @@ def _with_arguments(
     return functools.partial(_call_with, function, args, kwargs) if args or kwargs else function
 
 
+def _names(n: int) -> list[str]:
+    return [f"x[{j}]" for j in range(n)]
+
+
 def _report(
     fit: SingleFit, box: tuple[Floats, Floats] | None, keeps_sparse: bool, gtol: float | None
 ) -> Any:
@@ -157,7 +161,7 @@ def _report(
     optimality = result.optimality if fit.labels.m else float(abs(gradient * room).max())
     status = verdicts.status_of(fit, optimality < (gtol or 0.0))
     is_plain = fit.attempt.is_sound and not fit.is_from_search
-    names = [] if is_plain else [f"x[{j}]" for j in range(len(x))]
+    names = [] if is_plain else _names(len(x))
     message = verdicts.message_of(fit, status, names, "max_nfev")
     return OptimizeResult(
         x=x,

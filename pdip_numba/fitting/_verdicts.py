@@ -94,14 +94,16 @@ def minpack_status(status: int) -> int:
     return _MINPACK_CODES[status]
 
 
+def remarks(fit: SingleFit, names: Sequence[str]) -> str:
+    """What must be said of a success; empty if there is nothing."""
+    parts = (SEARCHED * fit.is_from_search, undetermined(fit.attempt, fit.start, names, fit.jumps))
+    return " ".join(filter(None, parts))
+
+
 def message_of(fit: SingleFit, status: int, names: Sequence[str], limit: str) -> str:
     """`limit` is the argument that limits the evaluations."""
-    parts = [
-        _ending(fit, status, names, limit),
-        SEARCHED if fit.is_from_search and fit.success else "",
-        undetermined(fit.attempt, fit.start, names, fit.jumps),
-    ]
-    return " ".join(filter(None, parts))
+    ending = _ending(fit, status, names, limit)
+    return f"{ending} {remarks(fit, names)}".rstrip() if fit.success and names else ending
 
 
 def _ending(fit: SingleFit, status: int, names: Sequence[str], limit: str) -> str:

@@ -27,7 +27,7 @@ def plot_convergence(
     With a `path` it is saved there. Without one it belongs to pyplot, so that ``plt.show()`` or a
     notebook shows it.
     """
-    figure = _new_figure(in_pyplot=path is None)
+    figure = new_figure(path is None, _SIZE)
     panels = figure.subplots(3, sharex=True, height_ratios=(2, 3, 1.4))
     for draw, panel in zip((_draw_objective, _draw_errors, _draw_steps), panels):
         draw(panel, history)
@@ -52,11 +52,11 @@ def _figure_class() -> Any:
     return Figure
 
 
-def _new_figure(in_pyplot: bool) -> Any:
+def new_figure(in_pyplot: bool, size: tuple[float, float]) -> Any:
     make = _figure_class()  # needs no display, and leaves the caller's pyplot state alone
     if in_pyplot:
         from matplotlib.pyplot import figure as make  # type: ignore[no-redef]
-    return make(figsize=_SIZE, layout="constrained")
+    return make(figsize=size, layout="constrained")
 
 
 def _series(history: Sequence[Iterate], name: str) -> np.ndarray:
