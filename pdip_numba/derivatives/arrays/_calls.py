@@ -13,20 +13,20 @@ from pdip_numba.derivatives.scalar._graph import GraphTooLargeError
 _LINEAR_ENTRY = 10.0  # nanoseconds
 
 
-class _Site:
+class Site:
     """The memory of one call, and the instructions that make it."""
 
     def __init__(self, code: Code, routine: Routine) -> None:
         self._code, self._routine, layout = code, routine, routine.layout
         self._place = code.allocate(layout.end)
-        self._inputs = self._place + 8 * layout.inputs
+        self.inputs = self._place + 8 * layout.inputs
         self.values = self._place + 8 * layout.values
         self.jacobian = self._place + 8 * layout.jacobian
         code.routines.append(routine)
 
     def write_values(self, inputs: int) -> None:
         size = self._routine.rows * self._routine.inputs
-        self._code.call(Kind.COPY, self._inputs, size, inputs)
+        self._code.call(Kind.COPY, self.inputs, size, inputs)
         self.write(0)
 
     def write(self, order: int, hessian: int = 0) -> None:
@@ -38,7 +38,7 @@ class CallBlock(Block):
 
     def __init__(self, code: Code, variables: int, routine: Routine, operand: Part) -> None:
         super().__init__(code, variables)
-        self._routine, self._operand, self._site = routine, operand, _Site(code, routine)
+        self._routine, self._operand, self._site = routine, operand, Site(code, routine)
         self.value_inputs = [operand.source]
         varies = operand.source.varies and routine.derivatives > 0
         degree = NOT_QUADRATIC if operand.source.degree else 0
@@ -102,7 +102,7 @@ class LinearBlock(Block):
     def __init__(self, code: Code, variables: int, operation: LinearOperation, part: Part) -> None:
         super().__init__(code, variables)
         self._operation, self._operand, source = operation, part, part.source
-        self._site, self.value_inputs = _Site(code, operation.routine(1)), [source]
+        self._site, self.value_inputs = Site(code, operation.routine(1)), [source]
         self.result = Stored(
             self, operation.outputs, source.degree, list if source.varies else None
         )
@@ -116,7 +116,7 @@ class LinearBlock(Block):
         self._count(1)
 
     def write_adjoints(self, with_slopes: bool) -> None:
-        site, part = _Site(self.code, self._operation.routine(1, True)), self._operand
+        site, part = Site(self.code, self._operation.routine(1, True)), self._operand
         site.write_values(self.result.adjoints)
         self.code.add_numbers((part.adjoints, EACH), (site.values, EACH), part.size)
         self._count(1)
@@ -125,7 +125,7 @@ class LinearBlock(Block):
         if not (given := combine(self.code, self._operand.size, self._operand.terms(), None)):
             return None
         require_room(output.size * given.width)
-        site = _Site(self.code, self._operation.routine(given.width))
+        site = Site(self.code, self._operation.routine(given.width))
         site.write_values(given.place)
         self._count(given.width)
         return Matrix(site.values, output.size, given.first, given.width)

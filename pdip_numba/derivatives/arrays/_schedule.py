@@ -8,6 +8,7 @@ from pdip_numba.derivatives.arrays import _steps as steps
 from pdip_numba.derivatives.arrays._blocks import Block, Inputs, Operand, Part, ScatterBlock, Stored
 from pdip_numba.derivatives.arrays._calls import CallBlock, LinearBlock
 from pdip_numba.derivatives.arrays._code import EACH, FIRST, Code, Walk
+from pdip_numba.derivatives.arrays._convolution import ConvolutionBlock
 from pdip_numba.derivatives.arrays._fused import Chain, FusedBlock
 from pdip_numba.derivatives.arrays._graphs import graph_of
 from pdip_numba.derivatives.arrays._matrices import CrossBlock, FrozenBlock, ProductBlock
@@ -82,6 +83,8 @@ class Schedule:
             walk_in_x = reads[0].walk if is_x else None
             return self._add(ProductBlock(*self._shared, step, matrix, other, walk_in_x))
         parts = list(map(self._contiguous, readings))
+        if isinstance(step, steps.Convolution):
+            return self._add(ConvolutionBlock(*self._shared, step, *parts))
         if isinstance(step, steps.Cross):
             return self._add(CrossBlock(*self._shared, step, *parts))
         if isinstance(step, steps.Call):

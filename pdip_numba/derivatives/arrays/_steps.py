@@ -91,6 +91,16 @@ class Cross(Step):
 
 
 @dataclass(eq=False)
+class Convolution(Step):
+    """The entries of two vectors' full convolution from `start` on."""
+
+    start: int
+
+    def value(self, *operands: Floats) -> Any:
+        return np.convolve(*operands)[self.start : self.start + self.size]
+
+
+@dataclass(eq=False)
 class Lookup(Step):
     """``table[searchsorted(edges, operand, "right")]``, which has no derivative."""
 

@@ -11,6 +11,7 @@ from pdip_numba.derivatives.primitives import Op, Trait, apply, has
 # The function may round differently: it may sum in another order, or use fused or fast maths.
 _ROUNDING = 1e-12
 _ROUNDING_OF_RESULT = 1e-10
+_ROUNDING_OF_LARGEST = 4e-15  # an FFT or a decomposition leaves this in a result that should be 0
 _SAMPLES, _SPREADS = 4, 30  # how often rounding is sampled, and the margin on the most that is seen
 
 
@@ -58,8 +59,9 @@ def agrees(
 def _are_close(found: Floats, expected: Floats, error: Floats) -> bool:
     if (abs(found - expected) < _ROUNDING_OF_RESULT * abs(found) + 1e-300).all():
         return True  # as nearly always
-    is_close = abs(found - expected) <= error + _ROUNDING_OF_RESULT * abs(found) + 1e-300
     is_finite = np.isfinite(found)
+    floor = _ROUNDING_OF_LARGEST * abs(found[is_finite]).max(initial=0.0) + 1e-300
+    is_close = abs(found - expected) <= error + _ROUNDING_OF_RESULT * abs(found) + floor
     both_undefined = ~is_finite & ~np.isfinite(expected) & (found != -expected)
     # In a real product with a matrix, its zeros spread one undefined entry over all the rows. A
     # trace skips those zeros. So it may have fewer NaNs than the function, but not none.

@@ -191,6 +191,9 @@ class Array(Traced):
             is_complex = self.cells.dtype.kind == "c"
             self.cells[plain_index(index)] = any_cells_of(value) if is_complex else cells_of(value)
 
+    def sort(self, axis: int = -1, **options: Any) -> None:
+        self[...] = self.call_numpy(np.sort, self, axis, **options)
+
     def fill(self, value: Any) -> None:
         self[...] = value
 

@@ -37,11 +37,21 @@ np.cov(M), np.cov(v, T[:6], ddof=0), np.cov(M, rowvar=False, bias=True), np.cov(
 np.linalg.solve(S, v[:3]), np.linalg.inv(S), np.linalg.det(S), np.linalg.slogdet(S), np.linalg.matrix_power(S, -2), np.linalg.matrix_power(S, 3)
 np.linalg.cholesky(S - 3 * np.diag(v[3:])), np.linalg.cholesky(S + np.tril(S, -1), upper=True)
 np.interp(v, KNOTS, HEIGHTS), np.interp(v, KNOTS, HEIGHTS, -1, a), np.interp(T * 2 - 1, KNOTS, v), np.interp(a, KNOTS, v), np.interp(u, *[np.linspace(0, 3, 1400)] * 2)
+np.interp(T, np.cumsum(0.1 + np.sin(v) ** 2), v), np.gradient(v), np.gradient(M, 0.5, T[:3]), np.gradient(v, KNOTS, edge_order=2), np.gradient(u, 1 + a**2, edge_order=2), np.sinc(v), np.sinc(u / 9)
+np.correlate(v, v[:2]), np.correlate(v[:2], v, "same"), np.correlate(u, T[:40], "full"), np.convolve(u, u[:70] + 1), np.convolve(T, u[:30], "same"), np.convolve(np.tile(u, 20), np.tile(T, 20))[::90]
+np.sort(v), np.sort(M, 0), np.sort(M, None, kind="stable"), np.sort(u[:37]), written(lambda k: k.sort(), v), np.median(v), np.median(M, 1, keepdims=True), np.percentile(u[:50], 90), np.quantile(M, [0, 0.3, 1], 1), np.quantile(v, 0.4, method="higher")
+np.fft.fft(v), np.fft.ifft(M, 4, 0, "ortho"), np.fft.rfft(v, 5), np.fft.irfft(v), np.fft.hfft(v), np.fft.ihfft(v, norm="forward"), np.fft.fftshift(v), np.fft.ifftshift(M)
+np.fft.fft2(M), np.fft.ifft2(M), np.fft.rfft2(M), np.fft.irfft2(M, (2, 5)), np.fft.fftn(M, axes=[0]), np.fft.ifftn(M), np.fft.rfftn(M, (3, 4), (0, 1)), np.fft.irfftn(M)
+np.fft.fft(u), np.fft.irfft(np.fft.rfft(u) * 1j, 150), np.fft.irfft(np.fft.rfft(U, 151, 0, "ortho") * 1j, 151, 0), np.fft.ifft(u * (1 + 1j * T), 200, norm="forward")
+np.linalg.eigvalsh(S), np.linalg.eigvalsh([S, S + np.tril(S, -1)], "U"), np.linalg.eigh(S).eigenvalues, np.linalg.eigh(S + np.diag([0, 3, 6]))[1] ** 2, np.linalg.cond(S)
+np.linalg.svd(M, compute_uv=False), np.linalg.svd(S)[1], np.linalg.svdvals(U), [np.linalg.norm(M, k) for k in (2, -2, "nuc", 1, -1, np.inf)]
+np.linalg.lstsq(A[:, :3], v)[:2][0], np.linalg.lstsq(A[:, :3], v)[1], np.linalg.lstsq(np.ones((6, 2)), v)[0], np.polyfit(T, u, 2), np.polyfit(KNOTS, np.c_[v, v**2], 1, w=T[:6])
+*np.linalg.lstsq(np.r_[S, A[:2, :3]], v[:5]), np.linalg.lstsq(np.c_[S, A[:3]], M.T)[0], np.linalg.lstsq(np.kron(A[:, :5], S), T[:18] * a)[0], np.linalg.pinv(np.r_[S, A[:2, :3]])
 np.logaddexp.reduce(M), np.logaddexp.reduce(M, 1, keepdims=True), np.logaddexp.accumulate(v)
 """
 
 SKIPPING_NAN = """
-np.nansum(v), np.nansum(M, 0), np.nanmean(M, 1), np.nanmean(u), np.nan_to_num(v), np.nan_to_num(v, nan=2.0, posinf=3.0, neginf=-3.0)
+np.nanmedian(v), np.nanquantile(M, [0.2, 1], 1), np.nanpercentile(v, 30), np.nansum(v), np.nansum(M, 0), np.nanmean(M, 1), np.nanmean(u), np.nan_to_num(v), np.nan_to_num(v, nan=2.0, posinf=3.0, neginf=-3.0)
 """
 
 # `z` is three complex numbers, and `r` three that lie on the real axis.
@@ -54,6 +64,8 @@ np.linalg.solve(S + 1j * np.diag(v[:3]), z), np.linalg.det(S * 1j + 1), np.polyv
 1 + np.sqrt([r, np.conj(r), -r, 1 - r**2, r**2 - 1, r * r[0] - 1, -2 * r]), np.angle(r)
 1 + np.sqrt(1 / (r + 0.1)), np.log(-2 / (r + 0.1)), 1 + np.sqrt(r / (r[0] + 0.1) - 0.1), ((r + 0.1) * a - 0.2) ** 0.3
 1 + np.sqrt([(1j * v) ** 2, 1j * v * (1j * a)]), 1 + np.sqrt(np.array([1, a, 2 + 1j]) ** 2 - b)
+special.wofz(z / 200), special.wofz(v), special.wofz(v[:3] + 1j * v[3:] ** 2), np.fft.fft(z), np.correlate(z, z[:2]), np.gradient(z)
+np.linalg.eigvalsh(S + 1j * (np.outer(v[:3], T[:3]) - np.outer(T[:3], v[:3]))), abs(np.linalg.eigh(S + np.diag([0, 3, 6]) + 1j * np.tril(S, -1))[1]) ** 2, np.linalg.svdvals(S[:2] + 1j * M), np.linalg.lstsq(np.r_[S, 1j * A[:2, :3]], v[:5])[0], linalg.expm(1j * S * np.sin(a))
 cmath.sqrt(z[0]), cmath.sqrt(a), cmath.exp(z[0] / 9), cmath.log(z[0] + 0.1j), cmath.log10(z[0] + 0.1j), cmath.phase(z[0]), cmath.polar(z[0]), cmath.rect(a, b)
 cmath.sin(z[0] / 9), cmath.cos(z[0] / 9), cmath.tan(z[0]), cmath.sinh(z[0] / 9), cmath.cosh(z[0] / 9), cmath.tanh(z[0])
 """
@@ -78,6 +90,23 @@ linalg.inv(S, check_finite=False), linalg.det(S), linalg.cholesky(S), linalg.cho
 linalg.block_diag(M, a), linalg.toeplitz(v), linalg.circulant(v), linalg.hankel(v[:3], v[2:])
 integrate.trapezoid(M, T[:3]), integrate.cumulative_trapezoid(u, T, initial=0), integrate.cumulative_trapezoid(M, dx=a, axis=0)
 distance.cdist(M, A[:, :3]), distance.cdist(M, M + 0.1, "cityblock"), distance.pdist(M.T, "sqeuclidean"), distance.squareform(v), distance.squareform(distance.squareform(v))
+linalg.eigh(S, eigvals_only=True), linalg.eigh(S + np.diag([0, 3, 6]), lower=False)[1] ** 2, linalg.eigvalsh(np.diag(v[:3]), S, subset_by_index=[0, 1]), linalg.eigh(np.diag([1, 5, 9]), S)[1] ** 2, linalg.svdvals(M), linalg.svd(M)[1], *linalg.lstsq(np.r_[S, A[:2, :3]], v[:5]), linalg.pinv(S)
+linalg.expm(np.sin(np.array([[-a, b], [a, -b - c]]))), linalg.expm(-S * T[::50, None, None]), linalg.expm(-S * 30) * 1e3, linalg.expm(np.kron(A[:4, :4], S) / 30)
+fft.fft(v), fft.ifft(v), fft.rfft(u), fft.irfft(v, 7), fft.hfft(v), fft.ihfft(v), fft.fft2(M), fft.ifft2(M), fft.rfft2(M), fft.irfft2(M), fft.fftn(M), fft.ifftn(M), fft.rfftn(M), fft.irfftn(M, workers=1), fft.fftshift(v), fft.ifftshift(v)
+[f(u, k, norm=n) for f in (fft.dct, fft.idct, fft.dst, fft.idst) for k in (1, 2, 3, 4) for n in (None, "ortho")], fft.dctn(M), fft.idctn(M, norm="forward"), fft.dstn(M, 1, [4], [1]), fft.idstn(M)
+signal.convolve(v[:2], v, "same"), signal.convolve(U, M), signal.correlate(v, v[:4], "same"), signal.correlate(M, A, "valid"), signal.fftconvolve(u, u[:60] + 1, "same"), signal.oaconvolve(u, T[:9], "valid"), signal.fftconvolve(U, U[:20] + 1, "same")
+signal.convolve2d(A, M), signal.convolve2d(A * a, M, "same", "symm"), signal.convolve2d(M, A[:2, :2], "full", "fill", 2.0), signal.correlate2d(A * a, M, "same", "wrap"), signal.correlate2d(M, A[:2, :2], "valid")
+signal.lfilter([1, 2], [2, -1, 0.3], u), signal.lfilter(v[:3], 1, T), signal.lfilter([1, a], [1, np.tanh(b) / 2, 0, 0.1], T), signal.lfilter([1], [1, -0.5], U, 0), signal.lfilter([1], [1, np.tanh(a)], M), *signal.lfilter(v[:3], [2, np.tanh(c)], v, zi=v[4:]), signal.sosfilt(SOS, u)
+signal.filtfilt(*signal.butter(2, 0.3), u), signal.filtfilt([1, 1], [2, -1], U, 0, "even", 4), signal.sosfiltfilt(SOS, u), signal.savgol_filter(u, 7, 2), signal.savgol_filter(U, 6, 3, 1, 0.1, 0), signal.savgol_filter(v, 5, 2, mode="mirror")
+[ndimage.convolve1d(v, v[:k], mode=m, cval=a, origin=o) for k in (3, 4) for o in (-1, 0) for m in ("reflect", "mirror", "nearest", "wrap", "constant")], ndimage.correlate1d(U, T[:4], 0, origin=1), ndimage.convolve(A, M), ndimage.correlate(A * a, M, mode="wrap", origin=(0, 1))
+ndimage.gaussian_filter1d(u, 5), ndimage.gaussian_filter1d(v, 2, order=1), ndimage.gaussian_filter(U, (2, 0.5), mode="nearest"), ndimage.gaussian_filter1d(u, 2 + np.sin(a)), ndimage.gaussian_filter(A, 2 + np.sin(a), radius=2)
+ndimage.uniform_filter1d(u, 4), ndimage.uniform_filter(U, (5, 2)), ndimage.laplace(M), ndimage.sobel(M, 0), ndimage.prewitt(U, mode="constant")
+LINEAR(M.T / 3), LINEAR((a, v)), SMOOTH(M.T / 3), SURFACE(np.sin(a), KNOTS), SURFACE.ev(v, v[::-1]), SURFACE(v, a, dx=1, grid=False), ND_SPLINE(M.T / 3), LINEAR(np.c_[u, u[::-1]])
+interpolate.interpn((KNOTS, KNOTS[::-1]), A, M.T)
+interpolate.RegularGridInterpolator((KNOTS, KNOTS), np.outer(v, v), bounds_error=False, fill_value=2.0)(np.c_[T, T[::-1] * 1.2]), interpolate.RegularGridInterpolator((KNOTS[:2], KNOTS[:3]), M, "linear", False, None)([a, b]), interpolate.RectBivariateSpline(KNOTS, KNOTS, A * v, ky=2)(T[::9], T[::20], dy=1), interpolate.RectBivariateSpline(KNOTS, KNOTS, A * v).ev(a, b)
+interpolate.CubicSpline(KNOTS, v, bc_type=((1, a), "natural"))(T), interpolate.CubicSpline(KNOTS[:3], M, 1)(T), interpolate.CubicSpline(KNOTS, np.r_[v[:5], a], bc_type="periodic")(2 * T), interpolate.make_interp_spline(KNOTS, v, bc_type=([(2, 0.0)], [(1, b)])).derivative()(T), interpolate.CubicSpline(KNOTS, v).integrate(0, np.sin(a)), interpolate.CubicSpline(np.arange(300.0), np.r_[u, u])(T * 99)
+interpolate.CubicHermiteSpline(KNOTS, v, v**2)(T), interpolate.PchipInterpolator(KNOTS, v)(T), interpolate.pchip_interpolate(KNOTS, v, a), interpolate.PPoly(M, KNOTS[:4])(T), interpolate.splev(T, interpolate.splrep(KNOTS, v)), interpolate.UnivariateSpline(KNOTS, v, s=0, ext=3)(2 * T), interpolate.InterpolatedUnivariateSpline(KNOTS, v, k=2).integral(0, 9)
+interpolate.interp1d(KNOTS[::-1], v, "cubic")(T), interpolate.interp1d(KNOTS[:3], M, bounds_error=False, fill_value=(0, a))(T), interpolate.interp1d(KNOTS, v, fill_value="extrapolate")(2 * T), interpolate.interp1d(KNOTS + np.tanh(a), v, bounds_error=False, fill_value=0)(T)
 SPARSE @ v, v @ SPARSE, SPARSE.dot(np.outer(v, v))
 CUBIC(v), CUBIC(v, 1), CUBIC(v, extrapolate=False), PERIODIC(v), B_SPLINE(v), BERNSTEIN(v), BARYCENTRIC(v / 9), KROGH(v / 9), FITTED(v), FITTED(v, 1, ext="zeros"), FITTED(v, ext=3)
 interpolate.splev(v, TCK), interpolate.splev(v, TCK, 1, 1), interpolate.splev(v, TCK, der=1, ext=3), interpolate.splev(T, (TCK[0], np.r_[v, 0, 0, 0, 0], 3))
@@ -96,7 +125,7 @@ g.set_index(["key", "text"]).p.unstack(fill_value=a), g.sort_values("text", asce
 s.sum(), s.sum(skipna=False), s.sum(min_count=5), f.sum(axis=1, min_count=1), f.sum("rows"), s.prod(), f.prod(axis=1, min_count=2), s.mean(), f.mean(axis=1), f.mean(skipna=False), (s > 1).sum(), (s > 1).mean()
 s.min(), s.max(), f.max(axis=1), f.min(), f.max(axis=None), f.where(f > 0).max().sum(), s.max(skipna=False), (s > 1).any(), (f > 0).all(axis=1), s.any(), s.all()
 s.var(), s.std(ddof=0), f.var(axis=1), f.var(ddof=2), f.std(skipna=False), np.var(s), np.std(s, ddof=1), np.sum(f, axis=1), np.prod(s), np.mean(f), np.min(s), np.max(f, 0), np.amin(s), np.amax(s), np.any(s > 1), np.all(s > 0)
-s.cumsum(), s.cumprod(), f.cumsum(axis=1), s.cumsum(skipna=False), s.cummax(), f.cummin(), np.cumsum(f), np.cumprod(s), np.maximum.accumulate(t) - s, s.diff(), f.diff(-1, axis=1)
+s.median(), f.median(axis=1), s.quantile(0.3), f.quantile([0.1, 0.8]), s.cumsum(), s.cumprod(), f.cumsum(axis=1), s.cumsum(skipna=False), s.cummax(), f.cummin(), np.cumsum(f), np.cumprod(s), np.maximum.accumulate(t) - s, s.diff(), f.diff(-1, axis=1)
 s.where(s > 1), s.where(t > 1, 0), s.mask(t > 1, a), s.where(GAPPY[:3] > 0, t), s.mask(GAPPY[:3] > 0, t), f.where(GAPPY > 0, 0), f.mask(s > 1, t, axis=0), f.where(f > 1, f.sum(), axis=1), s.where(lambda k: k > 1, lambda k: -k), GAPPY.where(s > 1, a)
 s.clip(0.5, 1.5), s.clip(1.5, 0.5), s.clip(lower=GAPPY), s.clip(upper=np.nan), GAPPY.clip(a, b), GAPPY.clip(upper=s), f.clip(GAPPY, axis=0), f.clip(upper=[1, np.nan], axis=1), np.clip(s, None, GAPPY)
 s.fillna(a), GAPPY.fillna(t), s.fillna(t), f.fillna({"p": a}), f.fillna(f.sum()), s.isna(), s.isnull(), s.notna(), f.notnull(), s.abs(), abs(s), -s, +s, ~(s > 1), (s > 1).astype(float), s.head(1).item()

@@ -170,7 +170,7 @@ def test_expression(expression, engine):
         ("frame['new'] = frame.a * x[0]", "outlives the call"),
         ("frame.loc['r0', 'a'] = x[0]", "outlives the call"),
         ("frame.fillna(0, inplace=True)", "outlives the call"),
-        ("(frame.a * x[0]).median()", "Series.median"),
+        ("(frame.a * x[0]).skew()", "Series.skew"),
         ("(frame.a * x[0]).dropna()", "Series.dropna"),
         ("frame.a[frame.a * x[0] > 1]", "cannot be traced"),
         ("frame.sample(3)", "random"),

@@ -12,7 +12,18 @@ import zlib
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, interpolate, linalg, optimize, sparse, special, stats
+from scipy import (
+    fft,
+    integrate,
+    interpolate,
+    linalg,
+    ndimage,
+    optimize,
+    signal,
+    sparse,
+    special,
+    stats,
+)
 from scipy.spatial import distance
 
 import pdip_numba as pdip
@@ -55,15 +66,24 @@ SKIPPED = {
     **dict.fromkeys(["floor_divide", "remainder", "fmod"], is_at_a_jump),
     # SciPy takes the limit where poles cancel, and some of its own results here are overflows.
     **dict.fromkeys(["beta", "binom", "kl_div", "pseudo_huber"], is_extreme),
-    "poch": lambda a, m: is_extreme(a, m) | (is_pole(a + m) & (is_pole(a) | (a + m - m != a))),
+    "poch": lambda a, m: is_extreme(a, m) | is_pole(a + m),
+    "voigt_profile": lambda x, sigma, gamma: (sigma < 0) | (gamma < 0) | (sigma + gamma == 0),
     "betaincc": lambda a, b, x: 1 - x == 1,
     "boxcox": lambda x, power: (x == 0) & (abs(power) < 1e-19),
     "boxcox1p": lambda x, power: (x == -1) & (abs(power) < 1e-19),
     **dict.fromkeys(["inv_boxcox", "inv_boxcox1p"], is_extreme),
 }
-SKIPPED["poch"] = lambda a, m: is_extreme(a, m) | is_pole(a + m)
 WITH_AN_ORDER = {"iv", "ive", "kv", "kve", "jv", "pdtr", "pdtrc"}
-IN_CASES = {"matmul", "vecdot", "matvec", "invert", "bitwise_and", "bitwise_or", "bitwise_xor"}
+IN_CASES = {
+    "wofz",
+    "matmul",
+    "vecdot",
+    "matvec",
+    "invert",
+    "bitwise_and",
+    "bitwise_or",
+    "bitwise_xor",
+}
 
 
 @pytest.mark.parametrize("name", sorted(_rules.UFUNCS.keys() - IN_CASES))
@@ -157,6 +177,18 @@ SPACE = {
     **{"np": np, "pd": pd, "special": special, "stats": stats, "distance": distance},
     **{"T": T, "A": A, "KNOTS": KNOTS, "HEIGHTS": HEIGHTS, "CUBIC": CUBIC, "GAPPY": GAPPY},
     **{"written": written, "flat": flat, "INDEX": np.array([2, 0, 2, 1, 1, 0])},
+    **{
+        "fft": fft,
+        "ndimage": ndimage,
+        "signal": signal,
+        "SOS": signal.butter(3, 0.3, output="sos"),
+    },
+    "LINEAR": interpolate.RegularGridInterpolator((KNOTS, KNOTS), A, "linear", False, None),
+    "SMOOTH": interpolate.RegularGridInterpolator(
+        (KNOTS, KNOTS), np.dstack([A, A.T]), "cubic", False
+    ),
+    "SURFACE": interpolate.RectBivariateSpline(KNOTS, KNOTS, A),
+    "ND_SPLINE": interpolate.NdBSpline((np.arange(9.0) - 2, np.arange(10.0) - 3), A, (2, 3)),
     "SPARSE": sparse.csr_array(np.triu(A)),
     "FIXED": stats.multivariate_normal([0, 1, 0], np.eye(3) + 0.3),
     "PERIODIC": interpolate.CubicSpline(KNOTS, HEIGHTS, bc_type="periodic"),
@@ -257,7 +289,9 @@ def test_every_rule_has_a_case():
     assert not missing(_stats.JOINT, real)
     made = [type(value) for value in called_in(real)] + called_in(real)
     kinds = [kind for kind in made if isinstance(kind, type)]
-    assert not [kind for kind in _interpolate.CALLS if not any(issubclass(k, kind) for k in kinds)]
+    assert not [
+        kind for kind, _ in _interpolate.METHODS if not any(issubclass(k, kind) for k in kinds)
+    ]
     names = {*_methods.METHODS, *_methods.GROUP_METHODS, *_methods.MOVES}
     named = [name for name in names if not name.startswith("__")]
     assert not missing([*named, *_methods.HANDED_OVER], cases.PANDAS + OPERATORS)
@@ -280,7 +314,7 @@ def test_a_rule_names_its_options_and_defaults_as_its_library_does():
             continue
         assert all(p.kind != p.VAR_KEYWORD for p in ours.values()), function
         for name in ours.keys() & theirs.keys():
-            if type(default := theirs[name]) in (bool, int, float, str):
+            if type(default := theirs[name]) in (bool, int, float, str) and default == default:
                 assert ours[name].default == default, (function, name)
 
 

@@ -22,9 +22,12 @@ from pdip_numba.derivatives.tracing.libraries._scipy._special import add_ufuncs
 ADAPTERS = {
     "cmath": "_cmath",
     "pandas": "_pandas._methods",
+    "scipy.fft": "_scipy._fft",
     "scipy.integrate": "_scipy._integrate",
     "scipy.interpolate": "_scipy._interpolate",
     "scipy.linalg": "_scipy._linalg",
+    "scipy.ndimage": "_scipy._ndimage",
+    "scipy.signal": "_scipy._signal",
     "scipy.sparse": "_scipy._sparse",
     "scipy.spatial": "_scipy._spatial",
     "scipy.special": "_scipy._special",

@@ -192,7 +192,7 @@ class Sandbox:
                 f"{value.__name__} is wrapped by {libraries.package_of(value)}, which is foreign"
             )
             return lambda *args, **options: refuse(reason)
-        if kind in _FUNCTIONS or kind.__name__ == "cython_function_or_method":
+        if kind in _FUNCTIONS or kind.__name__ in ("cython_function_or_method", "_Function"):
             return self._library_function(value)
         if libraries.is_numerical(value) and not self.is_local(value):
             self.reads.whole(value)  # its methods run outside the sandbox

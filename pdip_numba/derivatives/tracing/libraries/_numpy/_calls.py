@@ -27,6 +27,12 @@ from pdip_numba.derivatives.tracing._values import (
     wrap,
 )
 from pdip_numba.derivatives.tracing.libraries._numpy import _complex as complex_rules
+from pdip_numba.derivatives.tracing.libraries._numpy import (
+    _convolution,
+    _decompositions,
+    _fft,
+    _order,
+)
 from pdip_numba.derivatives.tracing.libraries._numpy import _interpolation as interpolation
 from pdip_numba.derivatives.tracing.libraries._numpy import _linalg as linalg
 from pdip_numba.derivatives.tracing.libraries._numpy import _reductions as reductions
@@ -68,6 +74,8 @@ MOVES: dict[Any, Any] = {
     np.full: (1,),
     np.compress: (1,),
     np.lib.stride_tricks.sliding_window_view: (0,),
+    np.fft.fftshift: (0,),
+    np.fft.ifftshift: (0,),
 }
 WRITES = {np.copyto: (0, 1), np.fill_diagonal: (0, 1), np.put: (0, 2), np.putmask: (0, 2)}
 _IGNORING_VALUES = frozenset(
@@ -115,6 +123,8 @@ for _name, _op in _COMBINING.items():
     UFUNC_METHODS[_name, "reduce"] = partial(_reduce, _op)
     UFUNC_METHODS[_name, "accumulate"] = partial(_accumulate, _op)
 FUNCTIONS.update({**reductions.REDUCTIONS, **PRODUCTS, **linalg.NUMPY})
+for _module in _convolution, _decompositions, _fft, _order:
+    FUNCTIONS.update(_module.FUNCTIONS)
 FUNCTIONS.update({np.angle: complex_rules.angle, np.interp: interpolation.interp})
 
 

@@ -50,6 +50,14 @@ def parts(value: Any) -> tuple[Any, Any]:
     return from_cells(cells.real), from_cells(cells.imag)
 
 
+def change_of(a: Any) -> Any:
+    """0, with the derivatives of `a`."""
+    if is_complex(a):
+        return joined(*map(change_of, parts(a)))
+    result = cells_of(node(Op.SLOPE, a, 1.0))
+    return from_cells(np.where(np.isnan(cells_of(a)), result, 0.0))  # constants stay so
+
+
 def _with_zeros_as_nodes(cells: Any) -> Any:
     """The engines simplify a constant 0 away, but not these."""
     zero = node(Op.LESS, Scalar(0), Scalar(0))
@@ -220,10 +228,6 @@ def _product(a: Any, axis: Any = None) -> Any:
     return result
 
 
-def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
-    return REDUCTIONS[np.linalg.norm](_absolute(x), ord, axis, keepdims)
-
-
 UFUNCS: dict[str, Callable[..., Any]] = {
     **{f.__name__: _partwise(f) for f in (np.add, np.subtract, np.negative, np.positive)},
     "multiply": _multiply,
@@ -250,6 +254,5 @@ UFUNCS: dict[str, Callable[..., Any]] = {
 FUNCTIONS: dict[Any, Callable[..., Any]] = {
     **{f: _linear(f) for f in (np.sum, np.mean, np.cumsum, np.diff)},
     np.prod: _product,
-    np.linalg.norm: _norm,
     np.where: lambda c, a, b: joined(*(np.where(c, *pair) for pair in zip(parts(a), parts(b)))),
 }

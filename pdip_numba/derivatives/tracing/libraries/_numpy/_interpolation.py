@@ -25,7 +25,7 @@ from pdip_numba.derivatives.tracing._values import (
     node,
     nodes_of,
 )
-from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import where
+from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import nan_unless, where
 
 _MOST_HINGES = 200_000  # over all the points; a longer table is looked up, and is not smoothed
 
@@ -41,20 +41,22 @@ def look_up(keys: Any, edges: Floats, table: Floats) -> Any:
 
 
 def interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
-    if is_traced(xp):
-        refuse("it calls interp with knots that are not constant")
-    x, knots, values = from_cells(cells_of(x)), cells_of(xp), Array(cells_of(fp))
-    widths = np.diff(knots)
-    if not (widths > 0).all() or len(knots) < 2:
+    x, values, knots_move = from_cells(cells_of(x)), Array(cells_of(fp)), is_traced(xp)
+    knots: Any = Array(cells_of(xp)) if knots_move else cells_of(xp)
+    widths, is_small = np.diff(knots), np.size(x) * len(knots) <= _MOST_HINGES
+    if len(knots) < 2 or not (knots_move or (widths > 0).all()):
         refuse("it calls interp with knots that do not increase")
-    if not is_traced(x):
+    if knots_move and not is_small:
+        refuse("it calls interp with many knots that are not constant")
+    if not (is_traced(x) or knots_move):
         piece = np.clip(np.searchsorted(knots, cells_of(x), "right") - 1, 0, len(widths) - 1)
         share = np.clip((cells_of(x) - knots[piece]) / widths[piece], 0.0, 1.0)
         result = (1 - share) * values[piece] + share * values[piece + 1]
-    elif is_traced(values) or np.size(x) * len(knots) <= _MOST_HINGES:
+    elif is_traced(values) or is_small:
         slopes = np.concatenate([[0.0], np.diff(values) / widths, [0.0]])
         hinges = node(Op.MAXIMUM, Array(cells_of(x)[..., None]) - knots, 0.0)
-        result = values[0] + hinges @ np.diff(slopes)
+        start = values[0] + nan_unless(np.all(widths > 0))
+        result = start + hinges @ np.diff(slopes)
     else:
         ACTIVE.get().kinks = max(ACTIVE.get().kinks, Kinks.REMOTE)
         slopes = np.r_[0.0, np.diff(values.cells) / widths, 0.0]

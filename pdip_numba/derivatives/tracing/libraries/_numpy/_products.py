@@ -36,7 +36,7 @@ _TINY = 64  # multiplications
 _LARGE_TRACED_PRODUCT = 20_000  # multiplications, when both matrices are traced
 
 
-def _entries_times(row: Any, column: Any, values: Any, rows: int, cells: Floats) -> Floats:
+def entries_times(row: Any, column: Any, values: Any, rows: int, cells: Floats) -> Floats:
     """A constant matrix, given by its entries, times a vector or matrix."""
     width = math.prod(cells.shape[1:])
     ACTIVE.get().require_room_for_step(len(row) * width // 4)
@@ -62,7 +62,7 @@ def sparse_product(matrix: Any, b: Any, matrix_first: bool) -> Any:
     listed = matrix.tocoo()
     _require_inner_size(matrix.shape, cells_of(b).shape)
     values = cells_of(listed.data)
-    return Array(_entries_times(listed.row, listed.col, values, matrix.shape[0], cells_of(b)))
+    return Array(entries_times(listed.row, listed.col, values, matrix.shape[0], cells_of(b)))
 
 
 def _constant_times(matrix: Floats, cells: Floats) -> Floats:
@@ -70,7 +70,7 @@ def _constant_times(matrix: Floats, cells: Floats) -> Floats:
     if is_worth_a_product(matrix, cells.shape[1]):
         return record_product(matrix, cells)
     row, column = np.nonzero(matrix)
-    return _entries_times(row, column, matrix[row, column], len(matrix), cells)
+    return entries_times(row, column, matrix[row, column], len(matrix), cells)
 
 
 def cross(a: Floats, b: Floats) -> Any:
@@ -241,14 +241,6 @@ def _contracted(first: tuple[str, Any], second: tuple[str, Any], kept: str) -> t
     return _summed((labels, any_cells_of(spread(ours, a) * spread(theirs, b))), kept)
 
 
-def _convolve(a: Any, v: Any, mode: str = "full") -> Any:
-    longer, shorter = sorted([_flat(a), _flat(v)], key=len, reverse=True)
-    size = len(shorter)
-    padding = {"full": (size - 1,) * 2, "same": (size // 2, (size - 1) // 2), "valid": (0, 0)}[mode]
-    windows = np.lib.stride_tricks.sliding_window_view(np.pad(longer.cells, padding), size)
-    return Array(windows) @ shorter[::-1]
-
-
 def _polyval(p: Any, x: Any) -> Any:
     x, result = from_cells(any_cells_of(x)), np.zeros(np.shape(x))[()]
     for coefficient in Array(any_cells_of(p)):
@@ -304,6 +296,34 @@ def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
     return np.sum(dx * (heights[..., 1:] + heights[..., :-1]), -1) / 2
 
 
+def _slopes(f: Any, spacing: Any, edge_order: int) -> Any:
+    """Along the last axis: those of the parabola through each point and its neighbours."""
+    h = np.diff(Array(cells_of(spacing))) if np.ndim(spacing) else None
+    if h is None:
+        inner, secants = (
+            (f[..., 2:] - f[..., :-2]) / (2 * spacing),
+            np.diff(f[..., [0, 1, -2, -1]])[..., ::2] / spacing,
+        )
+    else:
+        secants = np.diff(f) / h
+        inner = (h[1:] * secants[..., :-1] + h[:-1] * secants[..., 1:]) / (h[:-1] + h[1:])
+    first, last = secants[..., :1], secants[..., -1:]
+    if edge_order == 2:  # a secant is the mean of a parabola's slopes at its two ends
+        first, last = 2 * first - inner[..., :1], 2 * last - inner[..., -1:]
+    return np.concatenate([first, inner, last], -1)
+
+
+def _gradient(f: Any, *varargs: Any, axis: Any = None, edge_order: int = 1) -> Any:
+    cells = any_cells_of(f)
+    axes = np.arange(cells.ndim) if axis is None else np.atleast_1d(axis)
+    spacings = varargs if len(varargs) > 1 else (varargs or (1.0,)) * len(axes)
+    results = [
+        np.moveaxis(_slopes(Array(np.moveaxis(cells, own, -1)), spacing, edge_order), -1, own)
+        for own, spacing in zip(axes, spacings, strict=True)
+    ]
+    return tuple(results) if len(results) > 1 else results[0]
+
+
 # These are written with operators, so they serve complex arrays too.
 PRODUCTS: dict[Any, Callable[..., Any]] = {
     np.dot: _dot,
@@ -314,13 +334,13 @@ PRODUCTS: dict[Any, Callable[..., Any]] = {
     np.einsum: _einsum,
     np.kron: _kron,
     np.linalg.multi_dot: _multi_dot,
-    np.convolve: _convolve,
     np.polyval: _polyval,
     np.polynomial.polynomial.polyval: _power_series,
     np.trace: lambda a, offset=0, axis1=0, axis2=1: np.sum(
         Array(np.diagonal(any_cells_of(a), offset, axis1, axis2)), -1
     ),
     np.trapezoid: _trapezoid,
+    np.gradient: _gradient,
     np.cov: _covariance,
     np.corrcoef: _correlation,
 }

@@ -214,9 +214,7 @@ def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any =
 
 
 def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
-    of_matrix = cells_of(x).ndim == 2 if axis is None else np.size(axis) == 2
-    if of_matrix and ord not in (None, "fro"):
-        refuse(f"it takes a matrix norm of order {ord}, which cannot be traced")
+    """Of vectors, or Frobenius's. `_decompositions` has the other norms of matrices."""
     combine = partial(reduce, axis=axis, keepdims=keepdims)
     if plain_index(ord) in (None, 2, "fro"):
         return length_of(combine(Op.ADD, node(Op.SQUARE, x)))

@@ -107,6 +107,11 @@ def _logical(name: str, owner: Any, axis: Any = 0) -> Any:
     return labelled_like(template, getattr(np, name)(values, number))
 
 
+def _quantile(owner: Any, q: Any = 0.5, axis: Any = 0) -> Any:
+    template = zeros_like(owner).quantile(unwrap(q, []), *[axis] * (real_object(owner).ndim - 1))
+    return labelled_like(template, np.nanquantile(values_of(owner), q, axis_number(axis, 0)))
+
+
 def _running(name: str, owner: Any, axis: Any = 0, skipna: bool = True) -> Any:
     (op, neutral), values = _COMBINING[name], values_of(owner)
     result = accumulate(
@@ -165,6 +170,8 @@ METHODS: dict[str, Rule] = {
     **{name: partial(_location, name) for name in ("mean", "min", "max")},
     **{name: partial(_dispersion, name) for name in ("var", "std")},
     **{name: partial(_logical, name) for name in ("any", "all")},
+    "quantile": _quantile,
+    "median": lambda owner, axis=0: _quantile(owner, 0.5, axis),
     **{f"cum{name}": partial(_running, name) for name in _COMBINING},
 }
 GROUP_METHODS: dict[str, Rule] = {

@@ -16,7 +16,9 @@ import numpy as np
 from pdip_numba.derivatives.arrays._steps import IncompleteBeta
 from pdip_numba.derivatives.primitives import Op
 from pdip_numba.derivatives.primitives._dispatch import make_available
+from pdip_numba.derivatives.primitives._faddeeva import faddeeva
 from pdip_numba.derivatives.tracing._long import whole
+from pdip_numba.derivatives.tracing._opaque import record_call
 from pdip_numba.derivatives.tracing._record import ACTIVE, Kinks, kinks_count_as, refuse
 from pdip_numba.derivatives.tracing._values import (
     cells_of,
@@ -27,6 +29,8 @@ from pdip_numba.derivatives.tracing._values import (
     wrap,
 )
 from pdip_numba.derivatives.tracing.libraries import _rules as rules
+from pdip_numba.derivatives.tracing.libraries._numpy._complex import UFUNCS as COMPLEX_UFUNCS
+from pdip_numba.derivatives.tracing.libraries._numpy._complex import change_of, joined, parts
 from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import (
     nan_unless,
     replaced,
@@ -168,6 +172,33 @@ def exprel(z: Any) -> Any:
     for k in range(10, 0, -1):
         series = series * near + 1 / math.factorial(k)
     return is_near * series + (1 - is_near) * (np.expm1(far) / far)
+
+
+@kinks_count_as(Kinks.NONE)
+def _sinc(x: Any) -> Any:
+    """Near 0 it is a series, as `exprel` is."""
+    angle = math.pi * x
+    is_near = node(Op.LESS, abs(freeze(angle)), 0.3)
+    square, far, series = (is_near * angle) ** 2, angle + is_near, 0.0
+    for k in range(6, -1, -1):
+        series = 1 / math.factorial(2 * k + 1) - series * square
+    return is_near * series + (1 - is_near) * (np.sin(far) / far)
+
+
+def _wofz(z: Any) -> Any:
+    """The frozen value, and two terms of its Taylor series."""
+    cells = np.stack(np.broadcast_arrays(*map(cells_of, parts(z))), -1)
+    found = (
+        record_call(faddeeva(cells.size // 2), cells).view(complex).reshape(*cells.shape[:-1], 3)
+    )
+    value, slope, curvature = (from_cells(found[..., k]) for k in range(3))
+    change = change_of(z)
+    return value + change_of(change * (slope + change * (0.5 * curvature)))
+
+
+def _voigt_profile(x: Any, sigma: Any, gamma: Any) -> Any:
+    width = math.sqrt(2) * where(sigma == 0, 1e-50, sigma)  # which gives Cauchy's density
+    return _wofz(joined(x / width, gamma / width)).real / (_ROOT_PI * width)
 
 
 def _boxcox(log: Any, power: Any) -> Any:
@@ -328,6 +359,7 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
     "huber": _huber,
     "pseudo_huber": _pseudo_huber,
     "exprel": exprel,
+    "voigt_profile": _voigt_profile,
     "exp10": lambda a: np.power(10.0, a),
     "boxcox": lambda x, power: _boxcox(np.log(x), power),
     "boxcox1p": lambda x, power: _boxcox(np.log1p(x), power),
@@ -352,7 +384,8 @@ FUNCTIONS = {name: _as_arrays(rule, 1) for name, rule in _FUNCTIONS.items()}
 def add_ufuncs() -> None:
     """Ufuncs arrive through NumPy's protocol, and a few of these functions are NumPy's own."""
     rules.UFUNCS.update(UFUNCS)
-    rules.FUNCTIONS[np.i0] = UFUNCS["i0"]
+    rules.FUNCTIONS.update({np.i0: UFUNCS["i0"], np.sinc: _as_arrays(_sinc)})
+    rules.UFUNCS["wofz"] = COMPLEX_UFUNCS["wofz"] = _as_arrays(_wofz)
     rules.UFUNC_METHODS["logaddexp", "accumulate"] = _logaddexp_accumulate
     rules.UFUNC_METHODS["logaddexp", "reduce"] = lambda array, axis=0, *, keepdims=False: FUNCTIONS[
         "logsumexp"
