@@ -113,8 +113,11 @@ def solve_functions(
         guard = feasibility_guard(rows, strictly_inside(start, *box))
     run = _Run(settings, watcher, has_bounds)
     not_traced = None if settings.trace else "tracing is turned off"
-    result = run.solve(Translation(objective, rows, start, box, not_traced, guard, reuse=True))
-    if run.doubts_reuse:
+    result = run.solve(Translation(objective, rows, start, box, not_traced, guard, True))
+    if run.has_failed_trial:  # go on from where it came to, unless it broke down
+        start = result.x if result.status == Status.ITERATION_LIMIT else start
+        result = run.solve(Translation(objective, rows, start, box, not_traced, guard))
+    elif run.doubts_reuse:
         run = _Run(settings, watcher, has_bounds)
         result = run.solve(Translation(objective, rows, start, box, not_traced, guard))
     while run.must_go_on:
@@ -133,18 +136,20 @@ class _Run:
         self._has_bounds, self._started = has_bounds, time.perf_counter()
         self._sample: Floats | None = None
         self._iterations = 0  # of all the solves
-        self._was_stopped = self.doubts_reuse = False
+        self._was_stopped = self.doubts_reuse = self.has_failed_trial = False
         self.must_go_on, self.why_again = False, "a function changed during the solve"
 
     def solve(self, translation: Translation) -> Result:
         self._translation, self._earlier_iterations = translation, self._iterations
         options = dict(self._settings.solver_options)
-        if self.must_go_on:
-            self.must_go_on = False
-            limit = options.get("max_iter", Options.max_iter)
+        limit = options.get("max_iter", Options.max_iter)
+        if self.must_go_on or self.has_failed_trial:
+            self.must_go_on = self.has_failed_trial = False
             options["max_iter"] = 0 if self._was_stopped else limit - self._iterations
             if "time_limit" in options:
                 options["time_limit"] = max(0.0, options["time_limit"] - self._elapsed())
+        if translation.trial_iterations:
+            options["max_iter"] = min(limit, translation.trial_iterations)
         if self._callback is not None:
             options["callback"] = self._observe
         self._solver = solver = Solver(translation.problem, **options)
@@ -169,6 +174,9 @@ class _Run:
         could_be_misled = self._callback is not None and result.nit and result.status in _MISLED
         if could_be_misled and not (self.must_go_on or self._was_stopped):
             self.must_go_on = translation.has_changed()
+        if translation.trial_iterations and not (self.must_go_on or self._was_stopped):
+            may_go_on = self._iterations < limit and result.status != Status.TIME_LIMIT
+            self.has_failed_trial = may_go_on and not result.success
         return result
 
     def _trace_has_changed(self) -> bool:
@@ -215,6 +223,8 @@ class _Run:
         pattern, request = engine.plan.evaluator.pattern("jacobian"), engine.ws.request
         if is_current and translation.uses_differences:  # too dear to take again
             gradient, jacobian = request.gradient.copy(), request.jacobian[: len(pattern)]
+        elif not translation.called:
+            gradient, jacobian = engine.slopes(x)
         else:
             gradient, jacobian = problem.gradient(x), np.zeros(0)
             if pattern.rows:

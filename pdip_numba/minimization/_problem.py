@@ -18,6 +18,7 @@ from pdip_numba.minimization._functions import Objective, UserFunction
 from pdip_numba.minimization._matrices import Assembler
 from pdip_numba.minimization._traced_parts import TracedParts
 from pdip_numba.model._definition import Definition
+from pdip_numba.model._plan import TOO_COSTLY
 from pdip_numba.model._planning import plan_around
 from pdip_numba.model._rounded import OBJECTIVES
 from pdip_numba.model._validation import Linear, Sides
@@ -28,7 +29,8 @@ class Translation:
     """`problem`, and how its derivatives are found.
 
     `not_traced` is the reason for tracing nothing, or None to trace what allows it. The objective
-    is NaN, without being called, wherever `is_allowed` says no.
+    is NaN, without being called, wherever `is_allowed` says no. For what `is_one_call`, earlier
+    work is reused and new work is weighed. If a cheaper way is chosen, it has `trial_iterations`.
     """
 
     def __init__(
@@ -39,7 +41,7 @@ class Translation:
         bounds: tuple[Floats, Floats],
         not_traced: str | None,
         is_allowed: Callable[[Floats], bool] | None,
-        reuse: bool = False,
+        is_one_call: bool = False,
     ) -> None:
         self.objective, self.constraints = objective, constraints
         self._is_allowed, self._units = is_allowed, np.ones(len(x0))
@@ -51,8 +53,9 @@ class Translation:
         self.traced: TracedParts | None = None
         lacking = [f for f in self._functions if f.jac is None or f.hess is None]
         self._failures = dict.fromkeys(lacking, not_traced or "")
+        self.trial_iterations = 0
         if not_traced is None and lacking:
-            self._trace(definition, lacking, reuse)
+            self._trace(definition, lacking, is_one_call)
         self._add_derivatives(bounds)
         traced = self.traced.traced if self.traced else None
         compiled = traced.structure.compiled if traced else None
@@ -67,12 +70,21 @@ class Translation:
         self.called = [f for f in self._functions if f.role not in direct - keeps]
         prepared(self.problem).use_plan(plan_around(definition, traced, direct, keeps))
 
-    def _trace(self, definition: Definition, lacking: list[UserFunction], reuse: bool) -> None:
-        from pdip_numba.derivatives._plan._planner import Model, plan_traces  # slow to import
+    def _trace(
+        self, definition: Definition, lacking: list[UserFunction], is_one_call: bool
+    ) -> None:
+        from pdip_numba.derivatives._plan._planner import (
+            Effort,
+            Model,
+            plan_traces,
+        )  # slow to import
 
         parts = [function.part() for function in self._functions]
         points = partial(definition.points_near_start, 3)
-        traced, failures = plan_traces(Model(parts, definition.point, points, None, reuse))
+        effort = Effort(has_slopes=all(p.has_slopes for p in parts)) if is_one_call else None
+        model = Model(parts, definition.point, points, reuse=is_one_call, effort=effort)
+        traced, failures = plan_traces(model)
+        self.trial_iterations = effort.iterations if effort else 0
         self._failures = {self._functions[k]: reason for k, reason in failures.items()}
         if traced is not None:
             self.traced = TracedParts([f for f in lacking if f not in self._failures], traced)
@@ -202,7 +214,7 @@ class Translation:
         reasons = (
             f"{f.name} was not traced: {why}" for f, why in self._failures.items() if f.hess is None
         )
-        return {**origins, "hessian": f"{kind}: {next(reasons, 'the exact one is too large')}"}
+        return {**origins, "hessian": f"{kind}: {next(reasons, TOO_COSTLY)}"}
 
 
 def _limits(constraints: list[Constraint]) -> Sides:

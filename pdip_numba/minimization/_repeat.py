@@ -71,7 +71,7 @@ def solve_again(
         if event := begin.compiled(engine.ws, inputs, output, False):
             engine.finish(event)
         result = Result(output, Labels(n, m, None, None), None)
-        gradient, jacobian = kept.slopes(result.x)
+        gradient, jacobian = engine.slopes(result.x)
         units = engine.ws.scaling.units.copy()
     if not result.success:
         if result.status in BROKEN:
@@ -127,9 +127,12 @@ def _trace_of(parts: list[Part], start: Floats, box: tuple[Floats, Floats]) -> T
     if planner.times_traced(parts, len(start)) < least:
         return None
     point = strictly_inside(start, *box)
-    model = planner.Model(parts, point, partial(points_near, point, box, 3), reuse=True)
+    model = planner.Model(
+        parts, point, partial(points_near, point, box, 3), reuse=True, effort=planner.Effort()
+    )
     traced, failures = planner.plan_traces(model)
-    return None if failures or traced is None or 0 in traced.structure.sizes else traced
+    is_whole = traced is not None and not failures and 0 not in traced.structure.sizes
+    return traced if is_whole and not (model.effort and model.effort.iterations) else None
 
 
 def _is_confirmed(

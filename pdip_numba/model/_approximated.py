@@ -14,7 +14,7 @@ from pdip_numba.derivatives.approximate._differences import (
 from pdip_numba.derivatives.approximate._quasi_newton import quasi_newton
 from pdip_numba.derivatives.approximate._second_differences import second_differences
 from pdip_numba.derivatives.approximate._value_hessian import value_hessian
-from pdip_numba.model._plan import DERIVATIVE_OF, Origin, Plan
+from pdip_numba.model._plan import DERIVATIVE_OF, TOO_COSTLY, Origin, Plan
 
 _FEW_VARIABLES = 30  # up to here, differencing exact gradients is worth its evaluations
 _DENSE_BFGS_LIMIT = 200
@@ -60,8 +60,14 @@ def _add_hessian(
         noise = plan.noise**0.5 if gradient_noise else plan.noise
         differences = second_differences(gradient, jacobian, pattern, noise, scratch)
     is_differenced = declared or (n <= _FEW_VARIABLES and not gradient_noise)
-    # Calls of Python are dear, so there the solver begins with updates, which need none.
-    if not is_differenced or (not declared and (gradient.needs_python or jacobian.needs_python)):
+    # Calls of Python are dear, and so is a trace whose own Hessian was left out. There the solver
+    # begins with updates, which need no calls.
+    is_dear = (
+        gradient.needs_python
+        or jacobian.needs_python
+        or plan.origins["hessian"].reason == TOO_COSTLY
+    )
+    if not is_differenced or (not declared and is_dear):
         updates = quasi_newton(jacobian.pattern, n > _DENSE_BFGS_LIMIT, scratch)
     kind = "bfgs" if n <= _DENSE_BFGS_LIMIT else "limited-memory bfgs"
     kind, sources["hessian"] = ("differences", differences) if is_differenced else (kind, updates)

@@ -13,6 +13,7 @@ from pdip_numba.derivatives._plan._parts import Traced
 from pdip_numba.model._definition import Definition
 
 DOUBLE_NOISE = float(np.finfo(np.float64).eps)
+TOO_COSTLY = "the exact one is too large"
 DERIVATIVE_OF = {"objective": "gradient", "constraints": "jacobian"}
 
 

@@ -8,7 +8,7 @@ from pdip_numba.derivatives._plan._parts import Part, Traced
 from pdip_numba.model._approximated import complete
 from pdip_numba.model._definition import Definition
 from pdip_numba.model._given import add_given
-from pdip_numba.model._plan import DERIVATIVE_OF, DOUBLE_NOISE, Origin, Plan
+from pdip_numba.model._plan import DERIVATIVE_OF, DOUBLE_NOISE, TOO_COSTLY, Origin, Plan
 from pdip_numba.model._rounded import adopt_traced
 
 
@@ -66,14 +66,16 @@ def plan_around(
             {name: sources[name] for name in sources if name in names},
             traced.structure.remarks,
         )
-    return _completed(plan, dict.fromkeys(DERIVATIVE_OF, definition.why_not_traced))
+    needed = ["objective", "constraints"] if definition.nonlinear_rows else ["objective"]
+    untraced = [name for name in needed if DERIVATIVE_OF[name] not in names]
+    return _completed(plan, dict.fromkeys(untraced, definition.why_not_traced))
 
 
 def _completed(plan: Plan, failures: Mapping[str, str]) -> Plan:
     for name, reason in failures.items():
         for derivative in (DERIVATIVE_OF[name], "hessian"):
             plan.origins.setdefault(derivative, Origin("", f"{name} was not traced: {reason}"))
-    plan.origins.setdefault("hessian", Origin("", "the exact one is too large"))
+    plan.origins.setdefault("hessian", Origin("", TOO_COSTLY))
     plan.evaluator = complete(plan)
     return plan
 

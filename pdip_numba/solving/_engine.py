@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pdip_numba._native import Arena, Bytes, OwnedArena, kernel, take_exception
+from pdip_numba._native import Arena, Bytes, Floats, OwnedArena, kernel, take_exception
 from pdip_numba._native.threads import usable_threads
 from pdip_numba.callbacks._interface import Model
+from pdip_numba.callbacks._model import Probe
 from pdip_numba.derivatives.scalar._team import attach_team
 from pdip_numba.ipm._codes import Event, Status
 from pdip_numba.ipm._loop import advance, resume
@@ -126,6 +127,7 @@ class Engine:
         else:
             self.ws = new_workspace.compiled(*parts)
             self._analyse(plan, equalities)
+        self._probe: Probe | None = None
         self._first_analysis = plan, equalities
         if not python_allowed:
             self.ws.request.without_python = True
@@ -147,7 +149,7 @@ class Engine:
             functools.partial(uncondensed_rescue, self.ws) if is_condensed else None,
         )
         system.primary, system.rescue = primary, rescue or primary
-        self.plan, self._equalities = plan, equalities
+        self.plan, self._equalities, self._probe = plan, equalities, None
         self._analysis: tuple[Any, ...] = (arena, primary, rescue)
         self.is_usable = True
 
@@ -155,6 +157,22 @@ class Engine:
     def is_as_built(self) -> bool:
         plan, equalities = self._first_analysis
         return self.is_usable and self.plan is plan and self._equalities is equalities
+
+    def slopes(self, x: Floats) -> tuple[Floats, Floats]:
+        """The gradient and the nonlinear rows' Jacobian, which must be a trace's, with no params.
+
+        They are worked out in the solve's own memory, which has them if `x` was its last point.
+        """
+        evaluator = self.plan.evaluator
+        if self._probe is None:
+            point = np.zeros(len(x))
+            self._probe = Probe(0, point, np.zeros(0), (point, point))
+            self._probe.request.scratch = self.ws.request.scratch
+        self._probe.request.x[:], entries = x, len(evaluator.pattern("jacobian"))
+        gradient = self._probe(evaluator.sources["gradient"].callback, len(x))
+        if not entries:
+            return gradient, gradient[:0]
+        return gradient, self._probe(evaluator.sources["jacobian"].callback, entries)
 
     def fit_equalities(self, equalities: Bytes) -> None:
         """Analyse again if other rows are equalities now, since only inequalities are condensed."""

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdip_numba._native import Bytes, Floats
-from pdip_numba.callbacks._interface import Function, evaluate
-from pdip_numba.callbacks._model import LinearRows, Probe
+from pdip_numba._native import Bytes
+from pdip_numba.callbacks._model import LinearRows
 from pdip_numba.derivatives._plan._cache import CACHE
 from pdip_numba.derivatives._plan._parts import Traced
 from pdip_numba.ipm._state import Settings
@@ -19,8 +18,6 @@ from pdip_numba.model._plan import Plan
 from pdip_numba.model._planning import plan_around
 from pdip_numba.options import Options
 from pdip_numba.solving._engine import Engine
-
-_OBJECTIVE = int(Function.OBJECTIVE)
 
 
 class Shape(NamedTuple):
@@ -56,9 +53,7 @@ class KeptEngine:
             plan, settings, options.linear_solver, shape.equalities, threads=options.threads
         )
         self._is_kept = traced.structure.is_kept
-        self._evaluator = evaluator = plan.evaluator
-        self._x = np.zeros(shape.variables)
-        self._probe: Probe | None = None
+        evaluator = plan.evaluator
         entries = len(evaluator.pattern("hessian")) + len(evaluator.model.jacobian_column)
         factor = min(evaluator.unknowns**2, 20 * entries)
         floats = evaluator.scratch_size + 100 * evaluator.unknowns + 8 * entries + 2 * factor
@@ -86,15 +81,3 @@ class KeptEngine:
         engine = self.engine
         if kind is None and self._is_kept and engine.is_as_built:
             CACHE.put(self._key, self, self._nbytes)
-
-    def slopes(self, x: Floats) -> tuple[Floats, Floats]:
-        """The gradient, and the entries of the nonlinear rows' Jacobian, in the solve's memory."""
-        if (probe := self._probe) is None:
-            probe = self._probe = Probe(0, self._x, np.zeros(0), (self._x, self._x))
-            probe.request.scratch = self.engine.ws.request.scratch
-        self._x[:], sources = x, self._evaluator.sources
-        gradient, jacobian = np.empty(len(x)), np.empty(len(self._evaluator.pattern("jacobian")))
-        evaluate.compiled(sources["gradient"].callback, _OBJECTIVE, probe.request, gradient)
-        if len(jacobian):
-            evaluate.compiled(sources["jacobian"].callback, _OBJECTIVE, probe.request, jacobian)
-        return gradient, jacobian

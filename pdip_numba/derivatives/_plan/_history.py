@@ -89,6 +89,7 @@ class History:
         self._rows: dict[str, list[tuple[int, bool]]] = {}  # of each step, and whether they vary
         self.has_other_lengths = False
         self.takes_data = True  # until a trace with data as inputs is refused
+        self.calls, self.put_off_until = 1, 0  # those that came to be planned; see `Effort`
         self.traced = 0  # see `times_traced`
         self.misses = self.builds = 0  # calls in a row that were recorded, and that were built
 

@@ -29,6 +29,7 @@ from pdip_numba.derivatives.scalar._graph import GraphTooLargeError
 from pdip_numba.derivatives.tracing._compile import compile_trace
 from pdip_numba.derivatives.tracing._concrete import calls_hold
 from pdip_numba.derivatives.tracing._data import Prologue, Rows
+from pdip_numba.derivatives.tracing._effort import PUT_OFF, Effort
 from pdip_numba.derivatives.tracing._outline import Outline
 from pdip_numba.derivatives.tracing._padding import padded
 from pdip_numba.derivatives.tracing._paths import Paths
@@ -38,7 +39,7 @@ from pdip_numba.derivatives.tracing._trace import Recordings, build, record
 
 _SLOPES = {"objective": "gradient", "constraints": "jacobian"}
 _MOST_NUMBERS = 1 << 20  # in a recording that is kept; with more, a solve costs more than a trace
-_COMPARED_BYTES = 1 << 21  # of constant data; with more, it is quicker to take them as inputs
+_COMPARED_BYTES = 1 << 20  # of constant data; with more, it is quicker to take them as inputs
 _PATIENCE = 64  # calls in a row that are recorded, before fewer of them leave a route
 
 
@@ -52,6 +53,7 @@ class Model:
     params: Floats | None = None
     reuse: bool = False  # so its derivatives may differ in their last bits with earlier calls
     is_watched: bool = False  # whether the front will ask if the trace is stale
+    effort: Effort | None = None  # without one, it is built for the long run
     # Makes something of the one recording, or None. The front must check that for itself.
     own_form: Callable[[Recorded], Any] | None = None
 
@@ -63,6 +65,11 @@ def plan_traces(model: Model) -> tuple[Traced | None, dict[int, str]]:
     key = _key(parts, len(model.start), model.params, model.own_form)
     history = CACHE.get(key) if model.reuse else None
     failures: dict[int, str] = history.refusals(roots_of(parts)) if history else {}
+    if (effort := model.effort) and history:
+        history.calls = effort.calls = history.calls + 1
+        if history.calls < history.put_off_until:
+            effort.put_off_recording(len(model.start))
+            return None, dict.fromkeys(lacking, PUT_OFF)
     while chosen := [k for k in lacking if k not in failures]:
         with_hessian = all(parts[k].has_curvature for k in failures)
         if not with_hessian and all(parts[k].has_slopes for k in chosen):
@@ -70,6 +77,10 @@ def plan_traces(model: Model) -> tuple[Traced | None, dict[int, str]]:
         attempt = _Attempt(model, chosen, with_hessian, (key, *failures) if failures else key)
         if (traced := attempt.run()) is not None:
             return traced, failures
+        if effort and effort.iterations:  # the cheaper way needs nothing of a trace
+            if history := CACHE.get(key):
+                history.put_off_until = 2 * history.calls
+            return None, failures | dict.fromkeys(chosen, attempt.reason or PUT_OFF)
         failures |= attempt.culprits()
         if model.reuse and attempt.is_refused_for_good:
             paths = Paths(attempt.reads, roots_of(parts), most_bytes=0)
@@ -111,7 +122,7 @@ class _Attempt:
         self._with_hessian = with_hessian and not all(part.has_curvature for part in parts)
         self._roots = roots_of(parts)
         self._failures: dict[str, str] = {}
-        self.reads, self.is_refused_for_good = Reads(), False
+        self.reads, self.is_refused_for_good, self.reason = Reads(), False, ""
 
     def run(self) -> Traced | None:
         if not self._model.reuse:
@@ -122,7 +133,8 @@ class _Attempt:
             return traced
         prologue = history.prologue_for(self._roots)
         traced = self._from_recording(history, prologue)
-        if traced is None and (prologue or history.has_other_lengths):
+        is_put_off = self._model.effort and self._model.effort.iterations
+        if traced is None and not is_put_off and (prologue or history.has_other_lengths):
             history.takes_data = history.has_other_lengths = False
             traced = self._from_recording(history, None)
         is_kept = traced is not None and traced.structure.is_kept
@@ -136,7 +148,9 @@ class _Attempt:
     def _record(self, prologue: Prologue | None, has_other_lengths: bool = False) -> Recordings:
         self.reads, model = Reads(prologue), self._model
         calls = [(part.role, part.function, part.args, part.size) for part in self._parts]
-        found = record(calls, model.start, model.params, self.reads, has_other_lengths)
+        found = record(
+            calls, model.start, model.params, self.reads, has_other_lengths, model.effort
+        )
         self._failures, self.is_refused_for_good = dict(found.failures), bool(found.failures)
         return found
 
@@ -150,9 +164,11 @@ class _Attempt:
         found = self._record(prologue, history.has_other_lengths)
         if found.failures:
             return None
-        if not _can_be_kept(found.recorded):
+        if self._puts_hessian_off(found) or not _can_be_kept(found.recorded):
             history.takes_data = False
             return self._afresh(self._record(None) if prologue else found)
+        if history.traced == 0 and not prologue:  # most code is never called again
+            return self._first(history, found)
         history.misses += 1
         steps = _pad(found, history)
         outline = Outline(found.recorded)
@@ -174,6 +190,20 @@ class _Attempt:
         data = numbers[structure.is_input]
         is_stale = self._add_route(history, structure, data, spans)
         return Traced(structure, data, is_stale, structure is known)
+
+    def _puts_hessian_off(self, found: Recordings) -> bool:
+        effort, recorded = self._model.effort, found.recorded
+        is_smooth = Kinks.LIKELY not in found.kinks.values()
+        if self._with_hessian and effort and is_smooth and recorded.keys() == {"objective"}:
+            self._with_hessian = effort.wants_hessian(recorded["objective"])
+        return bool(effort and effort.iterations)
+
+    def _first(self, history: History, found: Recordings) -> Traced | None:
+        if (structure := self._build(found, NO_DATA)) is None:
+            return None
+        structure.is_kept, structure.nbytes = True, _bytes_in(structure, found)
+        CACHE.put(structure.serial, structure, structure.nbytes)
+        return Traced(structure, NO_DATA, self._add_route(history, structure, NO_DATA, []))
 
     def _add_route(
         self, history: History, structure: Structure, data: Floats, spans: list[Span]
@@ -203,13 +233,18 @@ class _Attempt:
         model = self._model
         if model.own_form and (form := model.own_form(*found.recorded.values())) is not None:
             return Structure(found.sizes, form=form)
+        if not self._wanted(found):
+            self.reason = "an exact Hessian would take longer than solving without"
+            return None
         roles = {part.role: partial(self._real_values, part.role) for part in model.parts}
         try:
-            built = build(found, roles, model.points(), model.params, data, self._with_hessian)
+            built = build(
+                found, roles, model.points(), model.params, data, self._with_hessian, model.effort
+            )
             self._failures = built.failures
             if built.failures:
                 return None
-            compiled = compile_trace(built, self._wanted(found))
+            compiled = compile_trace(built, self._wanted(found), model.effort)
         except GraphTooLargeError:
             self._failures = dict.fromkeys(found.recorded, "its expression graph is too large")
             return None

@@ -1,5 +1,6 @@
 """An `ArrayProgram`: the callbacks of one function, made from its recording."""
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from pdip_numba.callbacks._patterns import Pattern
 from pdip_numba.callbacks._source import Kinks, Scratch, Source
 from pdip_numba.derivatives.arrays._blocks import NOT_QUADRATIC, Block
 from pdip_numba.derivatives.arrays._code import EACH, Code
+from pdip_numba.derivatives.arrays._pieces import Pieces
 from pdip_numba.derivatives.arrays._schedule import Schedule
 from pdip_numba.derivatives.arrays._steps import Recorded
 from pdip_numba.derivatives.arrays._tangents import hessian
@@ -78,25 +80,40 @@ class ArrayProgram:
 
 
 def make_program(
-    recorded: Recorded, is_objective: bool, with_hessian: bool, rounds_kinks: bool
+    recorded: Recorded,
+    is_objective: bool,
+    with_hessian: bool,
+    rounds_kinks: bool,
+    gradients_per_hessian: float | None = None,
 ) -> ArrayProgram:
     """The Hessian is left out if it would cost more than it saves, and with it the rounding."""
+    pieces = Pieces(recorded)
     if with_hessian:
+        # Kinks that are not rounded would slow the other method by more than can be counted.
+        worth = min(
+            _GRADIENTS_PER_HESSIAN, (not rounds_kinks and gradients_per_hessian) or math.inf
+        )
         try:
-            return _Writer(recorded, is_objective, True, rounds_kinks).program
+            return _Writer(recorded, pieces, is_objective, worth, rounds_kinks).program
         except GraphTooLargeError:
             pass
-    return _Writer(recorded, is_objective, False, False).program
+    return _Writer(recorded, pieces, is_objective, 0.0, False).program
 
 
 class _Writer:
     """The objective's gradient comes from adjoints, and the rows' Jacobian from tangents."""
 
     def __init__(
-        self, recorded: Recorded, is_objective: bool, with_hessian: bool, rounds_kinks: bool
+        self,
+        recorded: Recorded,
+        pieces: Pieces,
+        is_objective: bool,
+        worth: float,
+        rounds_kinks: bool,
     ) -> None:
+        """The Hessian is written unless it costs more gradients than it is `worth`."""
         self._code = code = Code()
-        self._schedule = schedule = Schedule(code, recorded, rounds_kinks)
+        self._schedule = schedule = Schedule(code, recorded, pieces, rounds_kinks)
         self._blocks, self._result, n = schedule.blocks, schedule.result, recorded.variables
         name = "objective" if is_objective else "constraints"
         results: dict[str, Any] = {name: (VALUES, self._result.values, recorded.size, None)}
@@ -106,7 +123,7 @@ class _Writer:
         else:
             results["jacobian"] = (FIRST_ORDER, *self._jacobian(n))
         tangents, cost_before = self._take(), code.cost
-        if with_hessian:
+        if worth:
             place, pattern = hessian(code, [p for block in self._blocks for p in block.pairs()], n)
             results["hessian"] = (SECOND_ORDER, place, len(pattern), pattern)
         second, cost_of_hessian = self._take(), code.cost - cost_before
@@ -119,7 +136,7 @@ class _Writer:
             first = self._take() + tangents
         values, late_values = self._values()
         is_quadratic = is_objective and self._result.degree < NOT_QUADRATIC
-        allowed = max(_COST_THAT_MATTERS, _GRADIENTS_PER_HESSIAN * (code.cost - cost_of_hessian))
+        allowed = max(_COST_THAT_MATTERS, worth * (code.cost - cost_of_hessian))
         if code.memory > _MAX_FLOATS or (cost_of_hessian > allowed and not is_quadratic):
             raise GraphTooLargeError
         stages = [values, late_values + first, second]

@@ -21,9 +21,11 @@ from pdip_numba.derivatives.primitives import Op
 class Schedule:
     """The `blocks`, the first of which holds the `inputs`, and the function's `result`."""
 
-    def __init__(self, code: Code, recorded: steps.Recorded, rounds_kinks: bool) -> None:
+    def __init__(
+        self, code: Code, recorded: steps.Recorded, pieces: Pieces, rounds_kinks: bool
+    ) -> None:
         self._shared = code, recorded.variables
-        self._code, self._columns, self._pieces = code, recorded.columns, Pieces(recorded)
+        self._code, self._columns, self._pieces = code, recorded.columns, pieces
         self.inputs = Inputs(code, recorded.variables, recorded.parameters)
         self.blocks: list[Block] = [self.inputs]
         self.rounding, self._rounds_kinks = Rounding(*self._shared), rounds_kinks

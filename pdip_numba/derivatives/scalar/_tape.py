@@ -97,6 +97,7 @@ def make_tape(
     *,
     frugal: bool = False,
     watched: Indices | None = None,
+    most_products: float = _MAX_PRODUCTS,
 ) -> Tape:
     """A tape for the `wanted` callbacks of the objective `roots[0]` and the rows `roots[1:]`.
 
@@ -124,7 +125,9 @@ def make_tape(
     if "hessian" in wanted:
         usual = 3_000_000 + 2 * size + min(100 * size, 3000 * (n + rows))
         try:
-            entries = lagrangian_hessian(graph, size, roots, usual if frugal else _MAX_PRODUCTS)
+            entries = lagrangian_hessian(
+                graph, size, roots, int(min(usual if frugal else _MAX_PRODUCTS, most_products))
+            )
             results["hessian"] = _sorted(entries, SECOND_ORDER, n, n)
         except GraphTooLargeError:
             pass

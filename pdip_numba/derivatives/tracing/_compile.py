@@ -1,5 +1,6 @@
 """From a trace to callbacks: a tape for its scalar graph, and a program for each of the rest."""
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -9,6 +10,7 @@ from pdip_numba.derivatives.arrays._program import ArrayProgram, make_program
 from pdip_numba.derivatives.scalar._graph import GraphTooLargeError
 from pdip_numba.derivatives.scalar._roundable import RoundableTape, make_roundable_tape
 from pdip_numba.derivatives.scalar._tape import Tape, make_tape
+from pdip_numba.derivatives.tracing._effort import Effort
 from pdip_numba.derivatives.tracing._joined_kinks import with_joined_kinks
 from pdip_numba.derivatives.tracing._record import Kinks
 from pdip_numba.derivatives.tracing._trace import Trace
@@ -42,16 +44,19 @@ class Compiled:
         return found
 
 
-def compile_trace(found: Trace, wanted: Collection[str]) -> Compiled:
+def compile_trace(found: Trace, wanted: Collection[str], effort: Effort | None = None) -> Compiled:
     """The `wanted` callbacks. The Hessian is left out if it would cost more than it saves."""
     programs, tape, names = dict(found.programs), None, set(wanted)
     if not all("hessian" in program.results for program in programs.values()):
         names.discard("hessian")
     if scalar := [name for name in found.samples if name not in programs]:
         own = names.difference(*(_CALLBACKS_OF[name] for name in programs))
+        steps = sum(len(found.recorded[name].steps) for name in scalar)
+        is_smooth = all(found.kinks[name] != Kinks.LIKELY for name in scalar)
+        most = effort.most_products(found.graph, steps) if effort and is_smooth else math.inf
         if roundable := _roundable(found, scalar, own):
             return Compiled(roundable, list(programs.values()), frozenset(names), True)
-        tape = make_tape(found.graph, found.roots, own, frugal=True)
+        tape = make_tape(found.graph, found.roots, own, frugal=True, most_products=most)
         if "hessian" in names and "hessian" not in tape.results:
             if others := _programs_with_hessians(found, scalar):
                 programs, tape = programs | others, None

@@ -7,11 +7,12 @@ arithmetic on them. A complex array has a cell in each part of each entry.
 """
 
 import enum
+import math
 import os
 import struct
 import sys
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -37,6 +38,7 @@ from pdip_numba.derivatives.arrays._steps import (
     nodes_in,
 )
 from pdip_numba.derivatives.primitives import Trait, flags
+from pdip_numba.derivatives.tracing._effort import PUT_OFF, Effort
 from pdip_numba.derivatives.tracing._nodes import NodeList
 from pdip_numba.derivatives.tracing._reads import Reads
 
@@ -96,6 +98,9 @@ class Recording(NodeList):
         # From this length on an operation is a step. Until the model shows that it has data, arrays
         # about as long as x stay single nodes, which is what a tape would need them to be.
         self.long = min(max(LONG, DATA_LENGTH * variables), _ALWAYS_LONG)
+        self.operations = 0  # that rules have recorded, each of which takes Python a while
+        self.effort: Effort | None = None
+        self.most_operations, self._has_reserve = math.inf, True
         self.shortest_step = LONG  # once it has shown that
         self.steps: list[Step] = []
         self.factors: list[Any] = []  # large Cholesky factors, to be recognised where they are used
@@ -120,6 +125,29 @@ class Recording(NodeList):
     def limit_loops(self, nodes: int, why: str) -> None:
         """Give up after this many more nodes that are made one at a time."""
         self.limit, self._why_limited = min(self.limit, self.size + nodes), why
+
+    def call_rule(self, rule: Callable[..., Any], *args: Any) -> Any:
+        """For a library's function that the user's code calls, within what the `effort` allows."""
+        if (effort := self.effort) is None or self.most_operations < math.inf:
+            return rule(*args)
+        self.most_operations = allowed = self.operations + effort.allowance(self.variables)
+        try:
+            return rule(*args)
+        finally:
+            effort.excess += max(0.0, self.operations - allowed)
+            self.most_operations, self._has_reserve = math.inf, True
+
+    def require_time(self) -> None:
+        """Called once a rule has taken its `most_operations`."""
+        assert self.effort is not None
+        if self._has_reserve:
+            data = [value for value in self.reads.opened.values() if isinstance(value, np.ndarray)]
+            entries = sum(each.size for each in [*data, *self.steps])
+            self.most_operations += self.effort.reserve(self.variables, entries)
+            self._has_reserve = False
+        if self.operations > self.most_operations:
+            self.effort.put_off_recording(self.variables)
+            refuse(PUT_OFF, "")
 
     def require_room_for_step(self, size: int) -> None:
         if size > MAX_RECORDED:

@@ -24,6 +24,7 @@ from pdip_numba.derivatives.scalar._graph import Graph, GraphTooLargeError, add_
 from pdip_numba.derivatives.tracing._check import agrees, program_agrees
 from pdip_numba.derivatives.tracing._choice import suits_arrays
 from pdip_numba.derivatives.tracing._concrete import values_of
+from pdip_numba.derivatives.tracing._effort import Effort
 from pdip_numba.derivatives.tracing._expansion import expanded
 from pdip_numba.derivatives.tracing._guards import run_past_guards
 from pdip_numba.derivatives.tracing._long import operand_of
@@ -87,6 +88,7 @@ def record(
     params: Floats | None,
     reads: Reads,
     has_other_lengths: bool = False,
+    effort: Effort | None = None,
 ) -> Recordings:
     """Run the functions on traced values.
 
@@ -98,6 +100,7 @@ def record(
         own = {k: call for k, call in enumerate(calls) if call[0] == role}
         token = ACTIVE.set(recording := Recording(n, p, reads))
         recording.start = start if params is None else np.concatenate([start, params])
+        recording.effort = effort
         if has_other_lengths:
             recording.long = recording.shortest_step = _SHORTEST_ROWS
         if reads.prologue is not None:
@@ -120,6 +123,7 @@ def build(
     params: Floats | None,
     data: Floats | None = None,
     with_hessian: bool = True,
+    effort: Effort | None = None,
 ) -> Trace:
     """Choose an engine for each recording, and check it against its real function at `points`.
 
@@ -136,7 +140,13 @@ def build(
             try:
                 if suits_arrays(own):
                     is_exact, has_kinks = with_hessian and not failures, kinks[name] == Kinks.LIKELY
-                    programs[name] = make_program(own, name == "objective", is_exact, has_kinks)
+                    programs[name] = make_program(
+                        own,
+                        name == "objective",
+                        is_exact,
+                        has_kinks,
+                        effort and effort.gradients_per_hessian(n),
+                    )
                     tests[name] = _test_of(programs[name], name, own)
                 else:
                     scalar[name] = expanded(own)

@@ -355,6 +355,9 @@ def as_objects(cells: Floats) -> Any:
 def node(op: Op, a: Any, b: Any = None, *, is_kink: bool = False) -> Any:
     """Record one operation, entry by entry. A unary one has no `b`."""
     recording = ACTIVE.get()
+    recording.operations += 1
+    if recording.operations > recording.most_operations:
+        recording.require_time()
     if op in COMPARISONS:
         recording.has_conditions = True
     elif is_kink := is_kink or op in _KINKS:

@@ -328,7 +328,8 @@ class Sandbox:
         return found
 
     def _call_library(self, function: Any, owner: Any, args: Any, options: Any) -> Any:
-        result = libraries.call_library(function, owner, self.is_local(owner), args, options)
+        call = function, owner, self.is_local(owner), args, options
+        result = ACTIVE.get().call_rule(libraries.call_library, *call)
         return self._made_by_library(result)
 
     def _made_by_library(self, value: Any) -> Any:
