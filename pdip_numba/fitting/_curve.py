@@ -124,6 +124,11 @@ def _values(f: Callable[..., Any], xdata: Any, size: int, p: Floats) -> Any:
     return found
 
 
+def _bare_values(p: Floats, f: Callable[..., Any], xdata: Any, size: int) -> Any:
+    found = f(xdata, *p)
+    return found if np.size(found) > 1 else spread_over(found, size)
+
+
 def _whitened(function: Callable[..., Any], matrix: Floats, kept: Any, p: Floats) -> Any:
     found = function(p)
     return matrix @ (found if kept is None else found[kept])
@@ -155,9 +160,11 @@ def set_up(
             matrix @ y[kept], np.ones(1), x if columns is None else [c[kept] for c in columns]
         )
 
+    bare = None if sigma.ndim == 2 else (_bare_values, (f, x, y.size))
+
     def model_at(point: Floats) -> FitModel:
         inside = read.require_inside(point, box)
-        return read.model_of(function, jacobian, inside, keywords, has_rows, "f", data.y)
+        return read.model_of(function, jacobian, inside, keywords, has_rows, "f", data.y, bare)
 
     try:
         return Curve(model_at(start), data, start)

@@ -292,6 +292,7 @@ def model_of(
     has_rows: bool,
     name: str = "fun",
     y: Floats | None = None,
+    bare: Any = None,
 ) -> FitModel:
     """Call the function once, at `point`. It need have no value where `y` is NaN."""
     _, loss, differences, trace = keywords
@@ -317,6 +318,7 @@ def model_of(
         trace=bool(trace) and not callable(jac),
         name=name,
         is_single_precision=getattr(sample, "dtype", None) == np.float32,
+        bare=bare,
         **fields,
     )
 

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -62,6 +62,7 @@ class Fitter:
 
     def __init__(self, model: FitModel, form: Form, limits: PreparedProblem, goal: Goal) -> None:
         self.model, self.form, self.goal = model, form, goal
+        self.key: Any = None  # under which it waits in the cache between single fits
         self.n, self.m = n, m = limits.variables, limits.rows
         size, own, layout = model.size, len(limits.inputs), limits.layout
         self.inputs = inputs = first_inputs(model, limits)
@@ -194,6 +195,14 @@ class Fitter:
     @property
     def needs_python(self) -> bool:
         return self._plan.evaluator.needs_python
+
+    @property
+    def nbytes(self) -> int:
+        """Roughly, with its trace's scratch memory."""
+        scratch = getattr(self.evaluator, "scratch_size", 0)
+        return 50_000 + 8 * (
+            12 * self.model.size + len(self.sums.columns) + 20 * self.n**2 + scratch
+        )
 
     @property
     def is_as_new(self) -> bool:

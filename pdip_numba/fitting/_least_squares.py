@@ -85,7 +85,14 @@ def least_squares(
     if n <= MOST_DENSE:  # finding it shows which variables are not determined
         goal = goal._replace(covariance="absolute")
     keywords = read.Keywords(goal, rho, (diff_step, jac_sparsity), trace)
-    model = read.model_of(function, jac, point, keywords, limits.labels.m > 0)
+    model = read.model_of(
+        function,
+        jac,
+        point,
+        keywords,
+        limits.labels.m > 0,
+        bare=None if kwargs else (fun, tuple(args)),
+    )
     if method == "lm" and (model.size < n or min(ftol or 0, xtol or 0, gtol or 0) < 2e-16):
         raise ValueError(
             "method 'lm' needs all three tolerances, and as many residuals as variables"

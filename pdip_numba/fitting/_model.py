@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 from pdip_numba._native import Floats
 from pdip_numba.callbacks._patterns import Pattern
+from pdip_numba.derivatives._plan._parts import Traced
 from pdip_numba.fitting._losses import Loss
 from pdip_numba.ipm.trust_region._sums import Sums
 
@@ -26,6 +27,8 @@ class FitModel:
     is_central: bool = False
     relative_step: float | None = None
     is_single_precision: bool = False
+    # The same as ``bare[0](x, *bare[1])``, without the checks, whose reads would tie down a trace.
+    bare: tuple[Callable[..., Any], tuple[Any, ...]] | None = None
 
     def arguments(self, x: Floats) -> list[Floats]:
         return [x.copy()] if self.params is None else [x.copy(), self.params.copy()]
@@ -40,6 +43,9 @@ class Evaluator(Protocol):
     def jacobian(self, x: Floats) -> Any:
         """That of the residuals: dense, or a scipy.sparse array if it has a pattern."""
 
+    def use_data(self, form: Any) -> None:
+        """Go on with another traced form that has the same structure."""
+
     def grow(self) -> bool:
         """After ``Outcome.PATTERN_GREW``: whether it was this pattern, which is now larger."""
 
@@ -49,6 +55,7 @@ class Form(Protocol):
 
     origin: str  # where the derivatives come from
     is_traced: bool
+    traced: Traced | None
     jumps: tuple[int, ...]  # the parameters that enter only through a traced jump
     is_formula: bool  # one for all points: it is cheap, and has no noise
 

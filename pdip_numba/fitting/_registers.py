@@ -7,6 +7,7 @@ import numpy as np
 from pdip_numba._native import Floats, OwnedArena, compiled_callback
 from pdip_numba._native.lanes import GROUP_BYTES, LANES
 from pdip_numba.callbacks._patterns import Pattern
+from pdip_numba.derivatives._plan._parts import Traced
 from pdip_numba.derivatives.arrays._steps import Run
 from pdip_numba.derivatives.primitives import Op, Trait, having
 from pdip_numba.derivatives.scalar._entries import Entries
@@ -30,38 +31,47 @@ class PointwiseForm:
     is_traced = is_formula = True
     jumps: tuple[int, ...] = ()
 
-    def __init__(self, formula: Formula, loss: Loss) -> None:
-        self.formula, self._loss = formula, loss
+    def __init__(self, traced: Traced, loss: Loss) -> None:
+        self.traced: Traced | None = traced
+        self.formula: Formula = traced.structure.form
+        self._loss = loss
 
     def linear_parameters(self, n: int) -> list[int] | None:
         return linear_parameters(self.formula, n)
 
     def attach(self, sums: Sums) -> "PointwiseEvaluator":
-        return PointwiseEvaluator(self.formula, self._loss, sums)
+        return PointwiseEvaluator(self, self._loss, sums)
 
 
 class PointwiseEvaluator:
     needs_python = False
 
-    def __init__(self, formula: Formula, loss: Loss, sums: Sums) -> None:
+    def __init__(self, form: PointwiseForm, loss: Loss, sums: Sums) -> None:
         self._sums, n, size = sums, len(sums.x), len(sums.y)
         self.pattern = Pattern.lower_triangle(n)
-        self._program = program = _lay_out(formula, n)
-        self.use_columns(formula.columns)
+        self._program = program = _lay_out(form.formula, n)
+        self._formula: Formula | None = None
+        self.use_data(form)
         program.packed = np.empty(program.data_count * (size + -size % LANES))
         program.loss = loss.callback()
         sums.is_curvature_cheap = is_curvature_cheap(program)
         sums.evaluator = compiled_callback(evaluate, program)
 
-    def use_columns(self, columns: list[Floats | Run]) -> None:
-        """Of a formula with the same nodes."""
-        sources: list[int] = []
+    def use_data(self, form: Any) -> None:
+        """Of a formula with the same nodes. A trace's data follow the function's own params."""
+        if form.formula is self._formula:
+            self._data[:] = form.traced.data
+            return
+        self._formula, self._data = form.formula, form.traced.data.copy()
+        columns, own, sources = form.formula.columns, self._sums.params, []
         for column in columns:
             if isinstance(column, Run):
-                sources += (_address(self._sums.params) + 8 * column.first, column.step)
+                is_own = column.first < len(own)
+                first = _address(own) if is_own else _address(self._data) - 8 * len(own)
+                sources += [first + 8 * column.first, column.step]
             else:
-                sources += (_address(column), 1)
-        self._program.kept_alive["columns"] = columns
+                sources += [_address(column), 1]
+        self._program.kept_alive["columns"] = columns, self._data
         self._program.sources = np.array(sources, np.int64)
 
     def jacobian(self, x: Floats) -> Any:

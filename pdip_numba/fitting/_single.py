@@ -22,6 +22,7 @@ from pdip_numba.fitting._recovery import (
 from pdip_numba.fitting._search import MOST_PARAMETERS, Clues
 from pdip_numba.ipm._state import Workspace
 from pdip_numba.result import Result
+from pdip_numba.solving._engine import BROKEN
 
 _FIRST_TRY = 50  # evaluations from the default start, for each parameter, before a search
 
@@ -53,9 +54,18 @@ class SingleFit:
         self._data, self._is_guessed, self._observer = data, is_guessed, observer
         with np.errstate(all="ignore"):  # a trial point may overflow; the step is then shortened
             self._run(open_fitter(model, limits.problem, goal))
-            if self.fitter.form.is_traced and not trace_holds(self.fitter, self.attempt, self.real):
+            is_denied, traced = self._is_denied(), self.fitter.form.traced
+            if traced is not None and traced.may_explain(
+                not self.success and self.result.status in BROKEN, is_denied
+            ):
+                self._run(open_fitter(model, limits.problem, goal, reuse=False))
+                is_denied = self._is_denied()
+            if is_denied:
                 warn_of_mismatch()
                 self._run(open_fitter(model, limits.problem, goal, MISMATCH))
+
+    def _is_denied(self) -> bool:
+        return self.fitter.form.is_traced and not trace_holds(self.fitter, self.attempt, self.real)
 
     def __enter__(self) -> "SingleFit":
         return self

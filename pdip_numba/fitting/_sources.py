@@ -1,6 +1,5 @@
 """Where a model's values and Jacobian come from, and the record that `_general` works on."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from pdip_numba.callbacks._patterns import Pattern
 from pdip_numba.callbacks._python import PythonFunction
 from pdip_numba.callbacks._results import as_floats, is_sparse
 from pdip_numba.callbacks._source import Scratch, Source
+from pdip_numba.derivatives._plan._parts import Traced
 from pdip_numba.derivatives.approximate._differences import difference_step, first_differences
 from pdip_numba.fitting._general import General, Jacobian, Secant, evaluate
 from pdip_numba.fitting._losses import new_weighing
@@ -26,7 +26,7 @@ from pdip_numba.ipm.trust_region._sums import Level, Sums, evaluate_at
 
 
 class GeneralForm:
-    """`traced` gives the sources of a trace. Without one, the model's functions are called."""
+    """Without a trace, the model's functions are called."""
 
     is_formula = False
     jumps: tuple[int, ...] = ()
@@ -35,7 +35,7 @@ class GeneralForm:
         self,
         model: FitModel,
         origin: str,
-        traced: Callable[[Scratch], dict[str, Source]] | None = None,
+        traced: Traced | None = None,
         first_pattern: Pattern | None = None,  # of a given Jacobian, if it is sparse
     ) -> None:
         self.model, self.origin, self.is_traced = model, origin, traced is not None
@@ -54,9 +54,14 @@ class GeneralEvaluator:
         self._sums, self._errors = sums, (0.0, 0.0)  # of forward and of central differences
         self.caller: Caller | None = None
         request = Request(x=sums.x, params=sums.params, lower=sums.lower, upper=sums.upper)
-        sources = form.traced(scratch) if form.traced else self._called(form, request, scratch)
+        if form.traced is None:
+            sources = self._called(form, request, scratch)
+        else:
+            self._data = form.traced.data.copy()
+            sources = form.traced._replace(data=self._data).sources(scratch, len(sums.params))
         request.values, request.y, request.units = np.zeros(1 + size), np.zeros(size), np.zeros(n)
         request.scratch, request.calls = np.zeros(scratch.size), np.zeros(len(Function), np.int64)
+        self.scratch_size = scratch.size
         request.is_forward = not model.is_central
         if self._errors[0]:
             request.noise = np.zeros(1 + size)
@@ -114,6 +119,9 @@ class GeneralEvaluator:
         if hessian is None and len(self.pattern) == n * (n + 1) // 2:
             vectors = dict(zip(("x", "gradient", "change", "product"), np.zeros((4, n))))
             general.secant = Secant(estimate=np.zeros(len(self.pattern)), **vectors)
+
+    def use_data(self, form: Any) -> None:
+        self._data[:] = form.traced.data
 
     def grow(self) -> bool:
         if (larger := self._source.grow()) is not None:

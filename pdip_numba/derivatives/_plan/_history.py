@@ -5,17 +5,16 @@ numbers or arrays, it is traced with those as inputs. From then on a call only f
 its data, and runs the prologue on them.
 """
 
-import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from pdip_numba._native import Floats
-from pdip_numba.derivatives._plan._parts import Part, Structure, Traced
+from pdip_numba.derivatives._plan._parts import Part, Traced
+from pdip_numba.derivatives._plan._route import Route
 from pdip_numba.derivatives.arrays._steps import Recorded
-from pdip_numba.derivatives.tracing._data import Operation, Prologue, can_be_datum, run_prologue
+from pdip_numba.derivatives.tracing._data import Prologue, can_be_datum
 from pdip_numba.derivatives.tracing._padding import rows_of
 from pdip_numba.derivatives.tracing._paths import Paths
 
@@ -33,51 +32,13 @@ def code_of(function: Any) -> int:
     return id(getattr(function, "__code__", None) or type(function))
 
 
-class Span(NamedTuple):
-    """Where an input lies in the data. Beyond its own `size`, its last row is repeated."""
-
-    start: int
-    size: int
-    stop: int
-
-
-class Route(NamedTuple):
-    """From the objects along some paths to the data of a structure."""
-
-    structure: weakref.ref[Structure]
-    data: Floats  # those of the call that was recorded
-    places: list[int]  # of the prologue's sources, among the objects
-    operations: list[Operation]
-    pins: tuple[Any, ...]
-    spans: list[Span]
-    nbytes: int
-
-    def run(self, found: list[Any]) -> tuple[Any, list[Any]]:
-        if not self.operations:
-            return (), []
-        try:
-            with np.errstate(all="ignore"):
-                return run_prologue(self.operations, [found[place] for place in self.places])
-        except Exception:  # other data may take the function another way
-            return None, []
-
-    def traced(self, inputs: list[Any]) -> Traced | None:
-        if (structure := self.structure()) is None:
-            return None
-        data = self.data.copy() if inputs else self.data
-        for (start, size, stop), value in zip(self.spans, inputs):
-            data[start : start + size] = value if type(value) is float else np.ravel(value)
-            if stop > start + size:
-                data[start + size : stop].reshape(-1, size // len(value))[:] = np.ravel(value[-1])
-        return Traced(structure, data, None, True)
-
-
 class _Known:
     """Some paths, and a route for each way that the pins have come out."""
 
     def __init__(self, paths: Paths, changes: list[bool], route: Route) -> None:
         self.paths, self.changes = paths, changes  # a flag for each of the paths' inputs
-        self.latest, self.routes = route, {route.pins: route}
+        self.latest, self.routes, self.nbytes = route, {route.pins: route}, 0
+        self.pairs: dict[int, list[Route]] = {}  # the last two recorded routes to each structure
 
 
 class History:
@@ -86,16 +47,17 @@ class History:
     def __init__(self) -> None:
         self._known: list[_Known] = []
         self._refused: list[tuple[Paths, dict[int, str]]] = []
-        self._rows: dict[str, list[tuple[int, bool]]] = {}  # of each step, and whether they vary
-        self.has_other_lengths = False
+        self._rows: dict[Any, list[tuple[int, bool]]] = {}  # of each step, and whether they vary
+        self.has_other_lengths, self._may_stretch = False, True
+        self.has_form = False  # whether the front made its own of the last recording
         self.takes_data = True  # until a trace with data as inputs is refused
         self.calls, self.put_off_until = 1, 0  # those that came to be planned; see `Effort`
         self.traced = 0  # see `times_traced`
-        self.misses = self.builds = 0  # calls in a row that were recorded, and that were built
+        self.misses = 0  # calls in a row that were recorded
 
     @property
     def nbytes(self) -> int:
-        routes = sum(route.nbytes for k in self._known for route in list(k.routes.values()))
+        routes = sum(k.nbytes + 2 * len(k.pairs) * k.latest.nbytes for k in self._known)
         paths = [k.paths for k in self._known] + [paths for paths, _ in self._refused]
         return 1000 + routes + sum(each.nbytes for each in paths)
 
@@ -109,8 +71,29 @@ class History:
                     continue
                 pins, inputs = (route := other).run(found)
             if pins == route.pins and (traced := route.traced(inputs)):
-                known.latest, self.misses, self.builds = route, 0, 0
+                known.latest, self.misses = route, 0
                 return traced
+        return None
+
+    def stretch(self, roots: Any, holds: Callable[[Traced], bool]) -> Traced | None:
+        """For a length that has not been recorded, if a guess at its route `holds`."""
+        for known in self._known if self.has_other_lengths and self._may_stretch else ():
+            if (found := known.paths.follow(roots)) is None or not known.paths.hold(found):
+                continue
+            pins, inputs = known.latest.run(found)
+            for first, *second in reversed(list(known.pairs.values())):
+                is_alike = second and pins and len(pins) == len(first.pins) == len(second[0].pins)
+                if not (is_alike and len(inputs) == len(first.spans) == len(second[0].spans)):
+                    continue
+                route = first.stretched(second[0], pins, inputs)
+                if route is None or (traced := route.traced(route.run(found)[1])) is None:
+                    continue
+                self._may_stretch = holds(traced)
+                if self._may_stretch:
+                    self._keep(known, route)
+                    self.misses = 0
+                    return traced
+                return None
         return None
 
     def prologue_for(self, roots: Any) -> Prologue | None:
@@ -135,18 +118,26 @@ class History:
 
     def varying_rows(self, role: str, recorded: Recorded) -> set[int]:
         """The lengths of those steps that had other lengths in earlier recordings."""
-        now, before = list(map(rows_of, recorded.steps)), self._rows.get(role, [])
-        before = before if len(before) == len(now) else [(rows, False) for rows in now]
-        self._rows[role] = [(a, varied or a != b) for a, (b, varied) in zip(now, before)]
-        return {rows for rows, varies in self._rows[role] if varies}
+        now = list(map(rows_of, recorded.steps))
+        before = self._rows.pop(key := (role, len(now)), None) or [(rows, False) for rows in now]
+        flagged = [(a, varied or a != b) for a, (b, varied) in zip(now, before)]
+        self._rows = dict([*self._rows.items(), (key, flagged)][-_MOST_PATHS:])
+        return {rows for rows, varies in flagged if varies}
 
     def add(self, paths: Paths, changes: list[bool], route: Route) -> None:
         known = next((k for k in self._known if k.paths.are_like(paths)), None)
         known = known or _Known(paths, changes, route)
-        known.latest = known.routes[route.pins] = route
         self._known = [known, *(k for k in self._known if k is not known)][:_MOST_PATHS]
+        if (structure := route.structure()) and any(stop > a + b for a, b, stop in route.spans):
+            pair = [*known.pairs.pop(structure.serial, []), route][-2:]
+            known.pairs = dict([*known.pairs.items(), (structure.serial, pair)][-_MOST_PATHS:])
+        self._keep(known, route)
+
+    def _keep(self, known: _Known, route: Route) -> None:
+        known.latest = known.routes[route.pins] = route
+        known.nbytes += route.nbytes
         if len(known.routes) > _MOST_ROUTES or self.nbytes > _MOST_BYTES:
-            self._known, known.routes = [known], {route.pins: route}
+            self._known, known.routes, known.nbytes = [known], {route.pins: route}, route.nbytes
 
     def refusals(self, roots: Any) -> dict[int, str]:
         """Why these parts were not traced before. Other data would seldom change that."""

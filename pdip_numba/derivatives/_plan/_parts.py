@@ -13,6 +13,7 @@ from pdip_numba.callbacks._source import Kinks, Scratch, Source
 from pdip_numba.derivatives._plan._agreement import Agreement
 
 if TYPE_CHECKING:
+    from pdip_numba.derivatives.arrays._steps import Recorded
     from pdip_numba.derivatives.tracing._compile import Compiled
 
 NO_DATA = np.zeros(0)
@@ -41,6 +42,7 @@ class Structure:
     routines_hold: dict[str, Callable[[Floats], bool]] = field(default_factory=dict)
     remarks: tuple[str, ...] = ()  # on its routines
     form: Any = None  # what the front made of the recording itself, in place of those two
+    recorded: "Recorded | None" = None  # beside a form, to test it by
     numbers: Floats = field(default_factory=NO_DATA.copy)  # of the outline that it was built from
     is_input: Any = None  # a flag for each of them
     nbytes: int = 0

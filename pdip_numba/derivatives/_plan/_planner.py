@@ -20,14 +20,15 @@ import numpy as np
 
 from pdip_numba._native import Floats
 from pdip_numba.callbacks._results import flat_floats
-from pdip_numba.derivatives._plan._agreement import Agreement, is_sampled
+from pdip_numba.derivatives._plan._agreement import Agreement, are_close, is_sampled
 from pdip_numba.derivatives._plan._cache import CACHE
-from pdip_numba.derivatives._plan._history import History, Route, Span, code_of, roots_of
+from pdip_numba.derivatives._plan._history import History, code_of, roots_of
 from pdip_numba.derivatives._plan._parts import NO_DATA, Part, Structure, Traced
+from pdip_numba.derivatives._plan._route import Route, Span
 from pdip_numba.derivatives.arrays._steps import Recorded
 from pdip_numba.derivatives.scalar._graph import GraphTooLargeError
 from pdip_numba.derivatives.tracing._compile import compile_trace
-from pdip_numba.derivatives.tracing._concrete import calls_hold
+from pdip_numba.derivatives.tracing._concrete import calls_hold, values_of
 from pdip_numba.derivatives.tracing._data import Prologue, Rows
 from pdip_numba.derivatives.tracing._effort import PUT_OFF, Effort
 from pdip_numba.derivatives.tracing._outline import Outline
@@ -128,22 +129,42 @@ class _Attempt:
         if not self._model.reuse:
             return self._afresh(self._record(None))
         history = CACHE.get(self._key) or History()
-        if (traced := history.recall(self._roots)) and self._has_sizes(traced.structure.sizes):
+        if (traced := history.recall(self._roots)) and self._has_sizes(traced.structure):
             history.traced += 1
             return traced
-        prologue = history.prologue_for(self._roots)
-        traced = self._from_recording(history, prologue)
+        traced = history.stretch(self._roots, self._holds)
+        prologue = None if traced else history.prologue_for(self._roots)
+        traced = traced or self._from_recording(history, prologue)
         is_put_off = self._model.effort and self._model.effort.iterations
         if traced is None and not is_put_off and (prologue or history.has_other_lengths):
             history.takes_data = history.has_other_lengths = False
             traced = self._from_recording(history, None)
         is_kept = traced is not None and traced.structure.is_kept
+        history.has_form = traced is not None and traced.structure.form is not None
         history.traced = max(history.traced, 0) + 1 if is_kept else -1
         CACHE.put(self._key, history, history.nbytes)
         return traced
 
-    def _has_sizes(self, sizes: tuple[int, ...]) -> bool:
-        return all(part.size in (None, size) for part, size in zip(self._parts, sizes))
+    def _has_sizes(self, structure: Structure) -> bool:
+        return all(part.size in (None, size) for part, size in zip(self._parts, structure.sizes))
+
+    def _holds(self, traced: Traced) -> bool:
+        """Whether it has the real functions' values at an irregular point."""
+        structure, params = traced.structure, self._model.params
+        arguments = [self._model.points()[-1], *([] if params is None else [params])]
+        inputs = np.concatenate(arguments)
+        for role in dict.fromkeys(part.role for part in self._parts):
+            try:
+                with np.errstate(all="ignore"):
+                    real = self._real_values(role, *arguments)
+            except Exception:  # outside its domain
+                return False
+            if structure.recorded is not None:
+                values = values_of(structure.recorded, np.append(inputs, traced.data))
+                return are_close(real, values[: len(real)], abs(real).max(initial=0.0))
+            if not (np.isfinite(real).all() and traced.holds(role, inputs, real)):
+                return False
+        return self._has_sizes(structure)
 
     def _record(self, prologue: Prologue | None, has_other_lengths: bool = False) -> Recordings:
         self.reads, model = Reads(prologue), self._model
@@ -171,24 +192,27 @@ class _Attempt:
             return self._first(history, found)
         history.misses += 1
         steps = _pad(found, history)
+        is_own = history.has_form and any(
+            k.size not in found.sizes for k in found.recorded.values()
+        )
+        found = found._replace(sizes=()) if is_own else found  # only the front knows how many count
         outline = Outline(found.recorded)
         key = (self._key, outline.key, *found.kinks.values(), *found.sizes)
         known, numbers = CACHE.get(key), outline.numbers
-        spans, is_input = _inputs(outline, found, prologue, steps)
+        spans, masks, is_input = _inputs(outline, found, prologue, steps)
         if known is not None:
             is_input |= known.is_input | (numbers.view(np.int64) != known.numbers.view(np.int64))
         structure = known
         if known is None or (is_input > known.is_input).any():
             is_input = outline.whole_operands(is_input)
             found = found._replace(recorded=outline.with_parameters(is_input))
-            if (structure := self._build(found, numbers[is_input])) is None:
+            if (structure := self._build(found, numbers[is_input], is_own)) is None:
                 return None
             structure.numbers, structure.is_input, structure.is_kept = numbers, is_input, True
             structure.nbytes = _bytes_in(structure, found)
             CACHE.put(key, structure, structure.nbytes)
-            history.builds += 1
         data = numbers[structure.is_input]
-        is_stale = self._add_route(history, structure, data, spans)
+        is_stale = self._add_route(history, structure, data, spans, masks)
         return Traced(structure, data, is_stale, structure is known)
 
     def _puts_hessian_off(self, found: Recordings) -> bool:
@@ -203,10 +227,15 @@ class _Attempt:
             return None
         structure.is_kept, structure.nbytes = True, _bytes_in(structure, found)
         CACHE.put(structure.serial, structure, structure.nbytes)
-        return Traced(structure, NO_DATA, self._add_route(history, structure, NO_DATA, []))
+        return Traced(structure, NO_DATA, self._add_route(history, structure, NO_DATA, [], []))
 
     def _add_route(
-        self, history: History, structure: Structure, data: Floats, spans: list[Span]
+        self,
+        history: History,
+        structure: Structure,
+        data: Floats,
+        spans: list[Span],
+        masks: list[Span],
     ) -> Callable[[], bool] | None:
         """Also gives the test of staleness, if the trace is the same as on an empty cache."""
         prologue, is_plain = self.reads.prologue, not len(data) and not self.reads.prologue
@@ -216,7 +245,7 @@ class _Attempt:
         sources = prologue.sources if prologue else {}
         paths = Paths(self.reads, self._roots, sources, math.inf if is_watched else _COMPARED_BYTES)
         if not paths.holds_objects:
-            route = Route(weakref.ref(structure), data, [], [], (), [], data.nbytes)
+            route = Route(weakref.ref(structure), data, [], [], (), [], [], [], data.nbytes)
             if prologue:
                 places, rank = dict(zip(sources, paths.inputs)), np.cumsum(structure.is_input) - 1
                 route = route._replace(
@@ -224,15 +253,19 @@ class _Attempt:
                     operations=prologue.operations,
                     pins=tuple(prologue.pins),
                     spans=[Span(k := int(rank[a]), size, k + b - a) for a, size, b in spans],
+                    masks=[Span(k := int(rank[a]), size, k + b - a) for a, size, b in masks],
+                    lengths=[each.rows for each in prologue.inputs],
                     nbytes=data.nbytes + prologue.nbytes,
                 )
             history.add(paths, [datum.changes for datum in sources.values()], route)
         return partial(_is_stale, paths, self._roots) if is_watched else None
 
-    def _build(self, found: Recordings, data: Floats) -> Structure | None:
+    def _build(self, found: Recordings, data: Floats, needs_form: bool = False) -> Structure | None:
         model = self._model
         if model.own_form and (form := model.own_form(*found.recorded.values())) is not None:
-            return Structure(found.sizes, form=form)
+            return Structure(found.sizes, form=form, recorded=found.recorded["constraints"])
+        if needs_form:
+            return None
         if not self._wanted(found):
             self.reason = "an exact Hessian would take longer than solving without"
             return None
@@ -317,8 +350,9 @@ def _pad(found: Recordings, history: History) -> dict[Any, Any]:
     steps = {}
     for role, recorded in found.recorded.items():
         lengths = history.varying_rows(role, recorded)
-        # The added rows would bring kinks of their own, and a fit's values cannot be padded.
-        if lengths and found.kinks[role] != Kinks.LIKELY and recorded.size not in lengths:
+        # The added rows would bring kinks of their own, and only a formula can ignore added values.
+        may_pad = found.kinks[role] != Kinks.LIKELY and recorded.size not in lengths
+        if lengths and (may_pad or history.has_form):
             found.recorded[role], new = padded(recorded, lengths)
             steps |= new
     return steps
@@ -326,18 +360,20 @@ def _pad(found: Recordings, history: History) -> dict[Any, Any]:
 
 def _inputs(
     outline: Outline, found: Recordings, prologue: Prologue | None, steps: dict[Any, Any]
-) -> tuple[list[Span], Any]:
-    """Where each of the prologue's inputs lies in the outline's numbers; a flag for all inputs."""
-    spans, is_input = [], np.zeros(len(outline.numbers), bool)
-    for role, where, size in prologue.inputs if prologue else ():
+) -> tuple[list[Span], list[Span], Any]:
+    """Where the prologue's inputs and the masks lie in the outline's numbers; a flag for both."""
+    spans, masks, is_input = [], [], np.zeros(len(outline.numbers), bool)
+    for role, where, size, _ in prologue.inputs if prologue else ():
         start = outline.place_of(role, where := steps.get(where, where))
         spans.append(Span(start, size, start + getattr(where, "size", size)))
         is_input[start : spans[-1].stop] = True
     for role, recorded in found.recorded.items():
         for step in recorded.steps:
-            if type(step) is Rows:  # the masks of padded sums too
-                is_input[(start := outline.place_of(role, step)) : start + step.size] = True
-    return spans, is_input
+            if type(step) is Rows and not is_input[start := outline.place_of(role, step)]:
+                rows = int(np.count_nonzero(outline.numbers[start : start + step.size]))
+                masks.append(Span(start, rows, start + step.size))
+                is_input[start : start + step.size] = True
+    return spans, masks, is_input
 
 
 def _bytes_in(structure: Structure, found: Recordings) -> int:

@@ -71,6 +71,7 @@ class Input(NamedTuple):
     role: str
     where: Rows | int
     size: int
+    rows: int
 
 
 class _Place(int):
@@ -348,9 +349,11 @@ class Datum(Changing):
         if flat.size >= recording.long:
             step = Rows(flat.size, [(flat, flat.size)], Op.FREEZE)
             step.width, cells = flat.size // len(rows), recording.add_step(step)
-            prologue.inputs.append(Input(prologue.role, step, flat.size))
+            prologue.inputs.append(Input(prologue.role, step, flat.size, len(rows)))
         else:
-            prologue.inputs.append(Input(prologue.role, recording.size, flat.size))
+            prologue.inputs.append(
+                Input(prologue.role, recording.size, flat.size, len(rows) if rows.ndim else 1)
+            )
             cells = cells_for(recording.add_constants(flat))
         cells = cells.reshape(rows.shape)
         cells = np.moveaxis(cells, 0, axis) if axis else cells

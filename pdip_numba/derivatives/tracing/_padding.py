@@ -2,7 +2,7 @@
 
 Rows are only ever appended, and each sum over them skips the added ones, so the result is the same
 whichever steps can be padded. If all that depend on the length can, the recording has the same
-outline for every length that rounds to this one.
+outline for every length that rounds to this one. A result of such a length gets added entries.
 """
 
 import copy
@@ -52,9 +52,13 @@ def padded(recorded: Recorded, lengths: Collection[int]) -> tuple[Recorded, dict
     padder = _Padder(recorded, added)
     renamed = renaming(recorded.steps, [padder.new[step].first for step in recorded.steps])
     op, left, right, value = recorded.columns
-    result = renamed_operand(recorded.result, recorded.size, renamed)
+    result, size = renamed_operand(recorded.result, recorded.size, renamed), recorded.size
+    if size in added and (longer := padder.longer(recorded.result, size, added[size])) is not None:
+        result, size = longer, size + added[size]
     columns = op, renamed(left), renamed(right), value
-    return recorded._replace(columns=columns, steps=padder.steps, result=result), padder.new
+    return recorded._replace(
+        columns=columns, steps=padder.steps, result=result, size=size
+    ), padder.new
 
 
 class _Padder:
@@ -96,7 +100,7 @@ class _Padder:
         fits = 0 <= last < old.size and 0 <= last + run.step * more < new.size
         return Run(new.first + offset, run.step) if fits else None
 
-    def _longer(self, operand: Operand, length: int, more: int, width: int = 1) -> Any:
+    def longer(self, operand: Operand, length: int, more: int, width: int = 1) -> Any:
         """The added rows repeat the last, so they are within every function's domain."""
         if isinstance(operand, np.ndarray):
             return np.concatenate([operand, *[np.tile(operand[-width:], more)]])
@@ -109,14 +113,14 @@ class _Padder:
         if isinstance(step, Map):
             width = getattr(step, "width", 1)
             new.size += more * width
-            new.operands = [(self._longer(*k, more, width), new.size) for k in step.operands]
+            new.operands = [(self.longer(*k, more, width), new.size) for k in step.operands]
         elif isinstance(step, Product) and isinstance(new, Product) and step.shape[2] == 1:
             rows, inner, _ = step.shape
             new.size, new.shape = rows + more, (rows + more, inner, 1)
-            matrix = self._longer(first, length, more, inner), new.size * inner
+            matrix = self.longer(first, length, more, inner), new.size * inner
             new.operands = [matrix, (self._renamed(*step.operands[1]), inner)]
         elif isinstance(step, Scatter) and step.rows is None and step.factors is None:
-            if (terms := self._longer(first, length, more)) is None:
+            if (terms := self.longer(first, length, more)) is None:
                 return None
             size = length + more
             gate = Map(size, [(self._mask(step, length, more), size), (terms, size)], Op.GATE)
