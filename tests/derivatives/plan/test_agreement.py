@@ -18,7 +18,7 @@ def tilted(x, centre=(9.0,)):
 
 
 def mismatch():
-    return pytest.warns(RuntimeWarning, match="different values at the solution")
+    return pytest.warns(RuntimeWarning, match="solved again without tracing")
 
 
 def test_solve_and_minimize_go_by_the_real_function():
