@@ -81,11 +81,7 @@ def _run_in_lanes(op: int, operands: Indices, slots: Floats, results: Floats) ->
 def _run_functions(program: Program, run: int, start: int, stop: int, slots: Floats) -> None:
     results, op = slots[program.inputs + len(program.constants) :], program.run_op[run]
     is_long = program.run_start[run + 1] - program.run_start[run] >= _WORTH_LANES
-    if op == Op.GUARDED_MULTIPLY:
-        for k in range(start, stop):
-            a, b = slots[program.left[k]], slots[program.right[k]]
-            results[k] = a * b if a * b == a * b else apply(op, a, b)
-    elif is_long and (op == Op.EXP or op == Op.LOG or op == Op.SIN or op == Op.COS):
+    if is_long and (op == Op.EXP or op == Op.LOG or op == Op.SIN or op == Op.COS):
         _run_in_lanes(op, program.left[start:stop], slots, results[start:])
     else:
         for k in range(start, stop):
@@ -109,6 +105,11 @@ def run_operations(program: Program, run: int, start: int, stop: int, slots: Flo
     elif op == Op.DIVIDE:
         for k in range(start, stop):
             results[k] = slots[left[k]] / slots[right[k]]
+    elif op == Op.GUARDED_MULTIPLY:
+        for k in range(start, stop):
+            results[k] = product = slots[left[k]] * slots[right[k]]
+            if product != product and (slots[left[k]] == 0.0 or slots[right[k]] == 0.0):
+                results[k] = 0.0
     elif op == Op.NEGATIVE:
         for k in range(start, stop):
             results[k] = -slots[left[k]]
