@@ -353,7 +353,6 @@ GENERATOR, TICKS = np.random.default_rng(0), itertools.count()
         ("x.astype(np.float32)", "float32"),
         ("np.array(x, dtype=int)", "int64"),
         ("np.sum(x[x > 0])", "mask that depends on x"),
-        ("scipy.special.iv(x, 2.0)", "order that is not constant"),
         ("math.remainder(x[0], 1)", "calls math.remainder"),
         ("np.arcsin(1j * x).imag", "complex"),
         ("x * ((x > 5) + (x > 6))", "adds two conditions"),

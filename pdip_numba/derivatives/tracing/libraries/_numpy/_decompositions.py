@@ -5,7 +5,7 @@ matrix's change then gives the first two terms of the classical perturbation ser
 """
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from pdip_numba.derivatives.primitives import Op
 from pdip_numba.derivatives.primitives._routine import python_routine
 from pdip_numba.derivatives.tracing._opaque import record_call
-from pdip_numba.derivatives.tracing._record import ACTIVE, Kinks, has_nodes, kinks_count_as, refuse
+from pdip_numba.derivatives.tracing._record import ACTIVE, Kinks, has_nodes, kinks_count_as
 from pdip_numba.derivatives.tracing._values import (
     Array,
     any_cells_of,
@@ -24,6 +24,7 @@ from pdip_numba.derivatives.tracing._values import (
     node,
     plain_index,
 )
+from pdip_numba.derivatives.tracing.external._call import call_unasked
 from pdip_numba.derivatives.tracing.libraries._numpy._complex import change_of, joined
 from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import nan_unless
 from pdip_numba.derivatives.tracing.libraries._numpy._linalg import cholesky, inverse, solve
@@ -131,11 +132,13 @@ def singular_values(a: Any) -> Any:
 
 
 def svd(a: Any, full_matrices: bool = True, compute_uv: bool = True) -> Any:
-    """The vectors are not traced, so a model may only leave them unused."""
+    """The vectors have no rule, so they are differenced if a model uses them."""
     if not compute_uv:
         return singular_values(a)
-    vectors = Deferred(partial(refuse, "it uses singular vectors, which cannot be traced"))
-    return type(np.linalg.svd([[1.0]], full_matrices))(vectors, singular_values(a), vectors)
+    given = Array(any_cells_of(a).copy())
+    whole = cache(partial(call_unasked, np.linalg.svd, "svd", (given, full_matrices), {}))
+    left, right = Deferred(lambda: whole()[0]), Deferred(lambda: whole()[2])
+    return type(np.linalg.svd([[1.0]]))(left, singular_values(a), right)
 
 
 def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:

@@ -28,6 +28,7 @@ from pdip_numba.derivatives.tracing._values import (
     node,
     wrap,
 )
+from pdip_numba.derivatives.tracing.external._call import call_unasked
 from pdip_numba.derivatives.tracing.libraries import _rules as rules
 from pdip_numba.derivatives.tracing.libraries._numpy._complex import UFUNCS as COMPLEX_UFUNCS
 from pdip_numba.derivatives.tracing.libraries._numpy._complex import change_of, joined, parts
@@ -225,6 +226,15 @@ def _unscaled_bessel(op: Op, *operands: Any) -> Any:
     return _special(op, *operands) * np.exp(np.sign(x := operands[-1]) * x)
 
 
+def _bessel(name: str, rule: Callable[..., Any], order: Any, x: Any) -> Any:
+    """The slope by the order has no closed form, so with a traced one the call is differenced."""
+    if not is_traced(order):
+        return rule(order, x)
+    return call_unasked(
+        getattr(importlib.import_module("scipy.special"), name), name, (order, x), {}
+    )
+
+
 def _polygamma(n: Any, x: Any) -> Any:
     if is_traced(n) or np.ndim(n):
         refuse("it calls polygamma with an order that is not one constant")
@@ -378,6 +388,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "comb": _as_arrays(_comb),
 }
 UFUNCS = {name: _as_arrays(rule) for name, rule in _UFUNCS.items()}
+UFUNCS |= {name: partial(_bessel, name, UFUNCS[name]) for name in "iv ive kv kve jv".split()}
 FUNCTIONS = {name: _as_arrays(rule, 1) for name, rule in _FUNCTIONS.items()}
 
 
