@@ -6,6 +6,7 @@ is the asymptotic series.
 """
 
 import cmath
+import functools
 import math
 
 import numpy as np
@@ -20,10 +21,12 @@ _NEAR_AXIS = 1e-3  # here the real part may be tiny, and is built up from exp(-x
 _INVERSE_ROOT_PI = 1 / math.sqrt(math.pi)
 
 
-class _Polynomial(Record):
-    coefficients: Floats  # by falling powers
+class _Task(Record):
+    coefficients: Floats  # of the polynomial, by falling powers
+    parts: int
 
 
+@functools.cache
 def _coefficients() -> Floats:
     """Those of the Fourier series of ``(L^2 + t^2) exp(-t^2)``, for ``t = L tan(angle / 2)``."""
     angles = np.pi * np.arange(1 - 2 * _TERMS, 2 * _TERMS) / (2 * _TERMS)
@@ -89,23 +92,42 @@ def _add_bell(x: float, y: float, factor: float, out: Floats) -> None:
 
 
 @kernel
-def _faddeeva(polynomial: _Polynomial, job: Invocation) -> int:
+def _evaluate(c: Floats, x: float, y: float, out: Floats) -> None:
+    """Write the two parts of w, of w' and of w''."""
+    side = -1.0 if y < 0.0 else 1.0
+    if x * x + y * y > _FAR * _FAR:
+        _far(side * x, side * y, out)
+        if side * y < _NEAR_AXIS:
+            _add_bell(side * x, side * y, 1.0, out)
+    else:
+        _near(c, side * x, side * y, out)
+    if y < 0.0:  # w(z) = 2 exp(-z^2) - w(-z)
+        out[0], out[1], out[4], out[5] = -out[0], -out[1], -out[4], -out[5]
+        _add_bell(x, y, 2.0, out)
+
+
+@kernel
+def _faddeeva(task: _Task, job: Invocation) -> int:
     for row in range(len(job.inputs) // 2):
-        x, y, out = job.inputs[2 * row], job.inputs[2 * row + 1], job.values[6 * row :]
-        side = -1.0 if y < 0.0 else 1.0
-        if x * x + y * y > _FAR * _FAR:
-            _far(side * x, side * y, out)
-            if side * y < _NEAR_AXIS:
-                _add_bell(side * x, side * y, 1.0, out)
-        else:
-            _near(polynomial.coefficients, side * x, side * y, out)
-        if y < 0.0:  # w(z) = 2 exp(-z^2) - w(-z)
-            out[0], out[1], out[4], out[5] = -out[0], -out[1], -out[4], -out[5]
-            _add_bell(x, y, 2.0, out)
+        found = job.work[6 * row :]
+        if job.order == 0:
+            _evaluate(task.coefficients, job.inputs[2 * row], job.inputs[2 * row + 1], found)
+        # The derivative by y is i times that by x.
+        real, imaginary = found[2 * job.order], found[2 * job.order + 1]
+        for part in range(task.parts):
+            at = row * task.parts + part
+            by_x, by_y = (imaginary, real) if part else (real, -imaginary)
+            if job.order == 0:
+                job.values[at] = by_x
+            elif job.order == 1:
+                job.jacobian[2 * at], job.jacobian[2 * at + 1] = by_x, by_y
+            else:
+                out = job.hessian[4 * at :]
+                out[0], out[1], out[2], out[3] = by_x, by_y, by_y, -by_x
     return Outcome.OK
 
 
-def faddeeva(rows: int) -> Routine:
-    """From the two parts of z to those of w, w' and w''."""
-    callback = compiled_callback(_faddeeva, _Polynomial(coefficients=_coefficients()))
-    return Routine("wofz", callback, 2, 6, rows)
+def faddeeva(rows: int, parts: int) -> Routine:
+    """From the two parts of z to the real part of w, or to both."""
+    callback = compiled_callback(_faddeeva, _Task(coefficients=_coefficients(), parts=parts))
+    return Routine("wofz", callback, 2, parts, rows, derivatives=2, work=6 * rows)

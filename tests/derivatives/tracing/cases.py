@@ -133,5 +133,5 @@ s.fillna(a), GAPPY.fillna(t), s.fillna(t), f.fillna({"p": a}), f.fillna(f.sum())
 s.dot(s[::-1]), s @ f, f @ v[:2], v @ f, f.sub(t, axis="rows"), f.mul(v, axis=0), f.add(f.head(2), fill_value=a), s.subtract(t, None, 1.0), s.multiply(t), s.div(t + 0.1), s.divide(2), s.rdiv(2)
 g.groupby("key").p.sum(), g.groupby("key")[["p", "q"]].mean(), g.groupby("key", sort=False).p.max(), s.groupby(INDEX).min(), s.groupby(INDEX).prod(), s.groupby(INDEX).sum(min_count=2), s.groupby(INDEX).var(), s.groupby(INDEX).std(ddof=0)
 s.groupby(INDEX).transform("max"), s.groupby(GAPPY > 0).agg("sum"), s.groupby(GAPPY.round()).aggregate("mean"), s.groupby(GAPPY.round()).transform("sum"), s.groupby(GAPPY.round(), dropna=False).sum(), f.assign(k=INDEX, w=1.0).groupby("k", as_index=False).sum()
-g.groupby("key", as_index=False).p.sum(), s.groupby(INDEX).shift(fill_value=a), s.groupby(INDEX).diff(), s.groupby(INDEX).get_group(2), [k.p.sum() for _, k in g.groupby("key")], s.groupby(INDEX).head(1)
+g.groupby("key", as_index=False).p.sum(), g.groupby("key").sum(numeric_only=True), s.groupby(INDEX).shift(fill_value=a), s.groupby(INDEX).diff(), s.groupby(INDEX).get_group(2), [k.p.sum() for _, k in g.groupby("key")], s.groupby(INDEX).head(1)
 """

@@ -174,6 +174,8 @@ def _cholesky_small(a: Floats) -> Any:
 
 
 def cholesky(a: Any, upper: bool = False) -> Any:
+    if not has_nodes(any_cells_of(a)):
+        return Array(np.linalg.cholesky(any_cells_of(a), upper=upper))
     cells = _square(a).mT if upper else _square(a)
     factor = _cholesky_small(cells) if cells.shape[-1] <= _SMALL else _each(large.cholesky, cells)
     ACTIVE.get().last_pivots.append(factor.cells[..., -1, -1].flatten())

@@ -120,9 +120,18 @@ def _running(name: str, owner: Any, axis: Any = 0, skipna: bool = True) -> Any:
     return labelled_like(real_object(owner), result + nan_unless(values == values))
 
 
-def _by_group(name: str, grouping: Any, is_for_each_row: bool = False, **options: Any) -> Any:
+def _by_group(
+    name: str,
+    grouping: Any,
+    is_for_each_row: bool = False,
+    numeric_only: bool = False,
+    **options: Any,
+) -> Any:
     real = real_object(grouping)
     selected, template = real.shift(0), real.count()  # the first leaves out the keys
+    if numeric_only and selected.ndim == 2:
+        text = selected.select_dtypes(exclude=["number", "bool"]).columns
+        selected, template = selected.drop(columns=text), template.drop(columns=text)
     group = real.ngroup().fillna(-1).to_numpy(int)
     rows, groups = np.flatnonzero(group >= 0), len(template)
     if len(np.unique(group := group[rows])) != groups:
@@ -150,8 +159,8 @@ def _by_group(name: str, grouping: Any, is_for_each_row: bool = False, **options
     return stand_in(result, True)
 
 
-def _group_total(name: str, grouping: Any, min_count: int = 0) -> Any:
-    return _by_group(name, grouping, min_count=min_count)
+def _group_total(name: str, grouping: Any, numeric_only: bool = False, min_count: int = 0) -> Any:
+    return _by_group(name, grouping, False, numeric_only, min_count=min_count)
 
 
 def _group_dispersion(name: str, grouping: Any, ddof: float = 1) -> Any:
@@ -177,7 +186,7 @@ METHODS: dict[str, Rule] = {
 GROUP_METHODS: dict[str, Rule] = {
     **{name: partial(_group_total, name) for name in _COMBINING},
     **{name: partial(_group_dispersion, name) for name in ("var", "std")},
-    "mean": lambda grouping: _by_group("mean", grouping),
+    "mean": lambda grouping, numeric_only=False: _by_group("mean", grouping, False, numeric_only),
     "diff": lambda grouping, periods=1: grouping.shift(0) - grouping.shift(periods),
     **dict.fromkeys(["agg", "aggregate"], partial(_by_name, False)),
     "transform": partial(_by_name, True),

@@ -31,7 +31,7 @@ from pdip_numba.derivatives.tracing._values import (
 from pdip_numba.derivatives.tracing.external._call import call_unasked
 from pdip_numba.derivatives.tracing.libraries import _rules as rules
 from pdip_numba.derivatives.tracing.libraries._numpy._complex import UFUNCS as COMPLEX_UFUNCS
-from pdip_numba.derivatives.tracing.libraries._numpy._complex import change_of, joined, parts
+from pdip_numba.derivatives.tracing.libraries._numpy._complex import parts
 from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import (
     nan_unless,
     replaced,
@@ -186,20 +186,19 @@ def _sinc(x: Any) -> Any:
     return is_near * series + (1 - is_near) * (np.sin(far) / far)
 
 
+def _faddeeva(x: Any, y: Any, count: int) -> Any:
+    """The cells of the first `count` parts of ``wofz(x + i y)``, along a last axis."""
+    cells = np.stack(np.broadcast_arrays(cells_of(x), cells_of(y)), -1)
+    return record_call(faddeeva(cells.size // 2, count), cells).reshape(*cells.shape[:-1], count)
+
+
 def _wofz(z: Any) -> Any:
-    """The frozen value, and two terms of its Taylor series."""
-    cells = np.stack(np.broadcast_arrays(*map(cells_of, parts(z))), -1)
-    found = (
-        record_call(faddeeva(cells.size // 2), cells).view(complex).reshape(*cells.shape[:-1], 3)
-    )
-    value, slope, curvature = (from_cells(found[..., k]) for k in range(3))
-    change = change_of(z)
-    return value + change_of(change * (slope + change * (0.5 * curvature)))
+    return from_cells(_faddeeva(*parts(z), 2).view(complex)[..., 0])
 
 
 def _voigt_profile(x: Any, sigma: Any, gamma: Any) -> Any:
-    width = math.sqrt(2) * where(sigma == 0, 1e-50, sigma)  # which gives Cauchy's density
-    return _wofz(joined(x / width, gamma / width)).real / (_ROOT_PI * width)
+    scale = math.sqrt(0.5) / where(sigma == 0, 1e-50, sigma)  # which gives Cauchy's density
+    return from_cells(_faddeeva(x * scale, gamma * scale, 1)[..., 0]) * (scale / _ROOT_PI)
 
 
 def _boxcox(log: Any, power: Any) -> Any:
