@@ -1,4 +1,4 @@
-"""Convolutions in any number of dimensions, of which either factor or both may be traced.
+"""Convolutions in any number of dimensions, and recursive filters. Any factor may be traced.
 
 A convolution is recorded as a matrix only where that is small, or where its band keeps the
 derivatives of many variables sparse. Otherwise it is done as the library does it: by sums, which
@@ -14,10 +14,11 @@ import numpy as np
 
 from pdip_numba._native import Floats
 from pdip_numba.derivatives.arrays._steps import Convolution
-from pdip_numba.derivatives.primitives._filters import Sliding, spectrum
+from pdip_numba.derivatives.primitives import Op
+from pdip_numba.derivatives.primitives._filters import Sliding, recursion, spectrum
 from pdip_numba.derivatives.tracing._long import FEW, whole
 from pdip_numba.derivatives.tracing._opaque import record_linear
-from pdip_numba.derivatives.tracing._record import ACTIVE, DATA_LENGTH, LONG, has_nodes
+from pdip_numba.derivatives.tracing._record import ACTIVE, DATA_LENGTH, LONG, cells_for, has_nodes
 from pdip_numba.derivatives.tracing._values import Array, any_cells_of, cells_of, is_complex
 from pdip_numba.derivatives.tracing.libraries._numpy._complex import bilinear, nonzero_parts
 from pdip_numba.derivatives.tracing.libraries._numpy._products import entries_times
@@ -132,6 +133,32 @@ def convolve_in_mode(a: Any, b: Any, mode: str, **options: Any) -> Any:
     if options.keys() <= {"may_round"} and ours.prod() < theirs.prod():
         a, b = b, a  # so that the taps are the fewer
     return convolve(a, b, first, shape, **options)
+
+
+def fed_back(weights: Floats, signals: Floats) -> Floats:
+    """``y[i] = signals[i] - weights[0] * y[i - 1] - ...``, down each column.
+
+    The weights may also differ from entry to entry, with the lags along their last axis.
+    """
+    (length, width), order, recording = signals.shape, weights.shape[-1], ACTIVE.get()
+    if weights.ndim == 1 and not has_nodes(weights) and signals.size >= LONG:
+        operation = recursion(length, width, weights)
+        if has_nodes(signals):
+            return record_linear(operation, signals).reshape(signals.shape)
+        return operation.apply(signals.reshape(-1, 1)).reshape(signals.shape)
+    # A product and a difference for each lag. Their node numbers are known in advance.
+    lags = np.flatnonzero((weights != 0).reshape(-1, order).any(0)) + 1
+    if not len(lags):
+        return signals
+    given, factors = recording.nodes_of(signals), recording.nodes_of(weights[..., lags - 1])
+    zeros = np.full((order, width), recording.constant(0.0))
+    nodes = recording.size + np.arange(signals.size * len(lags) * 2).reshape(length, width, -1, 2)
+    results = np.concatenate([zeros, nodes[..., -1, 1]])
+    past = results[order + np.arange(length)[:, None] - lags].swapaxes(1, 2)
+    totals = np.concatenate([given[..., None], nodes[..., :-1, 1]], -1)
+    left = np.stack([np.broadcast_to(factors, past.shape), totals], -1)
+    recording.add_many([Op.MULTIPLY, Op.SUBTRACT], left, np.stack([past, nodes[..., 0]], -1))
+    return cells_for(results[order:])
 
 
 def _convolve(a: Any, v: Any, mode: str = "full") -> Any:

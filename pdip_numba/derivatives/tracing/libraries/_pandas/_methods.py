@@ -13,7 +13,7 @@ import numpy as np
 from pdip_numba.derivatives.tracing._record import refuse
 from pdip_numba.derivatives.tracing._values import is_pandas, real_object, unwrap
 from pdip_numba.derivatives.tracing.libraries._numpy import _calls as numpy_calls
-from pdip_numba.derivatives.tracing.libraries._pandas import _elementwise, _reductions
+from pdip_numba.derivatives.tracing.libraries._pandas import _elementwise, _reductions, _windows
 from pdip_numba.derivatives.tracing.libraries._pandas._labelled import (
     Labelled,
     labelled_like,
@@ -25,7 +25,7 @@ from pdip_numba.derivatives.tracing.libraries._rules import Rule, apply_rule
 
 __all__ = ["MOVES", "call_move", "stand_in", "values_of"]
 
-METHODS = {**_elementwise.METHODS, **_reductions.METHODS}
+METHODS = {**_elementwise.METHODS, **_reductions.METHODS, **_windows.METHODS}
 GROUP_METHODS = _reductions.GROUP_METHODS
 _CONVERSIONS = frozenset(
     "to_frame to_numpy to_list to_dict to_period to_timestamp to_series".split()

@@ -45,7 +45,7 @@ _COMBINING = {
 }
 
 
-def _statistic(
+def statistic(
     name: str,
     values: Any,
     combine: Callable[[Op, Any], Any],
@@ -85,7 +85,7 @@ def _reduce(name: str, owner: Any, axis: Any, **options: Any) -> Any:
         return result if number is None else np.expand_dims(result, number)
 
     combine = partial(reduce, axis=number)
-    return labelled_like(template, _statistic(name, values_of(owner), combine, spread, **options))
+    return labelled_like(template, statistic(name, values_of(owner), combine, spread, **options))
 
 
 def _total(name: str, owner: Any, axis: Any = 0, skipna: bool = True, min_count: int = 0) -> Any:
@@ -145,7 +145,7 @@ def _by_group(
         if not is_traced(values := Array(any_cells_of(values_of(column))[rows])):
             result = getattr(column.iloc[rows].groupby(group), name)(**options).to_numpy()
         else:
-            result = unwrap(_statistic(name, values, combine, lambda k: k[group], **options), [])
+            result = unwrap(statistic(name, values, combine, lambda k: k[group], **options), [])
         if not is_for_each_row:
             return result
         (spread := np.full(len(column), np.nan))[rows] = result[group]

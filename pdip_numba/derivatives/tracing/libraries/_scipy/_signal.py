@@ -6,11 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.signal as library
 
-from pdip_numba._native import Floats
-from pdip_numba.derivatives.primitives import Op
-from pdip_numba.derivatives.primitives._filters import recursion
-from pdip_numba.derivatives.tracing._opaque import record_linear
-from pdip_numba.derivatives.tracing._record import ACTIVE, LONG, cells_for, has_nodes, refuse
+from pdip_numba.derivatives.tracing._record import has_nodes, refuse
 from pdip_numba.derivatives.tracing._values import (
     Array,
     any_cells_of,
@@ -18,7 +14,11 @@ from pdip_numba.derivatives.tracing._values import (
     is_traced,
     plain_index,
 )
-from pdip_numba.derivatives.tracing.libraries._numpy._convolution import convolve, convolve_in_mode
+from pdip_numba.derivatives.tracing.libraries._numpy._convolution import (
+    convolve,
+    convolve_in_mode,
+    fed_back,
+)
 from pdip_numba.derivatives.tracing.libraries._rules import Rule
 
 _BOUNDARIES = {"wrap": "wrap", "symm": "symmetric"}
@@ -63,29 +63,6 @@ def _like(x: Any, axis: int, columns: Any) -> Any:
     return np.moveaxis(columns.reshape(len(columns), *rest), 0, axis)
 
 
-def _fed_back(weights: Floats, signals: Floats) -> Floats:
-    """``y[i] = signals[i] - weights[0] * y[i - 1] - ...``, down each column."""
-    (length, width), order, recording = signals.shape, len(weights), ACTIVE.get()
-    if not has_nodes(weights) and signals.size >= LONG:
-        operation = recursion(length, width, weights)
-        return (
-            record_linear(operation, signals).reshape(signals.shape)
-            if has_nodes(signals)
-            else operation.apply(signals.reshape(-1, 1)).reshape(signals.shape)
-        )
-    # A product and a difference for each lag. Their node numbers are known in advance.
-    lags = np.flatnonzero(weights != 0) + 1
-    given, factors = recording.nodes_of(signals), recording.nodes_of(weights[lags - 1])
-    zeros = np.full((order, width), recording.constant(0.0))
-    nodes = recording.size + np.arange(signals.size * len(lags) * 2).reshape(length, width, -1, 2)
-    results = np.concatenate([zeros, nodes[..., -1, 1]])
-    past = results[order + np.arange(length)[:, None] - lags].swapaxes(1, 2)
-    totals = np.concatenate([given[..., None], nodes[..., :-1, 1]], -1)
-    left = np.stack([np.broadcast_to(factors, past.shape), totals], -1)
-    recording.add_many([Op.MULTIPLY, Op.SUBTRACT], left, np.stack([past, nodes[..., 0]], -1))
-    return cells_for(results[order:])
-
-
 def _filtered(b: Any, a: Any, x: Any, state: Any = None) -> tuple[Any, Any]:
     """The columns of x through a filter, and a function that gives its final state."""
     b, a = (Array(np.atleast_1d(cells_of(k))) for k in (b, a))
@@ -103,7 +80,7 @@ def _filtered(b: Any, a: Any, x: Any, state: Any = None) -> tuple[Any, Any]:
         return total
 
     y = driving(length)
-    y = Array(_fed_back(a.cells[1:], y.cells)) if a.cells[1:].any() else y
+    y = Array(fed_back(a.cells[1:], y.cells)) if a.cells[1:].any() else y
 
     def final_state() -> Any:
         return driving(length + order)[length:] - convolve(
