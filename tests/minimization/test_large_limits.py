@@ -22,6 +22,8 @@ def test_a_huge_limit_holds(limited, sign):
     limits = limited(*sorted([0, sign * 2e20]))
     result = pdip.minimize(lambda x: (x[0] / 1e20 - 3 * sign) ** 2, [sign * 1e20], **limits)
     assert result.success and result.x == approx([sign * 2e20], rel=1e-6)
+    from_afar = pdip.minimize(lambda x: -sign * x[0], [sign], **limited(*sorted([0, sign * 2e23])))
+    assert from_afar.success and from_afar.x == approx([sign * 2e23], rel=1e-6)
 
 
 @pytest.mark.parametrize("huge", [1e20, np.finfo(float).max])

@@ -13,7 +13,7 @@ from pdip_numba.ipm._state import Point, Workspace
 from pdip_numba.ipm.penalty_barrier._best import save_best
 from pdip_numba.ipm.penalty_barrier._errors import acceptable_error, is_feasible
 
-_HUGE = 1e20  # a limit this large is open
+_HUGE = 1e20  # a limit this large is usually open
 _HUGE_GAIN = 1e10
 _HOPELESS = 1e30
 _POLE_DISTANCE = 1e-12
@@ -108,12 +108,26 @@ def _is_at_pole(ws: Workspace) -> bool:
     return is_steep and is_feasible(ws, ws.point, acceptable_error(ws))
 
 
+@kernel(rare=True)
+def _size_beyond_limits(ws: Workspace) -> float:
+    """Of x, where limits may be huge, as SciPy's may. What one holds back is not far out."""
+    bounds, n, size, reach = ws.bounds, ws.model.variables, 0.0, 1.0
+    for j in range(len(ws.point.v)):
+        value = ws.point.v[j]
+        limit = abs(bounds.upper[j] if value > 0.0 else bounds.lower[j])
+        if j < n and not is_finite(limit):
+            size = larger(size, abs(value))
+        elif j >= n and is_finite(limit) and abs(value) > 1e-10 * limit:
+            reach = larger(reach, _STRIDE * limit / _HUGE)
+    return size / reach
+
+
 @kernel
 def judge_divergence(ws: Workspace) -> int:
     """UNBOUNDED, STALLED or RUNNING. `ws.trial` is the point before."""
     progress, point = ws.progress, ws.point
     size, has_huge_gain = max_norm(point.v[: ws.model.variables]), _gain(ws, point) > _HUGE_GAIN
-    is_growing = False
+    size, is_growing = _size_beyond_limits(ws) if size > _HUGE else size, False
     if progress.iteration % _LOOK_EVERY == 0:
         is_growing = progress.iteration > _LOOK_EVERY and size > _STEADY_GROWTH * progress.distance
         progress.distance = larger(progress.distance, size)
