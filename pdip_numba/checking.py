@@ -15,7 +15,7 @@ from pdip_numba.model._references import (
     compare_matrices,
     compare_with_differences,
 )
-from pdip_numba.problem import Problem, flat_view, labels_of, params_of, point_of, prepared
+from pdip_numba.problem import Problem, flat_view, labels_of, params_of, prepared
 from pdip_numba.reporting._messages import Labels
 
 __all__ = ["DerivativeCheck", "DerivativeReport", "Mismatch", "check_derivatives"]
@@ -142,7 +142,7 @@ def check_derivatives(
 
 
 def _inside_bounds(problem: Problem, x: Values) -> Floats:
-    point, (lower, upper) = point_of(problem, x, "x"), flat_view(problem).bounds
+    point, (lower, upper) = problem._all_forms().x.join(x, "x"), flat_view(problem).bounds
     for j in np.flatnonzero((point < lower) | (point > upper))[:1]:
         name = problem._all_forms().x.label(j)
         raise ValueError(f"{name} = {point[j]} is outside its bounds [{lower[j]}, {upper[j]}]")
@@ -200,7 +200,7 @@ class _Checker:
         return csr_array(self.problem.hessian(x, self.y, _OBJ_FACTOR, self.params))
 
     def _exact(self, name: str, x: Floats) -> Any:
-        params = check.params(self.params, prepared(self.problem))
+        params = params_of(self.problem, self.params)
         return self.traced.matrix(name, x, params, self.y[: self.rows], _OBJ_FACTOR)
 
     def _lagrangian_gradient(self, x: Floats) -> Floats:

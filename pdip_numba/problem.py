@@ -12,13 +12,12 @@ from pdip_numba._native import Floats
 from pdip_numba.callbacks._results import Structure
 from pdip_numba.derivatives.scalar._tape import Tape
 from pdip_numba.model import _validation as check
-from pdip_numba.model._definition import Definition, strictly_inside
-from pdip_numba.model._flattening import Arguments, flattened
 from pdip_numba.model._forms import Forms, NamedLimits, Values
-from pdip_numba.model._named_limits import is_by_name, named_limits
+from pdip_numba.model._named_limits import is_by_name, named_limits, variable_limits
 from pdip_numba.model._pairs import AnyBounds
 from pdip_numba.model._plan import Origin
 from pdip_numba.model._prepared import PreparedProblem
+from pdip_numba.model._statement import Statement, checked
 from pdip_numba.reporting._messages import Labels, with_notes
 
 __all__ = ["Problem"]
@@ -105,18 +104,8 @@ class Problem:
             )
         if constraints is None and (jacobian is not None or jacobian_structure is not None):
             raise ValueError("jacobian and jacobian_structure need constraints")
-        given = Arguments(functions, x0, params, bounds, constraint_bounds, linear)
-        given, self._forms = flattened(given, variable_names)
-        self._prepare(
-            given.functions,
-            given.x0,
-            (given.bounds, given.constraint_bounds),
-            (variable_names, row_names),
-            given.linear,
-            given.params,
-            maximize,
-            trace,
-        )
+        limits, names = (bounds, constraint_bounds), (variable_names, row_names)
+        self._prepare(Statement(functions, x0, *limits, *names, maximize, trace, params, linear))
         definition = self._prepared.definition
         n, m, structures = self.n, definition.nonlinear_rows, definition.structures
         if jacobian_structure is not None:
@@ -126,42 +115,8 @@ class Problem:
             entries = check.structure(hessian_structure, (n, n), "hessian_structure")
             structures["hessian"] = Structure.of_hessian(n, *entries)
 
-    def _prepare(
-        self,
-        functions: dict[str, _Function],
-        x0: Floats,
-        limits: tuple[Any, Any],
-        names: tuple[Any, Any],
-        linear: Any = None,
-        params: Any = None,
-        maximize: bool = False,
-        trace: bool = False,
-    ) -> None:
-        """Check the arguments. `limits` and `names` are of the variables, then of the rows."""
-        if len(x0) == 0:
-            raise ValueError("x0 is empty: the problem needs at least one variable")
-        self._variable_names = check.name_list(names[0], len(x0), "variable_names")
-        lower, upper = check.bounds(limits[0], len(x0), self._variable_names)
-        linear_rows, linear_lower, linear_upper = check.linear_rows(linear, len(x0))
-        definition = Definition(
-            functions=functions,
-            structures={},
-            linear=linear_rows,
-            nonlinear_rows=0,
-            bounds=(lower, upper),
-            point=strictly_inside(x0, lower, upper),
-            params=None if params is None else check.finite_vector(params, "params"),
-            maximize=bool(maximize),
-            trace=bool(trace),
-            start=x0,
-        )
-        sides = check.row_sides(limits[1])
-        definition.nonlinear_rows = m = max((side.size for side in sides if side.ndim), default=0)
-        self._row_names = check.name_list(names[1], m + len(linear_lower), "row_names")
-        row_lower, row_upper = check.limits(sides, m, "constraint_bounds", "row", self._row_names)
-        parts = [x0, lower, row_lower, linear_lower, upper, row_upper, linear_upper]
-        parts += [] if definition.params is None else [definition.params]
-        self._prepared = PreparedProblem(definition, np.concatenate(parts))
+    def _prepare(self, statement: Statement) -> None:
+        self._prepared, self._forms, self._variable_names, self._row_names = checked(statement)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_definition" in state:  # pickled by release 0.1
@@ -199,8 +154,8 @@ class Problem:
         return split(self._input(layout.row_lower)), split(self._input(layout.row_upper))
 
     def _all_forms(self) -> Forms:
-        params = self._prepared.layout.params
-        return self._forms or Forms.flat(self.n, self.m, params.stop - params.start)
+        own, params = self._prepared, self._prepared.layout.params
+        return self._forms or Forms.flat(own.variables, own.rows, params.stop - params.start)
 
     def _input(self, part: slice) -> Floats:
         return self._prepared.inputs[part].copy()
@@ -239,7 +194,7 @@ class Problem:
     def constraints(self, x: Values, params: Values | None = None) -> Any:
         """The values of all `m` rows."""
         linear = self._prepared.definition.linear
-        product = linear.values * point_of(self, x, "x")[linear.pattern.column]
+        product = linear.values * self._all_forms().x.join(x, "x")[linear.pattern.column]
         values = np.bincount(linear.pattern.row, product, linear.pattern.rows)
         values = np.concatenate([self._evaluate("constraints", x, params), values])
         return self._all_forms().rows.split(values)
@@ -261,17 +216,14 @@ class Problem:
             raise ValueError(
                 "this problem's Hessian is quasi-Newton: it exists only during a solve"
             )
-        if self._forms is None:
-            weights = check.finite_vector(y, "y", self.m)
-        else:
-            weights = self._forms.rows.join(y, "y", np.zeros(self.m))
+        weights = self._all_forms().rows.join(y, "y", np.zeros(self.m))
         lower = self._evaluate("hessian", x, params, weights, obj_factor)
         return lower + tril(lower, -1).T
 
     def _evaluate(
         self, name: str, x: Any, params: Any, y: Floats | None = None, obj_factor: float = 1.0
     ) -> Any:
-        x, params = point_of(self, x, "x"), params_of(self, params)
+        x, params = self._all_forms().x.join(x, "x"), params_of(self, params)
         return self._prepared.evaluate(name, x, params, y, obj_factor)
 
 
@@ -297,46 +249,35 @@ def flat_view(problem: Problem) -> Problem:
     return view
 
 
-def point_of(problem: Problem, x: Any, what: str) -> Floats:
-    if problem._forms is None:
-        return check.finite_vector(x, what, problem.n)
-    return problem._forms.x.join(x, what)
-
-
 def params_of(problem: Problem, params: Any) -> Floats:
     """The problem's own, with those that are given in their place."""
     own = problem._prepared.definition.params
-    if problem._forms is None or params is None or own is None:
-        return check.params(params, problem._prepared)
-    return problem._forms.params.join(params, "params", own)
+    if own is None and params is not None:
+        raise ValueError("params were given, but the problem was made without params")
+    if own is None or params is None:
+        return np.zeros(0) if own is None else own
+    return problem._all_forms().params.join(params, "params", own)
 
 
 def replace_inputs(
     problem: Problem, inputs: Floats, x0: Any, params: Any, bounds: Any, constraint_bounds: Any
 ) -> None:
     """Check the arguments of one solve, and write those that are given into its `inputs`."""
-    own, forms = problem._prepared, problem._forms
-    layout = own.layout
-    if x0 is not None and forms is None:
-        inputs[layout.start] = check.finite_vector(x0, "x0", own.variables)
-    elif x0 is not None and forms is not None:
+    own, forms, layout = problem._prepared, problem._all_forms(), problem._prepared.layout
+    if x0 is not None:
         forms.x.write(x0, start := inputs[layout.start], "x0", fills=True)
         forms.x.require_finite(start, "x0")
     if params is not None:
         inputs[layout.params] = params_of(problem, params)
     if bounds is not None:
         lower, upper = inputs[layout.lower], inputs[layout.upper]
-        if is_by_name(bounds) or not (forms is None or forms.x.is_flat):
-            lower[:], upper[:] = named_limits(
-                bounds, problem._all_forms().x, "bounds", (lower, upper)
-            )
-        else:
-            lower[:], upper[:] = check.bounds(bounds, own.variables, problem._variable_names)
+        lower[:], upper[:] = variable_limits(
+            bounds, forms.x, problem._variable_names, (lower, upper)
+        )
     if constraint_bounds is not None:
         lower, upper = inputs[layout.row_lower], inputs[layout.row_upper]
         if is_by_name(constraint_bounds):
-            form = problem._all_forms().rows
-            new = named_limits(constraint_bounds, form, "constraint_bounds", (lower, upper))
+            new = named_limits(constraint_bounds, forms.rows, "constraint_bounds", (lower, upper))
         else:
             new = check.row_limits(constraint_bounds, own, labels_of(problem).names(1))
         lower[: len(new[0])], upper[: len(new[1])] = new
@@ -365,7 +306,7 @@ def problem_from_tape(
     """For the readers of files: a problem whose functions are a tape. It is ready at once."""
     problem = Problem.__new__(Problem)
     limits, names = (bounds, constraint_bounds), (variable_names, row_names)
-    problem._prepare({}, x0, limits, names, maximize=maximize)
+    problem._prepare(Statement({}, x0, *limits, *names, maximize))
     problem._prepared.definition.tape, problem._prepared.start_multipliers = tape, y0
     problem._prepared.plan().evaluator.model  # noqa: B018 (builds it)
     return problem

@@ -59,6 +59,7 @@ class Solver:
         self._options, self._settings = _read_options(options)
         self._labels = labels_of(problem)
         self._output_size = _SUMMARY_SIZE + 2 * (self._labels.n + self._labels.m)
+        self._has_indices = problem._forms is not None and problem._forms.params.has_indices
         self._is_observed = self._settings.observed
         self._begin = begin.compiled
         self._busy = threading.Lock()
@@ -125,7 +126,7 @@ class Solver:
                 may_have_changed = False  # one that changes at every call cannot be traced
                 self._build_engine()
                 result = self._run(*call)
-            if self._labels.forms is not None and result.status == Status.EVALUATION_ERROR:
+            if self._has_indices and result.status == Status.EVALUATION_ERROR:
                 assert self._last_run is not None
                 require_valid_indices(self._problem, self._last_run[0], result._flat().x)
             return result
@@ -267,7 +268,7 @@ class Solver:
             forms.x.write(z, multipliers[:n], "warm_start.z", fills=True)
         if y is not None:
             forms.rows.write(y, multipliers[n:], "warm_start.y", fills=True)
-        if not np.isfinite(multipliers).all():
+        if np.count_nonzero(np.isfinite(multipliers)) < len(multipliers):
             forms.rows.require_finite(multipliers[n:], "warm_start.y")
             # A fixed variable's multiplier is NaN where the function has no derivative.
             np.nan_to_num(multipliers, copy=False, posinf=0.0, neginf=0.0)

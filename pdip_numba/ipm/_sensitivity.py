@@ -47,6 +47,7 @@ _RHO, _FLOOR = 1e-11, 1e-12  # relative shifts of the two diagonal blocks, again
 _CLEAR = 0.01  # a share of a force this near 0 or 1 shows that a bound is inactive, or active
 _SHIFTED = 0.1  # a response of which the shifts bear this share would be infinite without them
 _ACROSS_KINK = 1e-5  # relative: beyond a solution's error, but too short for a function to curve
+_ACCURACY = 1e-7  # the relative residual of a solve
 HEAD = 2  # of the output: a sum of `Degeneracy` values, and the entry of v that is weakly active
 
 
@@ -76,15 +77,16 @@ class Analysis(Record):
     change: Floats
     curvature: Floats  # the magnitudes of the Hessian's diagonal
     is_held: Floats  # 1 for each entry of v that is fixed or on an active bound, otherwise 0
+    needs_refinement: bool  # as a solve for irregular forces did; checking doubles the cost
     faults: int
     error: float  # the largest relative residual of a solve
 
 
 @kernel
 def _solve(ws: Workspace) -> float:
-    error = solve_system(ws, 1e-10)
-    if not error < 1e-8 and can_rescue(ws) and factorize_with(ws, ws.system.rescue):
-        error = solve_system(ws, 1e-10)
+    error = solve_system(ws, _ACCURACY)
+    if not error <= _ACCURACY and can_rescue(ws) and factorize_with(ws, ws.system.rescue):
+        error = solve_system(ws, _ACCURACY)
     return error
 
 
@@ -193,6 +195,7 @@ def _has_flat_direction(ws: Workspace, analysis: Analysis) -> bool:
         if analysis.is_held[j] == 0.0:
             ws.system.rhs[j] = _irregular(j) * math.sqrt(_doubt(ws, analysis, j))
     _solve(ws)
+    analysis.needs_refinement = not ws.system.is_accurate
     return _is_flat(ws, analysis)
 
 
@@ -305,7 +308,10 @@ def _write_covariance(ws: Workspace, analysis: Analysis, out: Floats) -> None:
             continue
         fill(system.rhs, 0.0)
         system.rhs[chosen[a]] = 1.0
-        analysis.error = larger(analysis.error, _solve(ws))
+        if analysis.needs_refinement:
+            analysis.error = larger(analysis.error, _solve(ws))
+        else:
+            solve_system(ws, 1.0)
         for b in range(a + 1):
             if analysis.is_held[chosen[b]] == 0.0:
                 value = system.solution[chosen[b]] * abs(ws.scaling.objective)
@@ -378,7 +384,8 @@ def analyse(ws: Workspace, analysis: Analysis) -> int:
     copy(ws.point.v[:n], probe.x)
     copy(ws.request.params, probe.params)
     probe.lower, probe.upper, probe.units = ws.request.lower, ws.request.upper, ws.scaling.units
-    if not has_right_inertia(ws) or _has_flat_direction(ws, analysis):
+    is_minimum = has_right_inertia(ws)
+    if _has_flat_direction(ws, analysis) or not is_minimum:
         analysis.faults |= Degeneracy.FLAT.value
     if _has_dependent_rows(ws, analysis):
         analysis.faults |= Degeneracy.DEPENDENT.value

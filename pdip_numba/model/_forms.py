@@ -1,5 +1,6 @@
 """Names and shapes. The solver sees vectors; a `Form` says how the user sees one of them."""
 
+import functools
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, NoReturn
@@ -14,6 +15,7 @@ Shape = tuple[int, ...]
 Values = ArrayLike | Mapping[str, ArrayLike]
 NamedLimits = Mapping[str, Any] | tuple[Any, Any]
 LINEAR = "linear"  # the name of the linear rows, where the others have names
+_FLOAT, _MAPPINGS = np.dtype(float), (dict, Mapping)  # a dict is much the quicker to recognise
 _LISTED = 30  # names in a message
 
 
@@ -54,6 +56,10 @@ class Form:
             self.parts[name], self.size = Part(place, shape, dtype), place.stop
         self.is_named = "" not in self.parts
         self.is_flat = not self.is_named and len(self.parts[""].shape) == 1
+        self._views = [
+            (name, place if shape else place.start, shape if len(shape) > 1 else ())
+            for name, (place, shape, _) in self.parts.items()
+        ]
         self.has_indices = any(part.dtype == "int" for part in self.parts.values())
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -63,6 +69,7 @@ class Form:
         return [(name, shape, dtype) for name, (_, shape, dtype) in self.parts.items()]
 
     @classmethod
+    @functools.lru_cache(256)
     def flat(cls, title: str, size: int) -> "Form":
         return cls(title, [("", (size,), "float")])
 
@@ -78,9 +85,9 @@ class Form:
             kind = getattr(getattr(item, "dtype", None), "kind", "f") if keeps_dtypes else "f"
             return {"i": "int", "u": "int", "b": "bool"}.get(kind, "float")
 
-        if not isinstance(value, Mapping):
+        if type(value) is np.ndarray or not isinstance(value, Mapping):
             array = as_floats(value, what)
-            if array.size in (0, max(array.shape, default=1)):
+            if _is_vector(array):
                 return cls.flat(title, array.size)
             return cls(title, [("", array.shape, "float")])
         for name in value:
@@ -102,12 +109,13 @@ class Form:
         """Views of the parts. They lie along the last axis; the others lead in each part."""
         if self.is_flat:
             return vectors
-        lead, found = vectors.shape[:-1], ByName()
-        for name, (place, shape, _) in self.parts.items():
-            if lead:
-                found[name] = vectors[..., place].reshape(lead + shape)
-            else:
-                found[name] = vectors[place].reshape(shape) if shape else vectors[place.start]
+        found = ByName()
+        if vectors.ndim == 1:  # the same as below, in half the time
+            for name, index, shape in self._views:
+                found[name] = vectors[index].reshape(shape) if shape else vectors[index]
+        else:
+            for name, (place, shape, _) in self.parts.items():
+                found[name] = vectors[..., place].reshape(vectors.shape[:-1] + shape)
         return found if self.is_named else found[""]
 
     def restore(self, vector: Floats) -> Any:
@@ -158,45 +166,51 @@ class Form:
 
     def write(self, given: Any, vector: Floats, what: str, fills: bool = False) -> None:
         """Write the parts that are given, or the whole vector. With `fills`, a number fills one."""
-        if type(given) is ByName or type(given) is dict or isinstance(given, Mapping):
+        if type(given) is not np.ndarray and isinstance(given, _MAPPINGS):
             for name, value in given.items():
                 place, shape, _ = (name and self.parts.get(name)) or self.part(name, what)
-                if type(value) is not np.ndarray or value.dtype.kind != "f":
+                if type(value) is not np.ndarray or value.dtype is not _FLOAT:
                     value = as_floats(value, f"{what}[{name!r}]")
                 if value.shape != shape and not (fills and value.ndim == 0):
                     refuse_shape(f"{what}[{name!r}]", value.shape, shape)
-                vector[place] = value.ravel()
+                vector[place] = value.ravel() if len(shape) > 1 else value
             return
         array = as_floats(given, what)
-        is_vector = array.shape == (self.size,) or (
-            self.is_flat and array.size == self.size == max(array.shape, default=1)
-        )
-        if not (is_vector or (not self.is_named and array.shape == self.parts[""].shape)):
-            if self.is_named:
-                raise ValueError(
-                    f"{what} must be a dict with the names {_listed(self.parts)}, or a vector of "
-                    f"all {self.size} values, but it has shape {array.shape}"
-                )
-            if self.is_flat and array.ndim == 1:
-                raise ValueError(
-                    f"{what} has {len(array)} values, but the problem needs {self.size}"
-                )
-            refuse_shape(what, array.shape, self.parts[""].shape)
-        vector[:] = array.ravel()
+        if array.shape != vector.shape:
+            self._require_whole(array, what)
+        vector[:] = array if array.ndim == 1 else array.ravel()
+
+    def _require_whole(self, array: Floats, what: str) -> None:
+        if self.is_named:
+            raise ValueError(
+                f"{what} must be a dict with the names {_listed(self.parts)}, or a vector of "
+                f"all {self.size} values, but it has shape {array.shape}"
+            )
+        if not (self.is_flat and _is_vector(array)):
+            if array.shape != self.parts[""].shape:
+                refuse_shape(what, array.shape, self.parts[""].shape)
+        elif array.size != self.size:
+            raise ValueError(f"{what} has {array.size} values, but the problem needs {self.size}")
 
     def require_finite(self, vector: Floats, what: str) -> None:
-        if not np.isfinite(vector).all():
+        if np.count_nonzero(np.isfinite(vector)) < len(vector):
             index = int(np.argmin(np.isfinite(vector)))
-            raise ValueError(f"{what}: {self.label(index)} is {vector[index]}; it must be finite")
+            where = f"{what}[{index}]" if self.is_flat else f"{what}: {self.label(index)}"
+            raise ValueError(f"{where} is {vector[index]}; it must be finite")
 
     def join(self, given: Any, what: str, base: Floats | None = None) -> Floats:
         """A new, finite vector. Names that are left out come from `base`, if there is one."""
-        if base is None and isinstance(given, Mapping):
+        if base is None and self.is_named and isinstance(given, Mapping):
             self.require_all(given, what)
         vector = np.empty(self.size) if base is None else base.copy()
         self.write(given, vector, what)
         self.require_finite(vector, what)
         return vector
+
+
+def _is_vector(array: Floats) -> bool:
+    """A scalar, a row and a column count too."""
+    return array.size in (0, max(array.shape, default=1))
 
 
 def _label(name: str, entry: Any) -> str:
@@ -217,5 +231,6 @@ class Forms(NamedTuple):
     params: Form
 
     @classmethod
+    @functools.lru_cache(256)
     def flat(cls, variables: int, rows: int, parameters: int) -> "Forms":
         return cls(*map(Form.flat, ("x", "y", "params"), (variables, rows, parameters)))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pdip_numba._native import Floats
 from pdip_numba.callbacks._results import as_floats
 from pdip_numba.model import _validation as check
 from pdip_numba.model._forms import Form, Part, refuse_shape
@@ -21,8 +22,13 @@ class Limit(NamedTuple):
 
 
 def is_by_name(given: Any) -> bool:
-    sides = given if isinstance(given, tuple | list) and len(given) == 2 else [given]
-    return any(isinstance(side, Mapping) for side in sides)
+    if type(given) in (tuple, list) and len(given) == 2:
+        return _is_mapping(given[0]) or _is_mapping(given[1])
+    return _is_mapping(given)
+
+
+def _is_mapping(value: Any) -> bool:
+    return hasattr(value, "keys") and isinstance(value, Mapping)  # the first is the quicker
 
 
 def each_limit(given: Any, form: Form, what: str) -> Iterator[Limit]:
@@ -74,6 +80,13 @@ def named_limits(given: Any, form: Form, what: str, base: Any = None) -> check.S
         except ValueError:
             refuse_shape(name, values.shape, f"{shape}, or one that broadcasts to it")
     return check.limits((sides[0], sides[1]), form.size, what, "row", form)
+
+
+def variable_limits(given: Any, form: Form, names: Any, base: Any = None) -> tuple[Floats, Floats]:
+    """From `bounds`, in any of its forms."""
+    if form.is_flat and not is_by_name(given):
+        return check.bounds(given, form.size, names)
+    return named_limits(given, form, "bounds", base)
 
 
 def require_limits_for_all(given: Any, form: Form, what: str) -> None:

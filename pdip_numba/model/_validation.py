@@ -1,6 +1,6 @@
 """Turn the caller's arguments into private float arrays, or say what is wrong with them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,8 +44,6 @@ def label(kind: str, index: int, names: Names) -> str:
 
 def finite_vector(value: Any, name: str, length: int | None = None) -> Floats:
     """A copy of a scalar, vector, row or column."""
-    if type(value) is not np.ndarray and isinstance(value, Mapping):
-        raise ValueError(f"{name} is a dict, but this problem takes it as a vector, with no names")
     array = as_floats(value, name)
     if array.ndim > 1 and max(array.shape) != array.size:
         raise ValueError(f"{name} must be a vector, but has shape {array.shape}")
@@ -129,16 +127,6 @@ def row_limits(given: Any, problem: PreparedProblem, names: Names) -> Sides:
     sides = row_sides(given)
     rows = problem.rows_covered(max(side.size for side in sides))
     return limits(sides, rows, "constraint_bounds", "row", names)
-
-
-def params(given: Any, problem: PreparedProblem) -> Floats:
-    """New values of a problem's parameters, or its own if `given` is None."""
-    own = problem.definition.params
-    if own is None and given is not None:
-        raise ValueError("params were given, but the problem was made without params")
-    if own is None or given is None:
-        return np.zeros(0) if own is None else own
-    return finite_vector(given, "params", len(own))
 
 
 def linear_rows(linear: Any, variables: int) -> tuple[LinearRows, Floats, Floats]:
