@@ -12,24 +12,27 @@ import numpy as np
 
 from pdip_numba._native import Floats
 from pdip_numba.derivatives._plan._agreement import is_sampled, warn_of_mismatch
+from pdip_numba.derivatives._plan._parts import Traced
 from pdip_numba.ipm._codes import Stage, Summary
 from pdip_numba.ipm._loop import begin
 from pdip_numba.ipm._state import Settings
 from pdip_numba.model._forms import Forms, NamedLimits, Values
 from pdip_numba.model._pairs import AnyBounds
+from pdip_numba.model._plan import Plan, functions_agree
+from pdip_numba.model._planning import known_trace, make_plan
 from pdip_numba.options import Options
 from pdip_numba.problem import Problem, labels_of, prepared, replace_inputs, require_valid_indices
 from pdip_numba.reporting._messages import with_notes
 from pdip_numba.result import Result, Status, warm_parts
 from pdip_numba.sensitivity import DegenerateSolutionWarning, Sensitivity
-from pdip_numba.solving._engine import Engine, make_settings
+from pdip_numba.solving._engine import BROKEN, Engine, make_settings, read_options
+from pdip_numba.solving._kept import KeptEngine, Shape
 from pdip_numba.solving._observer import Observer
 
 __all__ = ["Solver", "solve"]
 
 _WarmStart = Result | tuple[Values | None, Values | None, Values | None]
 _BUSY = "this Solver is already solving; use a separate one for each thread or nested solve"
-_PLAIN = frozenset((bool, int, float, str, type(None)))
 _SUMMARY_SIZE = Summary.SIZE.value
 
 
@@ -44,7 +47,9 @@ def solve(
     **options: Any,
 ) -> Result:
     """Solve a problem once. See `Solver.solve` for the named keywords, `Options` for the rest."""
-    return Solver(problem, **options).solve(x0, params, bounds, constraint_bounds, warm_start)
+    return _OneSolve(problem, **options).solve_once(
+        x0, params, bounds, constraint_bounds, warm_start
+    )
 
 
 class Solver:
@@ -56,7 +61,7 @@ class Solver:
     def __init__(self, problem: Problem, **options: Any) -> None:
         self._prepared = prepared(problem)
         self._problem, self._keywords = problem, options
-        self._options, self._settings = _read_options(options)
+        self._options, self._settings = read_options(options)
         self._labels = labels_of(problem)
         self._output_size = _SUMMARY_SIZE + 2 * (self._labels.n + self._labels.m)
         self._has_indices = problem._forms is not None and problem._forms.params.has_indices
@@ -66,15 +71,16 @@ class Solver:
         self._build_engine()
 
     def _build_engine(self) -> None:
-        problem = self._prepared
-        plan = problem.plan(recheck=True)
-        self._engine = Engine(
-            plan,
-            self._settings,
-            self._options.linear_solver,
-            problem.equalities,
-            threads=self._options.threads,
+        self._use_plan(self._prepared.plan(recheck=True))
+
+    def _use_plan(self, plan: Plan) -> None:
+        options, equalities = self._options, self._prepared.equalities
+        self._use_engine(
+            Engine(plan, self._settings, options.linear_solver, equalities, threads=options.threads)
         )
+
+    def _use_engine(self, engine: Engine) -> None:
+        self._engine, problem, plan = engine, self._prepared, engine.plan
         self._labels = with_notes(self._labels, self._labels.forms, plan.evaluator.approximations)
         self._successes = 0
         self._has_multipliers = problem.start_multipliers is not None
@@ -292,14 +298,46 @@ class Solver:
         settings.time_limit = usual.time_limit if time_limit is None else float(time_limit)
 
 
-def _read_options(keywords: dict[str, Any]) -> tuple[Options, Settings]:
-    """Checking options costs more than a small solve, so plain ones are remembered."""
-    if _PLAIN.issuperset(map(type, keywords.values())):
-        return _remembered_options(**keywords)
-    return _remembered_options.__wrapped__(**keywords)
+class _OneSolve(Solver):
+    """For `solve`, which scripts call in loops on new problems: it reuses earlier calls' work."""
 
+    _kept: KeptEngine | None = None
+    _borrowed: Traced | None = None  # a trace that owes something to an earlier call
+    _is_first = True
 
-@functools.lru_cache(maxsize=32, typed=True)
-def _remembered_options(**keywords: Any) -> tuple[Options, Settings]:
-    options = Options._from_keywords(keywords)
-    return options, make_settings(options, np.inf)  # large limits were opened as they were read
+    def _build_engine(self) -> None:
+        problem, is_first, self._is_first = self._prepared, self._is_first, False
+        if not is_first:
+            super()._build_engine()
+        elif (plan := problem.current_plan()) is not None:
+            self._use_plan(plan)
+        elif not self._is_observed and (traced := known_trace(problem.definition)) is not None:
+            definition, parameters = problem.definition, len(problem.inputs[problem.layout.params])
+            sizes = problem.variables, definition.nonlinear_rows, parameters
+            shape = Shape(*sizes, definition.linear, problem.equalities, definition.maximize)
+            self._kept = KeptEngine.borrow(traced, shape, self._options, self._settings)
+            self._use_engine(self._kept.engine)
+            self._borrowed, self._has_multipliers = traced, True  # so the last ones are cleared
+        else:
+            self._use_plan(plan := make_plan(problem.definition, reuse=True))
+            if plan.traced is None or plan.traced.is_stale is not None:
+                problem.use_plan(plan)  # it is what the problem would have made itself
+            else:
+                self._borrowed = plan.traced
+
+    def solve_once(self, *call: Any) -> Result:
+        if (traced := self._borrowed) is None:
+            return self.solve(*call)
+        with self._kept or contextlib.nullcontext():
+            result = self._run(*call, None, None)
+        assert self._last_run is not None
+        problem, flat = self._prepared, result._flat()
+        values = flat.x, self._last_run[0][problem.layout.params], flat.fun, flat.constraint_values
+        if (
+            functions_agree(problem.definition, traced, *values)
+            if result.success
+            else result.status not in BROKEN
+        ):
+            return result
+        self._build_engine()
+        return self.solve(*call)

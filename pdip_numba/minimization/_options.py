@@ -71,7 +71,7 @@ def read_settings(method: Any, tol: Any, options: dict[str, Any]) -> Settings:
     if unknown:
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 3)
     if solver_options:
-        read_options(solver_options, np.inf)  # report a bad value before any function is called
+        read_options(solver_options)  # report a bad value before any function is called
     return Settings(method, solver_options, bool(trace), verbosity == 1, sparse_jacobian)
 
 

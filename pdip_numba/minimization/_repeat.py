@@ -50,7 +50,7 @@ def solve_again(
 ) -> Any:
     """SciPy's result, or None if this call must go the usual way."""
     started, n = time.perf_counter(), len(start)
-    options, solver_settings = read_options(settings.solver_options, np.inf)
+    options, solver_settings = read_options(settings.solver_options)
     if solver_settings.observed or not (parts := _parts(fun, args, jac, constraints)):
         return None
     if (traced := _trace_of(parts, start, box)) is None:

@@ -47,6 +47,18 @@ def make_plan(definition: Definition, reuse: bool = False) -> Plan:
     return _completed(plan, {parts[k].role: why for k, why in failures.items()})
 
 
+def known_trace(definition: Definition) -> Traced | None:
+    """One that gives all the callbacks, if earlier calls have shown the way to it."""
+    is_bare = definition.functions.keys() <= DERIVATIVE_OF.keys() and not definition.structures
+    if not (is_bare and definition.trace and definition.tape is None):
+        return None
+    from pdip_numba.derivatives._plan._planner import recall
+
+    parts = parts_of(definition)
+    traced = recall(parts, len(definition.point), definition.params)
+    return traced if traced and traced.structure.sizes == tuple(p.size for p in parts) else None
+
+
 def plan_around(
     definition: Definition, traced: Traced | None, names: Set[str], keeps: Set[str] = frozenset()
 ) -> Plan:

@@ -42,6 +42,11 @@ class PreparedProblem:
                 self._plan = make_plan(self.definition)
             return self._plan
 
+    def current_plan(self) -> Plan | None:
+        """The one that it has, unless a traced function has since changed."""
+        plan = self._plan
+        return None if plan is None or plan.is_stale() else plan
+
     def use_plan(self, plan: Plan) -> None:
         """In place of the one that it would make."""
         self._plan = plan

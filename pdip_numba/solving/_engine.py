@@ -53,17 +53,17 @@ def make_settings(options: Options, infinity: float = INFINITE_LIMIT) -> Setting
     )
 
 
-def read_options(keywords: dict[str, Any], infinity: float) -> tuple[Options, Settings]:
+def read_options(keywords: dict[str, Any]) -> tuple[Options, Settings]:
     """Checking options costs more than a small solve, so plain ones are remembered."""
     if _PLAIN.issuperset(map(type, keywords.values())):
-        return _remembered_options(infinity, **keywords)
-    return _remembered_options.__wrapped__(infinity, **keywords)
+        return _remembered_options(**keywords)
+    return _remembered_options.__wrapped__(**keywords)
 
 
 @functools.lru_cache(maxsize=32, typed=True)
-def _remembered_options(infinity: float, /, **keywords: Any) -> tuple[Options, Settings]:
+def _remembered_options(**keywords: Any) -> tuple[Options, Settings]:
     options = Options._from_keywords(keywords)
-    return options, make_settings(options, infinity)
+    return options, make_settings(options, np.inf)  # large limits were opened as they were read
 
 
 @functools.cache
