@@ -75,11 +75,11 @@ def strictly_inside(x: Floats, lower: Floats, upper: Floats) -> Floats:
 
 def _pushed_inside(x: Floats, lower: Floats, upper: Floats, sizes: Floats) -> Floats:
     margin = 0.02 * np.minimum(0.5 * sizes, 0.5 * upper - 0.5 * lower)  # halves cannot overflow
-    return np.clip(x, lower + margin, upper - margin)
+    return np.minimum(np.maximum(x, lower + margin), upper - margin)
 
 
 def _sizes(x: Floats, lower: Floats, upper: Floats) -> Floats:
     """At least 1, except that a tiny start inside the bounds tells the variable's units."""
-    size = abs(np.clip(x, lower, upper))
+    size = abs(np.minimum(np.maximum(x, lower), upper))
     is_tiny = (0.0 < size) & (size < 0.01) & (lower < x) & (x < upper)
     return np.where(is_tiny, size, np.maximum(1.0, size))

@@ -13,6 +13,7 @@ from pdip_numba.model._forms import Form
 from pdip_numba.model._pairs import bounds_as_sides, warn_if_meant_as_pairs
 from pdip_numba.model._prepared import PreparedProblem
 
+_NUMBERS = frozenset({int, float, np.float64})
 INFINITE_LIMIT = 1e19  # modelling tools write an open limit as 1e19, 1e20 or more
 Names = Sequence[str] | Form | None  # of the variables or the rows, for messages
 
@@ -50,7 +51,7 @@ def finite_vector(value: Any, name: str, length: int | None = None) -> Floats:
     vector = array.flatten()
     if length is not None and len(vector) != length:
         raise ValueError(f"{name} has {len(vector)} values, but the problem needs {length}")
-    if not np.isfinite(vector).all():
+    if np.count_nonzero(np.isfinite(vector)) < len(vector):  # which is quicker than `all`
         index = np.argmin(np.isfinite(vector))
         raise ValueError(f"{name}[{index}] is {vector[index]}; it must be finite")
     return vector
@@ -70,13 +71,20 @@ def limit_arrays(pair: Any, name: str, infinity: float = INFINITE_LIMIT) -> Side
     if not isinstance(pair, tuple | list | np.ndarray) or np.isscalar(pair) or len(pair) != 2:
         raise ValueError(f"{name} must be a pair (lower, upper), each a scalar, an array or None")
     lower, upper = one_side(pair[0], -np.inf, f"{name}[0]"), one_side(pair[1], np.inf, f"{name}[1]")
+    if infinity == np.inf:
+        return Sides(np.array(lower), np.array(upper))
     return Sides(
         np.where(lower <= -infinity, -np.inf, lower), np.where(upper >= infinity, np.inf, upper)
     )
 
 
 def one_side(value: Any, open_end: float, name: str) -> Floats:
-    if not isinstance(value, np.ndarray) or value.dtype == object:
+    if value is None or type(value) is float:
+        return np.array(open_end if value is None else value)
+    is_plain = type(value) in (list, tuple) and _NUMBERS.issuperset(map(type, value))
+    if not (is_plain or type(value) is int) and (
+        not isinstance(value, np.ndarray) or value.dtype == object
+    ):
         items = np.array(value, dtype=object)
         value = np.where(np.equal(items, None), open_end, items)  # type: ignore[call-overload]
     return as_floats(value, name)
@@ -94,7 +102,7 @@ def limits(pair: Any, length: int, name: str, kind: str, names: Names = None) ->
         sides.append(side.ravel() if side.size == length else np.full(length, side.item()))
     lower, upper = sides
     valid = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
-    if not valid.all():
+    if np.count_nonzero(valid) < length:
         index = int(np.argmin(valid))
         low, high = lower[index], upper[index]
         fault = "are crossed" if low > high else "leave no finite value"
@@ -131,7 +139,11 @@ def row_limits(given: Any, problem: PreparedProblem, names: Names) -> Sides:
 
 def linear_rows(linear: Any, variables: int) -> tuple[LinearRows, Floats, Floats]:
     if linear is None:
-        linear = (np.zeros((0, variables)), None, None)
+        return (
+            LinearRows(Pattern(0, variables, np.zeros(0, np.int64)), np.zeros(0)),
+            np.zeros(0),
+            np.zeros(0),
+        )
     if not isinstance(linear, tuple | list) or len(linear) != 3:
         raise ValueError("linear must be a triple (A, lower, upper)")
     matrix: Any = linear[0] if is_sparse(linear[0]) else as_floats(linear[0], "linear: A")
@@ -148,12 +160,15 @@ def linear_rows(linear: Any, variables: int) -> tuple[LinearRows, Floats, Floats
     if not np.isfinite(values).all():
         k = np.argmin(np.isfinite(values))
         raise ValueError(f"linear: A[{row[k]}, {column[k]}] is {values[k]}; it must be finite")
-    row, column = structure((row, column), matrix.shape, "linear: A")
-    pattern = Pattern.of_entries(matrix.shape[0], variables, row, column)
-    summed = add_up(pattern.positions(row, column), values, len(pattern))
+    if is_sparse(matrix):
+        row, column = structure((row, column), matrix.shape, "linear: A")
+        pattern = Pattern.of_entries(matrix.shape[0], variables, row, column)
+        values = add_up(pattern.positions(row, column), values, len(pattern))
+    else:  # its entries are in order, with no repeats
+        pattern = Pattern(len(matrix), variables, row.astype(np.int64) * variables + column)
     sides = linear.sides if isinstance(linear, Linear) else linear[1:]
     lower, upper = limits(sides, pattern.rows, "linear", "row")
-    return LinearRows(pattern, summed), lower, upper
+    return LinearRows(pattern, values), lower, upper
 
 
 def structure(pair: Any, shape: tuple[float, float], name: str) -> tuple[Longs, Longs]:

@@ -22,7 +22,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdip_numba.derivatives.tracing._reads import MISSING, Read, Reads, attribute, call, members
+from pdip_numba.derivatives.tracing._reads import (
+    MISSING,
+    Read,
+    Reads,
+    attribute,
+    call,
+    call_method,
+    members,
+)
 
 _COPIED_BYTES = 1 << 18  # larger contents are remembered by a digest
 _LONG_LIST = 32  # a longer one of plain numbers is a single leaf
@@ -74,16 +82,19 @@ class Paths:
         found = [roots]
         try:
             for how, owner, key, test, expected in self._steps:
-                if not test(value := how(found[owner], key), expected):
+                found.append(value := how(found[owner], key))
+                if test is _has_type:  # the usual tests are written out, as calls would tell
+                    if type(value) is not expected():
+                        return None
+                elif value is not expected and not test(value, expected):
                     return None
-                found.append(value)
         except Exception:  # the user's own code may run in a read
             return None
         for first, second in self._twins:
             if found[first] is not found[second] and not _is_same(found[first], found[second]):
                 return None
         # A function can tell whether two of its objects are one.
-        if len({id(found[k]) for k in self._objects}) < len(self._objects):
+        if len(set(map(id, map(found.__getitem__, self._objects)))) < len(self._objects):
             return None
         return found
 
@@ -149,12 +160,22 @@ class _Finder:
                     self._add(how, place, key, result)
 
     def _step(self, how: Any, owner: int, key: Any, value: Any, test: Any, expected: Any) -> int:
+        if value is not MISSING:  # then a builtin reads it, and raises if it is gone
+            if how is attribute:
+                how = getattr
+            elif (
+                how is call_method
+                and type(self._found[owner]) is dict
+                and key[0] == "get"
+                and key[1][1:] == (MISSING,)
+            ):
+                how, key = operator.getitem, key[1][0]
         self.steps.append((how, owner, key, test, expected))
         self._found.append(value)
         return len(self._found) - 1
 
     def _add_members(self, owner: int, how: Any, items: list[Any]) -> None:
-        place = self._step(how, owner, None, items, _has_length, len(items))
+        place = self._step(how, owner, None, items, _is_sized, (list, len(items)))
         self._add_items(place)
 
     def _add_items(self, place: int) -> None:
@@ -342,10 +363,6 @@ def _has_type(value: Any, kind: Any) -> bool:
 
 def _is_referent(value: Any, reference: Any) -> bool:
     return value is reference() and value is not None
-
-
-def _has_length(items: list[Any], length: int) -> bool:
-    return len(items) == length
 
 
 def _is_sized(items: Any, expected: tuple[type, int]) -> bool:
