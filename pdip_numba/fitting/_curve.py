@@ -124,9 +124,14 @@ def _values(f: Callable[..., Any], xdata: Any, size: int, p: Floats) -> Any:
     return found
 
 
+def bare_model(f: Callable[..., Any], xdata: Any, size: int) -> tuple[Any, tuple[Any, ...]]:
+    """See `FitModel.bare`."""
+    return _bare_values, (f, xdata, size)
+
+
 def _bare_values(p: Floats, f: Callable[..., Any], xdata: Any, size: int) -> Any:
     found = f(xdata, *p)
-    return found if np.size(found) > 1 else spread_over(found, size)
+    return found if getattr(found, "size", 1) > 1 else spread_over(found, size)
 
 
 def _whitened(function: Callable[..., Any], matrix: Floats, kept: Any, p: Floats) -> Any:
@@ -160,7 +165,7 @@ def set_up(
             matrix @ y[kept], np.ones(1), x if columns is None else [c[kept] for c in columns]
         )
 
-    bare = None if sigma.ndim == 2 else (_bare_values, (f, x, y.size))
+    bare = None if sigma.ndim == 2 else bare_model(f, x, y.size)
 
     def model_at(point: Floats) -> FitModel:
         inside = read.require_inside(point, box)

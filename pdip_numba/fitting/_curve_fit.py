@@ -14,6 +14,7 @@ from pdip_numba.callbacks._results import is_sparse
 from pdip_numba.fitting import _fit_arguments as read
 from pdip_numba.fitting import _verdicts as verdicts
 from pdip_numba.fitting._curve import read_data, set_up
+from pdip_numba.fitting._repeat import fit_again
 from pdip_numba.fitting._single import SingleFit
 from pdip_numba.fitting._watcher import Watcher
 
@@ -60,6 +61,9 @@ def curve_fit(
     if method is not None:
         read.check_method(method, box is not None, keywords.loss)
     data = read_data(xdata, ydata, sigma, check_finite, nan_policy, lambda x: f(x, *start))
+    if jac is None and not (full_output or watcher.observer or constraints):
+        if (found := fit_again(f, data, start, box, p0 is not None, keywords)) is not None:
+            return found
     limits, is_guessed = read.limits_of(start, box, constraints, keywords.trace), p0 is not None
     model, data, usable = set_up(
         f, jac, data, start, box, is_guessed, keywords, limits.labels.m > 0

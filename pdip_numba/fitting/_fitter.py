@@ -76,6 +76,13 @@ class Fitter:
         self.results = np.empty(results_size(n, m, goal.covariance is not None))
         self.sums = self._new_sums()
         self.evaluator = form.attach(self.sums)
+        floats = (
+            12 * size
+            + len(self.sums.columns)
+            + 20 * n * n
+            + getattr(self.evaluator, "scratch_size", 0)
+        )
+        self.nbytes = 50_000 + 8 * floats + (form.traced.structure.nbytes if form.traced else 0)
         self._subproblems: list[Subproblem] = []
         on_growth = functools.partial(_make_room, self._subproblems, self.evaluator)
         self._objective = Objective(sums=self.sums, most_evaluations=UNLIMITED)
@@ -195,14 +202,6 @@ class Fitter:
     @property
     def needs_python(self) -> bool:
         return self._plan.evaluator.needs_python
-
-    @property
-    def nbytes(self) -> int:
-        """Roughly, with its trace's scratch memory."""
-        scratch = getattr(self.evaluator, "scratch_size", 0)
-        return 50_000 + 8 * (
-            12 * self.model.size + len(self.sums.columns) + 20 * self.n**2 + scratch
-        )
 
     @property
     def is_as_new(self) -> bool:

@@ -12,10 +12,11 @@ import numpy as np
 
 from pdip_numba._native import Floats
 from pdip_numba.derivatives._plan._cache import CACHE
-from pdip_numba.derivatives._plan._parts import Part
+from pdip_numba.derivatives._plan._parts import Part, Traced
 from pdip_numba.derivatives._plan._planner import Model, plan_traces, recall
 from pdip_numba.fitting._fitter import Fitter, Goal
 from pdip_numba.fitting._formula import find_formula
+from pdip_numba.fitting._losses import Loss
 from pdip_numba.fitting._model import FitModel, Form
 from pdip_numba.fitting._registers import PointwiseForm
 from pdip_numba.fitting._sources import GeneralForm, pattern_of
@@ -38,11 +39,13 @@ def open_fitter(
     if why_not_traced:
         return Fitter(model, called_form(model, start, why_not_traced), limits, goal)
     form = choose_form(model, start, lambda: definition.points_near_start(3), reuse)
-    key = _key_of(model, form, limits.variables, limits.rows, goal)
-    if key is None or (fitter := CACHE.take(key)) is None:
+    key = None
+    if form.traced is not None and not limits.rows:
+        key = key_of(form.traced, limits.variables, model.size, model.loss, goal)
+    if (fitter := CACHE.take(key)) is None:
         fitter = Fitter(model, form, limits, goal)
     else:
-        fitter.evaluator.use_data(form)
+        fitter.evaluator.use_data(form.traced)
         fitter.model, fitter.form, fitter.inputs[: len(limits.inputs)] = model, form, limits.inputs
     fitter.key = key
     return fitter
@@ -51,18 +54,19 @@ def open_fitter(
 def close_fitter(fitter: Fitter) -> None:
     """The caller must not use it again."""
     if fitter.key is not None and fitter.is_as_new:
-        nbytes = fitter.nbytes + fitter.form.traced.structure.nbytes
-        del fitter.model, fitter.form  # which hold the user's function
-        CACHE.put(fitter.key, fitter, nbytes)
+        for holder in fitter, fitter.form:
+            vars(holder).pop("model", None)  # which holds the user's function
+        CACHE.put(fitter.key, fitter, fitter.nbytes)
 
 
-def _key_of(model: FitModel, form: Form, n: int, m: int, goal: Goal) -> Any:
-    if form.traced is None or m or goal.sizes is not None or callable(model.loss.rho):
+def key_of(traced: Traced, n: int, size: int, loss: Loss, goal: Goal) -> Any:
+    """Under which a fitter without constraints waits in the cache; None if it cannot."""
+    structure = traced.structure
+    if goal.sizes is not None or callable(loss.rho):
         return None
-    structure = form.traced.structure
-    if isinstance(form, PointwiseForm):
-        return form.formula.nodes, len(form.formula.columns), n, model.size, model.loss, goal
-    return (structure.serial, model.loss, goal) if structure.is_kept else None
+    if (formula := structure.form) is not None:
+        return formula.nodes, len(formula.columns), n, size, loss, goal
+    return (structure.serial, loss, goal) if structure.is_kept else None
 
 
 def called_form(model: FitModel, start: Floats, why_not_traced: str) -> Form:
@@ -83,13 +87,21 @@ def choose_form(
         return called("tracing is turned off")
     # A loss of the caller's own may need all the residuals at once.
     own_form = None if callable(model.loss.rho) else find_formula
-    parts = [Part("constraints", *(model.bare or (model.function, ())), model.size)]
-    traced = recall(parts, len(start), model.params, own_form) if reuse else None
-    if traced is None or traced.structure.sizes not in ((), (model.size,)):
-        wanted = Model(parts, start, points, model.params, reuse, own_form=own_form)
-        traced, failures = plan_traces(wanted)
+    bare = model.bare or (model.function, ())
+    traced = known_trace(bare, len(start), model.size) if reuse and own_form else None
+    if traced is None:
+        parts = [Part("constraints", *bare, model.size)]
+        traced, failures = plan_traces(
+            Model(parts, start, points, model.params, reuse, own_form=own_form)
+        )
     if traced is None:
         return called(failures[0])
     if traced.structure.form is not None:
         return PointwiseForm(traced, model.loss)
     return GeneralForm(model, "traced", traced)
+
+
+def known_trace(bare: tuple[Any, tuple[Any, ...]], n: int, size: int) -> Traced | None:
+    """That of a model with no params, if it can be had without calling the model."""
+    traced = recall([Part("constraints", *bare)], n, None, find_formula)
+    return traced if traced and traced.structure.sizes in ((), (size,)) else None

@@ -43,8 +43,8 @@ class Evaluator(Protocol):
     def jacobian(self, x: Floats) -> Any:
         """That of the residuals: dense, or a scipy.sparse array if it has a pattern."""
 
-    def use_data(self, form: Any) -> None:
-        """Go on with another traced form that has the same structure."""
+    def use_data(self, traced: Traced) -> None:
+        """Go on with another trace that has the same structure."""
 
     def grow(self) -> bool:
         """After ``Outcome.PATTERN_GREW``: whether it was this pattern, which is now larger."""

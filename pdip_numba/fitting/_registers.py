@@ -40,30 +40,30 @@ class PointwiseForm:
         return linear_parameters(self.formula, n)
 
     def attach(self, sums: Sums) -> "PointwiseEvaluator":
-        return PointwiseEvaluator(self, self._loss, sums)
+        return PointwiseEvaluator(self.traced, self._loss, sums)
 
 
 class PointwiseEvaluator:
     needs_python = False
 
-    def __init__(self, form: PointwiseForm, loss: Loss, sums: Sums) -> None:
+    def __init__(self, traced: Any, loss: Loss, sums: Sums) -> None:
         self._sums, n, size = sums, len(sums.x), len(sums.y)
         self.pattern = Pattern.lower_triangle(n)
-        self._program = program = _lay_out(form.formula, n)
+        self._program = program = _lay_out(traced.structure.form, n)
         self._formula: Formula | None = None
-        self.use_data(form)
+        self.use_data(traced)
         program.packed = np.empty(program.data_count * (size + -size % LANES))
         program.loss = loss.callback()
         sums.is_curvature_cheap = is_curvature_cheap(program)
         sums.evaluator = compiled_callback(evaluate, program)
 
-    def use_data(self, form: Any) -> None:
+    def use_data(self, traced: Traced) -> None:
         """Of a formula with the same nodes. A trace's data follow the function's own params."""
-        if form.formula is self._formula:
-            self._data[:] = form.traced.data
+        if (formula := traced.structure.form) is self._formula:
+            self._data[:] = traced.data
             return
-        self._formula, self._data = form.formula, form.traced.data.copy()
-        columns, own, sources = form.formula.columns, self._sums.params, []
+        self._formula, self._data = formula, traced.data.copy()
+        columns, own, sources = formula.columns, self._sums.params, []
         for column in columns:
             if isinstance(column, Run):
                 is_own = column.first < len(own)

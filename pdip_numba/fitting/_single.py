@@ -35,6 +35,26 @@ class Data(NamedTuple):
     x: Any = None
 
 
+def first_try(
+    fitter: Fitter, x: Any, is_guessed: bool, observer: Observer | None
+) -> tuple[Outcome, bool]:
+    """The fit from the fitter's start, and whether it needs no search."""
+    if is_guessed:
+        fitter.judge_residuals(False)
+        first = outcome_of(fitter, fitter.run(observer))
+        return first, not has_degenerated(fitter, first.attempt, x is not None)
+    predictors, most = predictors_of(x, len(fitter.y)), fitter.goal.most_evaluations
+    fitter.judge_residuals(True, order_of(predictors))
+    if (
+        fitter.m == 0
+        and fitter.n <= MOST_PARAMETERS
+        and (most or np.inf) > 4 * _FIRST_TRY * fitter.n
+    ):
+        most = _FIRST_TRY * fitter.n
+    first = outcome_of(fitter, fitter.run_from(fitter.start.copy(), most, observer=observer))
+    return first, not leaves_doubt(fitter, first.attempt, len(predictors))
+
+
 class SingleFit:
     """Fits `model` to `data` within `limits`. Use it in a ``with``; `fitter` ends with that.
 
@@ -85,26 +105,18 @@ class SingleFit:
         self.real: RealValues = real_values(fitter, self.x)
 
     def _from_given_start(self, fitter: Fitter, observer: Observer | None) -> Outcome:
-        fitter.judge_residuals(False)
-        first, x = outcome_of(fitter, fitter.run(observer)), self._data.x
-        if not has_degenerated(fitter, first.attempt, x is not None):
+        first, is_final = first_try(fitter, self._data.x, True, observer)
+        if is_final:
             return first
-        predictors = predictors_of(x, len(fitter.y))
+        predictors = predictors_of(self._data.x, len(fitter.y))
         fitter.judge_residuals(False, order_of(predictors))
         return search_and_refit(fitter, first, Clues(predictors, self.start), observer)
 
     def _from_no_start(self, fitter: Fitter, observer: Observer | None) -> Outcome:
-        predictors, most = predictors_of(self._data.x, len(fitter.y)), self.goal.most_evaluations
-        fitter.judge_residuals(True, order_of(predictors))
-        if (
-            fitter.m == 0
-            and fitter.n <= MOST_PARAMETERS
-            and (most or np.inf) > 4 * _FIRST_TRY * fitter.n
-        ):
-            most = _FIRST_TRY * fitter.n
-        first = outcome_of(fitter, fitter.run_from(self.start, most, observer=observer))
-        if not leaves_doubt(fitter, first.attempt, len(predictors)):
+        first, is_final = first_try(fitter, self._data.x, False, observer)
+        if is_final:
             return first
+        predictors = predictors_of(self._data.x, len(fitter.y))
         guess = np.where(self._is_guessed, self.start, np.nan)
         is_partly_guessed = bool(np.any(self._is_guessed))
         found = search_and_refit(

@@ -120,8 +120,8 @@ class GeneralEvaluator:
             vectors = dict(zip(("x", "gradient", "change", "product"), np.zeros((4, n))))
             general.secant = Secant(estimate=np.zeros(len(self.pattern)), **vectors)
 
-    def use_data(self, form: Any) -> None:
-        self._data[:] = form.traced.data
+    def use_data(self, traced: Traced) -> None:
+        self._data[:] = traced.data
 
     def grow(self) -> bool:
         if (larger := self._source.grow()) is not None:

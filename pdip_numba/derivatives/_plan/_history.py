@@ -80,13 +80,11 @@ class History:
         for known in self._known if self.has_other_lengths and self._may_stretch else ():
             if (found := known.paths.follow(roots)) is None or not known.paths.hold(found):
                 continue
-            pins, inputs = known.latest.run(found)
             for first, *second in reversed(list(known.pairs.values())):
-                is_alike = second and pins and len(pins) == len(first.pins) == len(second[0].pins)
-                if not (is_alike and len(inputs) == len(first.spans) == len(second[0].spans)):
+                if not second:
                     continue
-                route = first.stretched(second[0], pins, inputs)
-                if route is None or (traced := route.traced(route.run(found)[1])) is None:
+                route = first.stretched(second[0], *(own := first.run(found)))
+                if route is None or (traced := route.traced(own[1])) is None:
                     continue
                 self._may_stretch = holds(traced)
                 if self._may_stretch:

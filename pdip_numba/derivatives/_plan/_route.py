@@ -57,6 +57,8 @@ class Route(NamedTuple):
         What differed between those is taken to be linear in the length, as a mean's divisor is.
         The caller must test the guess against the real functions.
         """
+        if pins is None or len(other.pins) != len(pins) or len(other.spans) != len(inputs):
+            return None
         lengths = [len(value) if np.ndim(value) else 1 for value in inputs]
         known = set(np.subtract(other.lengths, self.lengths).tolist()) - {0}
         wanted = set(np.subtract(lengths, self.lengths).tolist()) - {0}
@@ -65,6 +67,9 @@ class Route(NamedTuple):
             return None
         (step,), (shift,) = known, wanted
         spans = [span._replace(size=np.size(value)) for span, value in zip(self.spans, inputs)]
+        widths = zip(spans, lengths, self.spans, self.lengths)
+        if any(new.size * before != old.size * rows for new, rows, old, before in widths):
+            return None
         masks = [mask._replace(size=mask.size + shift) for mask in self.masks]
         for (start, size, stop), old in zip(spans + masks, self.spans + self.masks):
             if size != old.size and not (

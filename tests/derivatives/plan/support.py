@@ -20,7 +20,7 @@ def counted_work():
         return call
 
     def checked(*args):
-        counts.denials += not (verdict := holds(*args))
+        counts.denials += not (verdict := holds(*args)) and len(args) == 5  # at a solution
         return verdict
 
     with (

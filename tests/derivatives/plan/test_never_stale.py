@@ -1,5 +1,7 @@
 """Whatever changes between calls, each gives what it would give on an empty cache."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -37,6 +39,15 @@ TERMS = [
     "(x[0] - interpolate.CubicSpline(np.arange(len(y)), y)(c)) ** 2 + np.interp(c, [0, 3], x)",
     "((pd.Series(y) - x[0]) ** 2).sum() + np.sum(np.sqrt(1 + (x[1] - y) ** 2))",
     "np.sum(np.abs(x[0] - y[:7])) + np.maximum(x[1], c)",
+]
+# The values of a model at the points y.
+CURVES = [
+    "x[0] * np.exp(-y / c) + x[1] * helper(y)",
+    "np.exp(x[0] * y / 9) + x[1] * (y - y.mean()) / len(y)",
+    "x[0] * y**k + x[1] * (np.arange(len(y)) % 3 if flag else np.sin(y))",
+    "x[0] * (y > c) + x[1] * TABLE[k, 0] + x[1] * y",
+    "(r := x[0] * y) - r.mean() + x[1] * np.cumsum(y) / c",
+    "x[0] * y + np.where(np.arange(len(r := x[1] * y**2)) < 25, r, 0)",
 ]
 # How the data reach `model`. Each gives a function and its args.
 WAYS = [
@@ -87,14 +98,30 @@ def by_solve(function, args, space):
     return found.success, found.fun, *found.x
 
 
+def by_least_squares(function, args, space):
+    seen = np.cos(np.arange(len(space["y"])) + space["c"])
+    found = pdip.least_squares(space["less"], [0.1, 0.2], args=(function, args, seen))
+    return found.success, found.cost, *found.x, *found.jac[-1]
+
+
+def by_curve_fit(function, args, space):
+    times = np.linspace(0, space["c"], len(space["y"]))
+    bounds = -9, 1 + space["k"]
+    curve = space["curve"](function, args)
+    found, covariance = pdip.curve_fit(curve, times, np.cos(9 * times), [0.1, 0.2], bounds=bounds)
+    return *found, *covariance.ravel()
+
+
 def check_calls(front, term, way, changes, seed):
     space = {"__name__": "script", "draw": np.random.default_rng(seed)}
     source = [
         PRELUDE,
         HOLDERS,
-        f"def model(x, y, c, k, flag): return ({term}) + x @ x",
+        f"def model(x, y, c, k, flag): return ({term}) + {'0' if term in CURVES else 'x @ x'}",
         "room = lambda x, c: 2 * c - x[0] - x[1] ** 2",
         "bound = lambda f, args: lambda x: f(x, *args)",
+        "less = lambda x, f, args, seen: f(x, *args) - seen",
+        "curve = lambda f, args: lambda t, a, b: f(np.array([a, b]), *args) + t",
         "y, c, k, flag = draw.uniform(0, 2.4, 20), 1.0, 1, True",
         f"def arrive(): return {way}",
     ]
@@ -110,13 +137,19 @@ def check_calls(front, term, way, changes, seed):
         assert fresh.denials or not work.denials  # the last check must not be what kept it right
 
 
-@settings(max_examples=60)
+CASES = [
+    *product([by_minimize, by_solve], TERMS),
+    *product([by_least_squares, by_curve_fit], CURVES),
+]
+
+
+@pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
+@settings(max_examples=80)
 @given(
-    st.sampled_from([by_minimize, by_solve]),
-    st.sampled_from(TERMS),
+    st.sampled_from(CASES),
     st.sampled_from(WAYS),
     st.lists(st.sampled_from(list(CHANGES)), min_size=4, max_size=9),
     st.integers(0, 999),
 )
-def test_any_changes_between_calls(front, term, way, changes, seed):
-    check_calls(front, term, way, changes, seed)
+def test_any_changes_between_calls(case, way, changes, seed):
+    check_calls(*case, way, changes, seed)
