@@ -63,6 +63,7 @@ class Fitter:
     def __init__(self, model: FitModel, form: Form, limits: PreparedProblem, goal: Goal) -> None:
         self.model, self.form, self.goal = model, form, goal
         self.key: Any = None  # under which it waits in the cache between single fits
+        self.idle_model = model  # for while it waits: one without the user's function
         self.n, self.m = n, m = limits.variables, limits.rows
         size, own, layout = model.size, len(limits.inputs), limits.layout
         self.inputs = inputs = first_inputs(model, limits)

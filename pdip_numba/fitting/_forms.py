@@ -44,6 +44,7 @@ def open_fitter(
         key = key_of(form.traced, limits.variables, model.size, model.loss, goal)
     if (fitter := CACHE.take(key)) is None:
         fitter = Fitter(model, form, limits, goal)
+        fitter.idle_model = FitModel(np.negative, model.size, model.loss)
     else:
         fitter.evaluator.use_data(form.traced)
         fitter.model, fitter.form, fitter.inputs[: len(limits.inputs)] = model, form, limits.inputs
@@ -54,8 +55,9 @@ def open_fitter(
 def close_fitter(fitter: Fitter) -> None:
     """The caller must not use it again."""
     if fitter.key is not None and fitter.is_as_new:
-        for holder in fitter, fitter.form:
-            vars(holder).pop("model", None)  # which holds the user's function
+        fitter.model = fitter.idle_model
+        if isinstance(fitter.form, GeneralForm):
+            fitter.form.model = fitter.idle_model
         CACHE.put(fitter.key, fitter, fitter.nbytes)
 
 
