@@ -11,7 +11,12 @@ from typing import Any
 import numpy as np
 
 from pdip_numba._native import Floats
-from pdip_numba.derivatives._plan._agreement import is_sampled, warn_of_mismatch
+from pdip_numba.derivatives._plan._agreement import (
+    STALLED_ON_CALL,
+    is_sampled,
+    warn_of_jumps,
+    warn_of_mismatch,
+)
 from pdip_numba.derivatives._plan._parts import Traced
 from pdip_numba.ipm._codes import Stage, Summary
 from pdip_numba.ipm._loop import begin
@@ -83,6 +88,7 @@ class Solver:
         self._engine, problem, plan = engine, self._prepared, engine.plan
         self._labels = with_notes(self._labels, self._labels.forms, plan.evaluator.approximations)
         self._successes = 0
+        warn_of_jumps([self._labels.variable(k) for k in problem.behind_jumps(plan)])
         self._has_multipliers = problem.start_multipliers is not None
         self._had_other_rows = False
         self._own_settings: Settings | None = None  # once a call has had limits of its own
@@ -124,6 +130,8 @@ class Solver:
             raise RuntimeError(_BUSY)
         try:
             result = self._run(*call)
+            if self._engine.plan.calls_out and result.status in BROKEN:
+                result = self._again_without_trace(result, call)
             may_have_changed = True
             while result.success and not self._is_confirmed(result):
                 if not (may_have_changed and self._engine.plan.is_stale()):
@@ -173,6 +181,20 @@ class Solver:
         if event:
             engine.finish(event)
         return Result(output, self._labels, None)
+
+    def _again_without_trace(self, stalled: Result, call: tuple[Any, ...]) -> Result:
+        """If that succeeds, later solves do without the trace too."""
+        if self._engine.plan.traced is None:  # the front that made the trace sees to it
+            return stalled
+        traced, last_run = self._prepared, self._last_run
+        self._prepared = traced.without_trace(STALLED_ON_CALL)
+        self._build_engine()
+        if (result := self._run(*call)).success:
+            return result
+        self._prepared = traced
+        self._build_engine()
+        self._last_run = last_run
+        return stalled
 
     def _is_confirmed(self, result: Result) -> bool:
         """Compare the first success with the real functions, and then ever fewer."""

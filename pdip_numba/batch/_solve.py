@@ -15,7 +15,7 @@ from pdip_numba.batch._job import SolveRecipe, describe
 from pdip_numba.batch._progress import Progress
 from pdip_numba.batch._result import BatchResult
 from pdip_numba.batch._running import HowToRun, run_batch
-from pdip_numba.derivatives._plan._agreement import sample_of, warn_of_mismatch
+from pdip_numba.derivatives._plan._agreement import sample_of, warn_of_jumps, warn_of_mismatch
 from pdip_numba.model._forms import NamedLimits, Values
 from pdip_numba.model._pairs import AnyBounds
 from pdip_numba.options import Options
@@ -127,6 +127,7 @@ def _is_confirmed(problem: Problem, instances: Instances, batch: BatchResult) ->
     if not (sample := sample_of(batch.success)):
         return True
     plan = prepared(problem).plan(recheck=True)
+    warn_of_jumps(list(map(labels_of(problem).variable, prepared(problem).behind_jumps(plan))))
     x, rows = batch._columns["x"], batch._columns["constraint_values"]
     return all(plan.holds_at(x[k], instances.params(k), batch.fun[k], rows[k]) for k in sample)
 

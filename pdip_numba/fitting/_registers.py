@@ -29,12 +29,11 @@ _Entry = tuple[int, int, int, float]  # a row, a column, a node and its factor
 class PointwiseForm:
     origin = "traced"
     is_traced = is_formula = True
-    jumps: tuple[int, ...] = ()
 
     def __init__(self, traced: Traced, loss: Loss) -> None:
         self.traced: Traced | None = traced
         self.formula: Formula = traced.structure.form
-        self._loss = loss
+        self.jumps, self._loss = traced.structure.jumps, loss
 
     def linear_parameters(self, n: int) -> list[int] | None:
         return linear_parameters(self.formula, n)

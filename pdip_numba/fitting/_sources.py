@@ -29,7 +29,6 @@ class GeneralForm:
     """Without a trace, the model's functions are called."""
 
     is_formula = False
-    jumps: tuple[int, ...] = ()
 
     def __init__(
         self,
@@ -40,6 +39,7 @@ class GeneralForm:
     ) -> None:
         self.model, self.origin, self.is_traced = model, origin, traced is not None
         self.traced, self.first_pattern = traced, first_pattern
+        self.jumps = traced.structure.jumps if traced else ()
 
     def linear_parameters(self, n: int) -> list[int] | None:
         return None

@@ -10,7 +10,7 @@ from scipy.optimize import OptimizeResult
 
 from pdip_numba._native import Floats
 from pdip_numba.callbacks._patterns import Pattern
-from pdip_numba.derivatives._plan._agreement import MISMATCH, warn_of_mismatch
+from pdip_numba.derivatives._plan._agreement import MISMATCH, STALLED_ON_CALL, warn_of_mismatch
 from pdip_numba.minimization._callback import UserCallback
 from pdip_numba.minimization._constraints import (
     Constraint,
@@ -171,6 +171,12 @@ class _Run:
                 if is_denied and not self.doubts_reuse:
                     self.why_again = MISMATCH
                     warn_of_mismatch()
+                if traced.traced.structure.calls_out and result.status in BROKEN:
+                    self.doubts_reuse, self.must_go_on, self.why_again = (
+                        False,
+                        True,
+                        STALLED_ON_CALL,
+                    )
         could_be_misled = self._callback is not None and result.nit and result.status in _MISLED
         if could_be_misled and not (self.must_go_on or self._was_stopped):
             self.must_go_on = translation.has_changed()

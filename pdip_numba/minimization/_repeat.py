@@ -132,6 +132,8 @@ def _trace_of(parts: list[Part], start: Floats, box: tuple[Floats, Floats]) -> T
     )
     traced, failures = planner.plan_traces(model)
     is_whole = traced is not None and not failures and 0 not in traced.structure.sizes
+    if traced is not None and traced.structure.jumps:  # the usual way warns of them
+        return None
     return traced if is_whole and not (model.effort and model.effort.iterations) else None
 
 

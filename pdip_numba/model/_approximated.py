@@ -18,6 +18,7 @@ from pdip_numba.model._plan import DERIVATIVE_OF, TOO_COSTLY, Origin, Plan
 
 _FEW_VARIABLES = 30  # up to here, differencing exact gradients is worth its evaluations
 _DENSE_BFGS_LIMIT = 200
+_ERROR_OF_A_CALL = 1e-10  # in the differences of an external function
 _NO_KINKS = Kinks(0, Callback())
 
 
@@ -110,7 +111,7 @@ def complete(plan: Plan) -> Evaluator:
         exact_hessian="bfgs" not in plan.origins["hessian"].kind,
         true_hessian=true_hessian,
         updated_hessian=updated_hessian,
-        is_opaque=is_opaque,
+        is_opaque=is_opaque or plan.calls_out,
         is_inexact=bool(true_hessian.function or updated_hessian.function or derivative_noise)
         or any(sources[name].needs_python for name in DERIVATIVE_OF),
         has_kinks=definition.joined_has_kinks or any(s.has_kinks for s in sources.values()),
@@ -118,5 +119,5 @@ def complete(plan: Plan) -> Evaluator:
         has_given_derivatives=gave_derivatives,
         approximations=_describe_approximations(plan),
         value_noise=plan.noise,
-        derivative_noise=derivative_noise,
+        derivative_noise=max(derivative_noise, _ERROR_OF_A_CALL * plan.calls_out),
     )

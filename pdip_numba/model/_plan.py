@@ -9,7 +9,7 @@ from pdip_numba._native import Floats
 from pdip_numba.callbacks._model import Evaluator
 from pdip_numba.callbacks._results import flat_floats
 from pdip_numba.callbacks._source import Scratch, Source
-from pdip_numba.derivatives._plan._parts import Traced
+from pdip_numba.derivatives._plan._parts import Structure, Traced
 from pdip_numba.model._definition import Definition
 
 DOUBLE_NOISE = float(np.finfo(np.float64).eps)
@@ -36,8 +36,13 @@ class Plan:
     origins: dict[str, Origin] = field(default_factory=dict)
     scratch: Scratch = field(default_factory=Scratch)
     traced: Traced | None = None
+    structure: Structure | None = None  # of `traced`, or of the trace that a front keeps itself
     noise: float = DOUBLE_NOISE
     evaluator: Evaluator = field(init=False)
+
+    @property
+    def calls_out(self) -> bool:
+        return self.structure is not None and self.structure.calls_out
 
     def is_stale(self) -> bool:
         """Whether a traced function has changed, as it does when a global that it reads does."""

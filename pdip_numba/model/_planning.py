@@ -41,9 +41,7 @@ def make_plan(definition: Definition, reuse: bool = False) -> Plan:
         plan.traced, failures = plan_traces(model)
     if plan.traced is not None:
         parameters = 0 if definition.params is None else len(definition.params)
-        adopt_traced(
-            plan, plan.traced.sources(plan.scratch, parameters), plan.traced.structure.remarks
-        )
+        adopt_traced(plan, plan.traced.sources(plan.scratch, parameters), plan.traced.structure)
     return _completed(plan, {parts[k].role: why for k, why in failures.items()})
 
 
@@ -76,7 +74,7 @@ def plan_around(
         adopt_traced(
             plan,
             {name: sources[name] for name in sources if name in names},
-            traced.structure.remarks,
+            traced.structure,
         )
     needed = ["objective", "constraints"] if definition.nonlinear_rows else ["objective"]
     untraced = [name for name in needed if DERIVATIVE_OF[name] not in names]

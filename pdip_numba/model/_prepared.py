@@ -51,10 +51,17 @@ class PreparedProblem:
         """In place of the one that it would make."""
         self._plan = plan
 
-    def without_trace(self) -> "PreparedProblem":
+    def without_trace(self, why: str = MISMATCH) -> "PreparedProblem":
         """The same problem, for when its trace was found wrong at a solution."""
-        definition = dataclasses.replace(self.definition, trace=False, why_not_traced=MISMATCH)
+        definition = dataclasses.replace(self.definition, trace=False, why_not_traced=why)
         return PreparedProblem(definition, self.inputs, self.start_multipliers)
+
+    def behind_jumps(self, plan: Plan) -> list[int]:
+        """The variables that are free to move, and that enter the trace only through jumps."""
+        if plan.structure is None or not plan.structure.jumps:
+            return []
+        lower, upper = self.inputs[self.layout.lower], self.inputs[self.layout.upper]
+        return [k for k in plan.structure.jumps if lower[k] < upper[k]]
 
     def rows_covered(self, length: int) -> int:
         """New limits of this length are for all the rows, or else for the nonlinear ones."""

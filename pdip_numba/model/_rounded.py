@@ -5,6 +5,7 @@ import dataclasses
 from pdip_numba._native import Callback, Record, call, compiled_callback, kernel
 from pdip_numba.callbacks._interface import Request
 from pdip_numba.callbacks._source import Source
+from pdip_numba.derivatives._plan._parts import Structure
 from pdip_numba.model._plan import Origin, Plan
 
 OBJECTIVES = frozenset({"objective", "gradient"})
@@ -21,10 +22,11 @@ def _call_either(either: _Either, request: Request) -> int:
     return call(callback.function, callback.context, request)
 
 
-def adopt_traced(plan: Plan, traced: dict[str, Source], remarks: tuple[str, ...]) -> None:
+def adopt_traced(plan: Plan, traced: dict[str, Source], structure: Structure) -> None:
     """Use these sources. A given gradient and its objective serve while the kinks are sharp."""
     is_given = "gradient" in plan.sources
-    origin = Origin("exact", "; ".join(["by tracing", *remarks]))
+    origin = Origin("exact", "; ".join(["by tracing", *structure.remarks]))
+    plan.structure = structure
     for name, source in traced.items():
         if not (is_given and name in OBJECTIVES):
             plan.sources[name], plan.origins[name] = source, origin

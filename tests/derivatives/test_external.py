@@ -5,6 +5,7 @@ import concurrent.futures
 import math
 import multiprocessing
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -195,17 +196,20 @@ def test_a_jacobian_of_the_wrong_shape_is_an_error():
 
 
 def test_rows_that_couple_only_near_the_solution_give_no_false_success():
-    def capped(v):
-        return v / max(1.0, v.sum() / 6)
+    def crowded(v):
+        return v + 1e-3 * max(0.0, v.sum() - 3) ** 3
 
     def loss(f, x):
         return np.sum((f(x) - [1, 2, 6]) ** 2) + 0.1 * x @ x
 
-    marked, x = pdip.external(capped), np.full(3, 0.1)
-    with pytest.warns(RuntimeWarning, match="without tracing"):
-        result = pdip.solve(pdip.Problem(lambda x: loss(marked, x), x))
-    best = scipy.optimize.minimize(lambda x: loss(capped, x), x, method="Nelder-Mead", tol=1e-12)
-    assert result.success and result.fun == pytest.approx(best.fun, rel=1e-5)
+    marked, x = pdip.external(crowded), np.full(3, 0.1)
+    problem = pdip.Problem(lambda x: loss(marked, x), x)
+    assert problem.hessian(x, []).nnz == 3  # taken for three rows
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "A function and its trace")
+        result = pdip.solve(problem)
+    best = scipy.optimize.minimize(lambda x: loss(crowded, x), x, method="Nelder-Mead", tol=1e-12)
+    assert result.success and result.x == pytest.approx(best.x, rel=1e-5)
 
 
 @pytest.mark.parametrize("engine", ENGINES)
@@ -290,3 +294,19 @@ def test_fits():
         *(f(curve, t, data, [1, 1]) for f in (pdip.curve_fit, scipy.optimize.curve_fit))
     ):
         np.testing.assert_allclose(ours, theirs, 1e-4)
+
+
+@pytest.mark.parametrize("front", ["solve", "minimize"])
+def test_a_solution_on_a_corner_of_an_external_table(front):
+    knots = np.linspace(0, 8, 17)
+    table, prices = pdip.external(lambda q: np.interp(q, knots, knots**2)), np.array([1.1, 5.1])
+
+    def cost(x):
+        return np.sum(table(x) - prices * x)
+
+    start, bounds = np.full(2, 3.3), [(0, 8)] * 2
+    if front == "solve":
+        result = pdip.solve(pdip.Problem(cost, start, bounds=(0, 8)))
+    else:
+        result = pdip.minimize(cost, start, bounds=bounds)
+    assert result.success and result.x == pytest.approx([0.5, 2.5], abs=1e-5)

@@ -17,6 +17,8 @@ import numpy as np
 from pdip_numba._native import Floats
 
 MISMATCH = "its trace does not hold at the solution"
+# Differences of the whole model can cross a kink inside such a call.
+STALLED_ON_CALL = "the solve stalled with an external call in its trace"
 ROUNDING = 1e-10  # a trace that is this close to its function needs no closer look
 
 Test = Callable[[Floats, Floats], bool]  # whether a trace has these values at these inputs
@@ -46,18 +48,30 @@ def are_close(real: Any, traced: Any, size: Any = 0.0) -> bool:
         )
 
 
-def warn_of_mismatch() -> None:
-    """Tell the user, at the line that called the package."""
+def _warn(message: str) -> None:
+    """At the line that called the package."""
     frame, level = sys._getframe(), 1
     while frame.f_back and str(frame.f_globals.get("__name__")).startswith("pdip_numba."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(
+    warnings.warn(message, RuntimeWarning, level)
+
+
+def warn_of_mismatch() -> None:
+    _warn(
         "A function and its trace have different values or slopes at the solution, so the problem "
         "is solved again without tracing. The function may read changing state, an external call "
-        "may be noisy, or a tracing rule may be wrong. trace=False skips the first attempt.",
-        RuntimeWarning,
-        level,
+        "may be noisy, or a tracing rule may be wrong. trace=False skips the first attempt."
     )
+
+
+def warn_of_jumps(names: list[str]) -> None:
+    if names:
+        shown = ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
+        _warn(
+            f"The model depends on {shown} only through a jump, such as a comparison or a floor. "
+            "That has no slope to follow, so the solver cannot find the best value. Search over "
+            "it yourself, or make the jump smooth."
+        )
 
 
 class Agreement:

@@ -41,6 +41,8 @@ class Structure:
     # By role, if it has routines that can be doubted: whether they hold at these inputs.
     routines_hold: dict[str, Callable[[Floats], bool]] = field(default_factory=dict)
     remarks: tuple[str, ...] = ()  # on its routines
+    calls_out: bool = False  # to an external function, which may have kinks that are not seen
+    jumps: tuple[int, ...] = ()  # the variables that enter only through jumps
     form: Any = None  # what the front made of the recording itself, in place of those two
     recorded: "Recorded | None" = None  # beside a form, to test it by
     numbers: Floats = field(default_factory=NO_DATA.copy)  # of the outline that it was built from

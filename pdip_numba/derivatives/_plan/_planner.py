@@ -31,6 +31,7 @@ from pdip_numba.derivatives.tracing._compile import compile_trace
 from pdip_numba.derivatives.tracing._concrete import calls_hold, values_of
 from pdip_numba.derivatives.tracing._data import Prologue, Rows
 from pdip_numba.derivatives.tracing._effort import PUT_OFF, Effort
+from pdip_numba.derivatives.tracing._jumps import variables_behind_jumps
 from pdip_numba.derivatives.tracing._outline import Outline
 from pdip_numba.derivatives.tracing._padding import padded
 from pdip_numba.derivatives.tracing._paths import Paths
@@ -96,7 +97,8 @@ def recall(
 ) -> Traced | None:
     """The trace of all these parts, if it can be had without calling any of them."""
     history = CACHE.get(_key(parts, variables, params, own_form))
-    return history and history.recall(roots_of(parts))
+    traced = history and history.recall(roots_of(parts))
+    return None if traced and traced.structure.jumps else traced  # which the usual way warns of
 
 
 def times_traced(parts: Sequence[Part], variables: int) -> int:
@@ -263,7 +265,8 @@ class _Attempt:
     def _build(self, found: Recordings, data: Floats, needs_form: bool = False) -> Structure | None:
         model = self._model
         if model.own_form and (form := model.own_form(*found.recorded.values())) is not None:
-            return Structure(found.sizes, form=form, recorded=found.recorded["constraints"])
+            recorded, jumps = found.recorded["constraints"], self._jumps(found)
+            return Structure(found.sizes, form=form, recorded=recorded, jumps=jumps)
         if needs_form:
             return None
         if not self._wanted(found):
@@ -282,13 +285,14 @@ class _Attempt:
             self._failures = dict.fromkeys(found.recorded, "its expression graph is too large")
             return None
         structure = Structure(found.sizes, compiled, Agreement(built.tests, built.samples))
-        for role, recorded in found.recorded.items():
-            routines = [call.routine for call in recorded.calls]
-            remarks = (*structure.remarks, *(k.remark for k in routines if k.remark))
-            structure.remarks = tuple(dict.fromkeys(remarks))
-            if any(routine.holds_at for routine in routines):
-                structure.routines_hold[role] = partial(calls_hold, recorded)
+        structure.jumps = self._jumps(found)
+        _note_routines(structure, found)
         return structure
+
+    def _jumps(self, found: Recordings) -> tuple[int, ...]:
+        """A function that is not traced may have a slope by any variable."""
+        is_whole = len(self._chosen) == len(self._model.parts)
+        return variables_behind_jumps(found.recorded.values()) if is_whole else ()
 
     def _real_values(self, role: str, *arguments: Floats) -> Floats:
         """Of the chosen parts. The others are called too: one may write what another reads."""
@@ -324,6 +328,16 @@ class _Attempt:
             attempt._build(found, NO_DATA)
         self.reads.made |= attempt.reads.made
         return next(iter(attempt._failures.values()), None)
+
+
+def _note_routines(structure: Structure, found: Recordings) -> None:
+    for role, recorded in found.recorded.items():
+        routines = [call.routine for call in recorded.calls]
+        remarks = (*structure.remarks, *(k.remark for k in routines if k.remark))
+        structure.remarks = tuple(dict.fromkeys(remarks))
+        if doubtful := [routine for routine in routines if routine.holds_at]:
+            structure.routines_hold[role] = partial(calls_hold, recorded)
+            structure.calls_out |= any(routine.needs_python for routine in doubtful)
 
 
 def _call(part: Part, arguments: Sequence[Floats]) -> Floats:
