@@ -98,7 +98,10 @@ def _rows(values: Any, axis: int) -> Any:
 
 def _b_spline(t: Any, c: Any, k: int, extrapolate: Any = True, axis: int = 0) -> _Spline:
     t = _constant(t)
-    return _LongSpline(t, k, _rows(c, axis)[: len(t) - k - 1], axis, extrapolate)
+    values = _rows(c, axis)[: len(t) - k - 1]
+    if len(values) > _MOST_DENSE:
+        return _LongSpline(t, k, values, axis, extrapolate)
+    return _Spline(library.BSpline(t, np.eye(len(values)), k, extrapolate), values, axis)
 
 
 def _through(x: Any, t: Any, k: int, values: Any) -> Any:
