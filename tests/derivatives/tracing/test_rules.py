@@ -110,7 +110,7 @@ def test_continuous_distribution(name):
     family, rng = getattr(stats, name), seeded(name)
     methods = methods_of(_stats.CONTINUOUS[name], "pdf")
     shapes = SHAPES.get(name, [2.5, 3.5][: family.numargs])
-    count = 6 if name == "exponnorm" else 300  # SciPy seeks a median for each point
+    methods, count = methods[:4] if name == "exponnorm" else methods, 300  # its logcdf is slow
     tiny = [] if name in ("beta", "f", "truncnorm") else [1e-20, -1e-20]  # these round 1 - x
     x = rng.choice([*PARAMETERS, *tiny, -40, *OVERFLOWING, *rng.normal(size=9)], count)
     standard = np.where(rng.random((count, 2)) < 0.8, [0, 1], rng.choice(PARAMETERS, (count, 2)))

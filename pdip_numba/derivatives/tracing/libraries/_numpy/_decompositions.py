@@ -137,7 +137,7 @@ def svd(a: Any, full_matrices: bool = True, compute_uv: bool = True) -> Any:
         return singular_values(a)
     given = Array(any_cells_of(a).copy())
     whole = cache(partial(call_unasked, np.linalg.svd, "svd", (given, full_matrices), {}))
-    left, right = Deferred(lambda: whole()[0]), Deferred(lambda: whole()[2])
+    left, right = _Lazy(lambda: whole()[0]), _Lazy(lambda: whole()[2])
     return type(np.linalg.svd([[1.0]]))(left, singular_values(a), right)
 
 
@@ -160,7 +160,7 @@ def _condition(x: Any) -> Any:
     return (values.T[0] / values.T[-1]).T
 
 
-class Deferred(Array):
+class _Lazy(Array):
     """A result that most callers ignore. It is recorded only if it is used."""
 
     def __init__(self, compute: Callable[[], Any]) -> None:
@@ -219,16 +219,16 @@ def fitted(a: Any, b: Any, cutoff: float) -> tuple[Any, Any, int, Any]:
     given, kept = a.copy(), (solution.copy(), b.copy())  # the caller may write to its own
     values = None if is_traced(a) else np.linalg.svd(a.cells, compute_uv=False)
     rank = min(a.shape) if values is None else int(np.sum(values > cutoff * values[0]))
-    squares = Deferred(lambda: np.sum(_squared_size(given @ kept[0] - kept[1]), 0))
+    squares = _Lazy(lambda: np.sum(_squared_size(given @ kept[0] - kept[1]), 0))
     has_residuals = len(a) > a.shape[1] == rank
-    spectrum = Deferred(lambda: singular_values(given)) if values is None else Array(values)
+    spectrum = _Lazy(lambda: singular_values(given)) if values is None else Array(values)
     return solution, squares if has_residuals else Array(np.zeros(0)), rank, spectrum
 
 
 def _lstsq(a: Any, b: Any, rcond: Any = None) -> Any:
     cutoff = _EPSILON * max(np.shape(a)) if rcond is None else rcond if rcond > 0 else _EPSILON / 2
     solution, squares, rank, values = fitted(a, b, cutoff)
-    return solution, Deferred(lambda: np.atleast_1d(squares)), rank, values
+    return solution, _Lazy(lambda: np.atleast_1d(squares)), rank, values
 
 
 def pseudoinverse(a: Any, cutoff: float) -> Any:

@@ -151,7 +151,8 @@ def _entr(x: Any) -> Any:
 
 def _rel_entr(x: Any, y: Any, linear_part: Any = 0.0) -> Any:
     value = _x_log_x(x) - _x_times(np.log, x, y) + linear_part
-    return replaced(value, np.minimum(freeze(x), freeze(y)) < 0, math.inf)
+    least = y if not (is_traced(x) or np.any(x < 0)) else np.minimum(freeze(x), freeze(y))
+    return replaced(value, least < 0, math.inf)
 
 
 def _huber(delta: Any, r: Any) -> Any:
