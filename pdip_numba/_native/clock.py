@@ -1,22 +1,23 @@
 """A monotonic clock that kernels can read without the GIL."""
 
-import ctypes
 import sys
 import time
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba.core import cgutils, types
 
-from pdip_numba._native.codegen import F64, I32, I64, call_c, implemented_by
+from pdip_numba._native.codegen import F64, I32, I64, call_c, implemented_by, link_from_windows
 
 if sys.platform == "win32":
-    _ticks = ctypes.cast(ctypes.windll.kernel32.GetTickCount64, ctypes.c_void_p)
-    binding.add_symbol("GetTickCount64", _ticks.value)
+    link_from_windows("QueryPerformanceCounter", "QueryPerformanceFrequency")
 
     def _emit_seconds(builder: Any) -> Any:
-        milliseconds = call_c(builder, "GetTickCount64", I64, [])
-        return builder.fmul(builder.sitofp(milliseconds, F64), F64(1e-3))
+        # The frequency is asked for each time, as the kernel may run on another machine.
+        ticks, frequency = (cgutils.alloca_once(builder, I64) for _ in range(2))
+        call_c(builder, "QueryPerformanceCounter", I32, [ticks])
+        call_c(builder, "QueryPerformanceFrequency", I32, [frequency])
+        return builder.fdiv(*(builder.sitofp(builder.load(k), F64) for k in (ticks, frequency)))
 
 else:
 

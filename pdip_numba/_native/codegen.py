@@ -1,9 +1,10 @@
 """Small helpers for the modules that emit LLVM instructions themselves."""
 
+import ctypes
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -25,6 +26,13 @@ def call_c(builder: Any, name: str, result: Any, arguments: Sequence[Any]) -> An
     """Emit a call of the C function or LLVM intrinsic `name`."""
     signature = ir.FunctionType(result, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+def link_from_windows(*names: str) -> None:
+    """Let kernels call these functions of kernel32. Cached kernels need that too, to be loaded."""
+    library = ctypes.WinDLL("kernel32")  # type: ignore[attr-defined, unused-ignore]
+    for name in names:
+        binding.add_symbol(name, ctypes.cast(library[name], ctypes.c_void_p).value)
 
 
 def tag_access(builder: Any, instruction: Any, kind: str) -> Any:

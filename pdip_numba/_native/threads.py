@@ -1,6 +1,7 @@
 """Several threads on one task. They last only for that task, so a `fork` finds none half-alive."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -8,11 +9,39 @@ from typing import Any, TypeVar
 from llvmlite import ir
 from numba.core import cgutils, types
 
-from pdip_numba._native.codegen import BYTE_POINTER, I32, I64, call_c, implemented_by
+from pdip_numba._native.codegen import (
+    BYTE_POINTER,
+    I32,
+    I64,
+    call_c,
+    implemented_by,
+    link_from_windows,
+)
 
 T = TypeVar("T")
 
-KERNELS_CAN_START_THREADS = os.name == "posix"
+if sys.platform == "win32":
+    link_from_windows("CreateThread", "WaitForSingleObject", "CloseHandle", "SwitchToThread")
+    _YIELD = "SwitchToThread"
+
+    def _emit_start(builder: Any, entry: Any, argument: Any) -> Any:
+        null = BYTE_POINTER(None)
+        return call_c(builder, "CreateThread", I64, [null, I64(0), entry, argument, I32(0), null])
+
+    def _emit_join(builder: Any, handle: Any) -> None:
+        call_c(builder, "WaitForSingleObject", I32, [handle, I32(-1)])  # with no time limit
+        call_c(builder, "CloseHandle", I32, [handle])
+
+else:
+    _YIELD = "sched_yield"
+
+    def _emit_start(builder: Any, entry: Any, argument: Any) -> Any:
+        handle, null = cgutils.alloca_once_value(builder, I64(0)), BYTE_POINTER(None)
+        error = call_c(builder, "pthread_create", I32, [handle, null, entry, argument])
+        return builder.select(cgutils.is_null(builder, error), builder.load(handle), I64(0))
+
+    def _emit_join(builder: Any, handle: Any) -> None:
+        call_c(builder, "pthread_join", I32, [handle, BYTE_POINTER(None)])
 
 
 def _load_shared(typing: Any, address: Any) -> Any:
@@ -62,10 +91,8 @@ def _thread_entry(module: Any) -> Any:
 
 def _start_thread(typing: Any, callback: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        handle = cgutils.alloca_once_value(builder, I64(0))
         entry = builder.bitcast(_thread_entry(builder.module), BYTE_POINTER)
-        error = call_c(builder, "pthread_create", I32, [handle, BYTE_POINTER(None), entry, args[0]])
-        return builder.select(cgutils.is_null(builder, error), builder.load(handle), I64(0))
+        return _emit_start(builder, entry, args[0])
 
     return types.int64(callback), emit
 
@@ -81,7 +108,7 @@ def start_thread(callback: Any) -> int:
 
 def _join_thread(typing: Any, handle: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        call_c(builder, "pthread_join", I32, [args[0], BYTE_POINTER(None)])
+        _emit_join(builder, args[0])
         return context.get_dummy_value()
 
     return types.none(types.int64), emit
@@ -94,7 +121,7 @@ def join_thread(handle: int) -> None:
 
 def _offer_core(typing: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        call_c(builder, "sched_yield", I32, [])
+        call_c(builder, _YIELD, I32, [])
         return context.get_dummy_value()
 
     return types.none(), emit

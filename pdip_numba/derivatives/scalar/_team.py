@@ -24,7 +24,6 @@ from pdip_numba._native import (
     smaller,
 )
 from pdip_numba._native.threads import (
-    KERNELS_CAN_START_THREADS,
     add_shared,
     join_thread,
     load_shared,
@@ -141,7 +140,7 @@ def _run_on_threads(team: _Team, output: Output) -> int:
 
 def attach_team(request: Request, largest_tape: int, threads: int) -> Callback | None:
     """Let `request` run large tapes on up to `threads`. The caller must keep the result alive."""
-    if largest_tape < 2 * _WORK_FOR_A_THREAD or not KERNELS_CAN_START_THREADS:
+    if largest_tape < 2 * _WORK_FOR_A_THREAD:
         return None
     sweep = _Sweep(progress=np.zeros(2 * _FINISHED, np.int64))
     team = _Team(

@@ -11,8 +11,6 @@ from pdip_numba.callbacks._model import Probe
 from pdip_numba.derivatives.scalar._team import attach_team
 from pdip_numba.solving import _engine
 
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="tapes are shared by POSIX threads")
-
 
 def chain(n):
     """Its tape has wide runs, and narrow ones that sum the objective."""
@@ -67,10 +65,11 @@ def test_a_solve_gives_the_same_bits_and_so_does_a_forked_copy(large, monkeypatc
 
     solve_again()
     assert progress(solver._engine._tape_team).any()
-    child = multiprocessing.get_context("fork").Process(target=solve_again, daemon=True)
-    child.start()
-    child.join(60)
-    assert child.exitcode == 0
+    if hasattr(os, "fork"):
+        child = multiprocessing.get_context("fork").Process(target=solve_again, daemon=True)
+        child.start()
+        child.join(60)
+        assert child.exitcode == 0
 
 
 def test_a_small_tape_gets_no_team(monkeypatch):
