@@ -1,7 +1,8 @@
 """The disk cache of compiled kernels.
 
 Numba's own cache notices a change only in the file that defines a function. This one is keyed
-on that file and on every file of the package that it imports, directly or not.
+on that file and on every file of the package that it imports, directly or not. The kernels that
+a release wheel carries are files of the same kind, and are looked for first.
 """
 
 import contextlib
@@ -10,21 +11,19 @@ import hashlib
 import os
 import pickle
 import re
-import sys
 import uuid
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import numba
 from numba.core import config
 from numba.core.compiler import CompileResult
 from numba.core.registry import cpu_target
 from numba.core.serialize import dumps
 from numba.misc.appdirs import AppDirs
 
-from pdip_numba._native.vectors import CHECK_BOUNDS
+from pdip_numba._native.target import HOST_KEY, PREBUILT_FOLDER, PREBUILT_KEY
 
 _DIGEST_SIZE = 32  # each file starts with its checksum, as damaged machine code would crash
 _ROOT = Path(__file__).resolve().parents[2]
@@ -96,47 +95,53 @@ def _folders(source: Path) -> list[Path]:
     return [source.parent / "__pycache__", user_wide]
 
 
+def _checksum(file: Path, data: bytes) -> bytes:
+    """It covers the name too, so that a file cannot pass for one that was made for other use."""
+    return hashlib.sha256(file.name.encode() + data).digest()
+
+
 class KernelCache:
-    """The machine code of one kernel, in a file whose name says what it was made from."""
+    """The machine code of one kernel, in a file whose name says what it was made from, and for."""
 
     _has_warned = False
 
     def __init__(self, function: Callable[..., Any]) -> None:
         source = Path(function.__code__.co_filename).resolve()
-        self._folders: list[Path] = []
+        module = function.__module__.removeprefix(f"{_PACKAGE}.")  # Windows limits a path's length
+        self._name = re.sub(r"[<>]", "", f"{module}.{function.__qualname__}")
+        self._prebuilt: list[Path] = []
+        self._own: list[Path] = []
         with contextlib.suppress(OSError):  # without its source, a change would go unnoticed
-            machine = cpu_target.target_context.codegen().magic_tuple()
-            setting = (numba.__version__, sys.implementation.cache_tag, machine, CHECK_BOUNDS)
-            name = re.sub(r"[<>]", "", f"{function.__module__}.{function.__qualname__}")
-            self._stem = f"{name}-{hashlib.sha256(repr(setting).encode()).hexdigest()[:12]}"
-            self._name = f"{self._stem}-{sources_digest(source)[:20]}.kernel"
-            self._folders = _folders(source)
+            ending = f"{sources_digest(source)[:20]}.kernel"
+            if PREBUILT_KEY:
+                self._prebuilt = [PREBUILT_FOLDER / f"{self._name}-{PREBUILT_KEY}-{ending}"]
+            self._own = [place / f"{self._name}-{HOST_KEY}-{ending}" for place in _folders(source)]
 
     def path(self) -> Path | None:
         """The file that holds the kernel, if there is one."""
-        files = (folder / self._name for folder in self._folders)
-        return next(filter(os.path.isfile, files), None)
+        return next(filter(os.path.isfile, self._prebuilt + self._own), None)
 
     def load(self) -> Any:
-        for folder in self._folders:
+        for file in self._prebuilt + self._own:
             with contextlib.suppress(OSError):
-                data = (folder / self._name).read_bytes()
-                if hashlib.sha256(data[_DIGEST_SIZE:]).digest() == data[:_DIGEST_SIZE]:
-                    parts = pickle.loads(data[_DIGEST_SIZE:])
-                    return CompileResult._rebuild(cpu_target.target_context, *parts)
+                stored = file.read_bytes()
+                checksum, data = stored[:_DIGEST_SIZE], stored[_DIGEST_SIZE:]
+                if checksum == _checksum(file, data):
+                    return CompileResult._rebuild(cpu_target.target_context, *pickle.loads(data))
         return None
 
     def save(self, result: Any) -> None:
         """Where no folder takes it, the next process compiles again."""
         data = dumps(result._reduce())
-        for folder in self._folders:
-            partial = folder / f"{self._name}.{uuid.uuid4().hex}"
+        for file in self._own:
+            partial = file.with_name(f"{uuid.uuid4().hex}.partial")
             try:
-                folder.mkdir(parents=True, exist_ok=True)
-                for outdated in folder.glob(f"{self._stem}-*.kernel"):
-                    outdated.unlink(missing_ok=True)
-                partial.write_bytes(hashlib.sha256(data).digest() + data)
-                partial.replace(folder / self._name)
+                file.parent.mkdir(parents=True, exist_ok=True)
+                for outdated in file.parent.glob(f"{self._name}-{HOST_KEY}-*.kernel"):
+                    with contextlib.suppress(OSError):  # on Windows, while another process reads it
+                        outdated.unlink()
+                partial.write_bytes(_checksum(file, data) + data)
+                partial.replace(file)
                 return
             except OSError:
                 with contextlib.suppress(OSError):
@@ -146,8 +151,8 @@ class KernelCache:
             warnings.warn(self._why_not_saved(), RuntimeWarning, stacklevel=2)
 
     def _why_not_saved(self) -> str:
-        if self._folders:
-            cause = f"it cannot write to {' or '.join(map(str, self._folders))}"
+        if self._own:
+            cause = f"it cannot write to {' or '.join(str(file.parent) for file in self._own)}"
             remedy = "Set the environment variable NUMBA_CACHE_DIR to a writable folder"
         else:
             cause = "it cannot read its own source files"

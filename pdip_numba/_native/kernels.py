@@ -13,7 +13,6 @@ import contextlib
 import functools
 import gc
 import inspect
-import sys
 from collections.abc import Callable, Iterator
 from types import SimpleNamespace
 from typing import Any, Generic, ParamSpec, TypeVar, overload
@@ -30,6 +29,7 @@ from numba.extending import lower_builtin
 
 from pdip_numba._native.cache import KernelCache
 from pdip_numba._native.codegen import keep_loops_plain
+from pdip_numba._native.notice import compiling
 from pdip_numba._native.pipeline import LeanCompiler
 from pdip_numba._native.records import RecordType, native_type, owned_by_first_argument
 
@@ -106,12 +106,6 @@ def _callers_first(libraries: list[Any]) -> list[Any]:
     for library in libraries:
         visit(library)
     return list(reversed(finished))
-
-
-@functools.cache
-def _announce_compilation() -> None:
-    if sys.stderr is not None and sys.stderr.isatty():
-        print("pdip_numba: compiling for this machine; later runs start at once.", file=sys.stderr)
 
 
 @contextlib.contextmanager
@@ -197,11 +191,11 @@ class Kernel(Generic[P, T]):
                 rtsys.initialize(cpu_target.target_context)
             result = self.cache.load()
             if result is None:
-                _announce_compilation()
                 flags = self._flags()
                 flags.release_gil = True
                 flags.no_cfunc_wrapper = len(self.signature.args) != 2
-                result = self._compile(flags, _Library)
+                with compiling():
+                    result = self._compile(flags, _Library)
                 self.cache.save(result)
             return result
 

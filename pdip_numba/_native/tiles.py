@@ -4,13 +4,13 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.core.registry import cpu_target
 
 from pdip_numba._native.codegen import F64, I32, I64, call_c, implemented_by
+from pdip_numba._native.target import VECTOR_SIZE
 from pdip_numba._native.vectors import Floats
 
 # Two vectors by four columns make eight independent sums, enough to keep the multipliers busy.
-VECTOR_ROWS = 8 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 4
+VECTOR_ROWS = VECTOR_SIZE
 TILE_ROWS = 2 * VECTOR_ROWS
 TILE_COLUMNS = 4
 

@@ -10,13 +10,14 @@ from pathlib import Path
 import pytest
 
 import pdip_numba
-from pdip_numba._native import cache
+from pdip_numba._native import cache, target
 
 USE = """
+import contextlib
 from pdip_numba._native import kernels
 from pdip_numba.inner import once
 from pdip_numba.outer import twice
-kernels._announce_compilation = lambda: print("compiled")
+kernels.compiling = lambda: print("compiled") or contextlib.nullcontext()
 print(twice(1.0))
 """
 KERNEL = """
@@ -68,6 +69,40 @@ def test_a_change_in_another_file_or_damage_compiles_again(package):
     assert run(package) == ["compiled", "6.0"]
     [file] = package.glob("__pycache__/*.kernel")
     file.write_bytes(file.read_bytes()[:-1] + b"?")
+    assert run(package) == ["compiled", "6.0"]
+
+
+@pytest.fixture
+def level():
+    if not target.usable_levels():
+        pytest.skip("no wheel is made for a processor like this one")
+    return target.usable_levels()[-1]
+
+
+def prebuild(package, level):
+    """As `.ci/wheel` does."""
+    built = package.parent / "built"
+    run(package, folder=built, NUMBA_CPU_NAME=level.name, NUMBA_CPU_FEATURES=level.features)
+    return (built / "pdip_numba").rename(package / "_kernels")
+
+
+def test_a_wheels_kernels_are_used_only_where_they_fit(package, level):
+    [file] = prebuild(package, level).iterdir()
+    assert run(package) == ["4.0"]
+    assert not (package / "__pycache__").exists()
+    assert run(package, script="import numba; numba.__version__ += '1'" + USE)[0] == "compiled"
+    if level.features:  # which all ARM processors have
+        assert run(package, NUMBA_CPU_FEATURES=level.features.replace("+fma", "-fma")) == [
+            "compiled",
+            "4.0",
+        ]
+    write_inner(package, "x + 2")
+    assert run(package) == ["compiled", "6.0"]
+
+    # Nor does it help to give the old code the name that the new would have.
+    own = max(package.glob("__pycache__/*.kernel"), key=os.path.getmtime)
+    file.rename(file.with_name(f"{file.name.rpartition('-')[0]}-{own.name.rpartition('-')[2]}"))
+    own.unlink()
     assert run(package) == ["compiled", "6.0"]
 
 

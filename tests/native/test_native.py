@@ -189,7 +189,8 @@ def test_an_exception_in_a_python_callback_is_kept_for_its_thread():
 
 @pytest.mark.parametrize("library", [kernels._Library, kernels._LinkOnlyLibrary])
 def test_numba_still_has_the_methods_that_we_override(library):
-    overrides = {name for name, value in vars(library).items() if callable(value)}
+    methods = {name for name, value in vars(library).items() if callable(value)}
+    overrides = methods - {"__annotate_func__"}  # which Python 3.14 gives to an annotated class
     assert overrides and overrides <= set(dir(JITCodeLibrary))
 
 
