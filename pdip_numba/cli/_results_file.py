@@ -48,23 +48,35 @@ def exclusive_use(path: Path) -> Iterator[None]:
         raise UsageError(f"--out {path} is not an ordinary file")
     if not target.parent.is_dir():
         raise UsageError(f"--out {path}: there is no folder {target.parent}")
-    if sys.platform == "win32":
-        yield
-        return
-    import fcntl
-
     lock = target.with_name(f".{target.name}.pdip-lock")  # the file itself gets replaced
     with lock.open("ab") as handle:
-        try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise UsageError(f"another pdip batch is writing {path}") from None
-        except OSError:
-            pass  # some network file systems have no locks
+        if not _take_lock(handle.fileno()):
+            raise UsageError(f"another pdip batch is writing {path}")
         try:
             yield
         finally:
-            lock.unlink(missing_ok=True)
+            if sys.platform == "win32":
+                handle.close()  # an open file cannot be deleted there
+            with contextlib.suppress(OSError):
+                lock.unlink()
+
+
+def _take_lock(descriptor: int) -> bool:
+    """False if another process holds it."""
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        return False
+    except OSError:
+        pass  # some network file systems have no locks
+    return True
 
 
 def require_own_output(path: Path) -> None:

@@ -91,14 +91,13 @@ def assert_resumes(folder, solved, kept):
     assert_identical(batch, pdip.solve_batch(problem, constraint_bounds=limits))
 
 
-@posix_only
-@pytest.mark.parametrize("name", ["SIGKILL", "SIGINT"])
-def test_resuming_after_a_signal(tmp_path, solved, name):
+@pytest.mark.parametrize("ending", ["kill", pytest.param("Ctrl-C", marks=posix_only)])
+def test_resuming_after_a_signal(tmp_path, solved, ending):
     with start_python(RUN, tmp_path, "wait") as process:
         done = process.stdout.readline()
-        process.send_signal(getattr(signal, name))
+        process.kill() if ending == "kill" else process.send_signal(signal.SIGINT)
         errors = process.communicate()[1]
-    assert process.returncode == -getattr(signal, name), errors
+    assert process.returncode in ((-9, 1) if ending == "kill" else (-signal.SIGINT,)), errors
     assert_resumes(tmp_path, solved, int(done))
 
 

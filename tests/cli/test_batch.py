@@ -12,10 +12,11 @@ from pathlib import Path
 import pytest
 
 from pdip_numba.cli import _batch
+from pdip_numba.cli._results_file import exclusive_use
 from tests.cli.support import Command, find_command
 from tests.formats.nl_writer import infeasible, parabola
 
-posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs signals, locks or odd names")
+posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs signals or odd names")
 BATCH = ("batch", "models", "--out", "out.csv")
 
 
@@ -205,6 +206,13 @@ def test_a_name_that_is_not_unicode_and_a_pipe(pdip):
     pdip(*BATCH)
     assert "4 OPTIMAL, 1 ERROR (4 from an earlier run)" in pdip(*BATCH).stdout
     assert len(rows()) == 5
+
+
+def test_a_second_batch_is_kept_out_of_the_file(pdip):
+    with exclusive_use(Path("out.csv")):
+        assert "another pdip batch" in pdip.mistake(*BATCH)
+    assert pdip(*BATCH).returncode == 0
+    assert sorted(os.listdir()) == ["models", "out.csv"]
 
 
 @posix_only
