@@ -1,7 +1,7 @@
 """Compare pdip_numba with other solvers, in one run and on one thread.
 
 With no folder, this runs the built-in comparisons. With folders of .nl files, it solves each file
-with pdip_numba and with Ipopt, checks both answers, and can draw a performance profile.
+with pdip_numba, Ipopt and Uno, checks the answers, and can draw a performance profile.
 It needs the extra ``bench``.
 """
 
@@ -20,12 +20,16 @@ def main():
     parser.add_argument(
         "--only", choices=built_in.COMPARISONS, nargs="+", help="of the built-in ones"
     )
+    parser.add_argument(
+        "--peers", choices=files.PEERS, nargs="+", default=list(files.PEERS), help="for folders"
+    )
     parser.add_argument("--limit", type=float, default=10.0, help="seconds for one solve")
     parser.add_argument("--plot", type=Path, help="where to save the performance profile")
     arguments = parser.parse_args()
     if arguments.folders:
         times = {
-            folder.name: files.compare(folder, arguments.limit) for folder in arguments.folders
+            folder.name: files.compare(folder, arguments.limit, arguments.peers)
+            for folder in arguments.folders
         }
     else:
         times = {"built-in problems": built_in.compare(arguments.only or built_in.COMPARISONS)}

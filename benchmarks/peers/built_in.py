@@ -15,7 +15,7 @@ from pdip_numba.examples.power_flow import power_flow_problem
 from ..problems import DenseNonconvex
 from ..startup import FirstAnswer
 from .data import compare_data
-from .files import ipopt
+from .files import ipopt, uno
 from .fitting import show_fits
 from .generated_c import HS71_DATA, compare_hs71_in_c
 from .timing import process_bytes, report, timed
@@ -64,6 +64,7 @@ def compare_hs71():
     )
     data = {name: casadi.DM(value) for name, value in HS71_DATA.items()}
     interior = ipopt(functions)
+    uno_sqp, uno_interior = uno(functions), uno(functions, preset="ipopt")
     rows = [
         {
             "type": "ineq",
@@ -89,6 +90,8 @@ def compare_hs71():
         "CasADi sqpmethod with qrqp": lambda: sqp(**data),
         "SLSQP with gradients": lambda: minimize(hs71.objective, [1.0, 5, 5, 1], **slsqp),
         "Ipopt": lambda: interior(**data),
+        "Uno, SQP": lambda: uno_sqp(**data),
+        "Uno, interior point": lambda: uno_interior(**data),
     }
     return report("HS71, solved repeatedly", functions, _read_any, 1.0)
 

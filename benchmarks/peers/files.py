@@ -1,7 +1,10 @@
-"""Folders of .nl files: pdip_numba beside Ipopt with MUMPS, as CasADi ships it."""
+"""Folders of .nl files: pdip_numba beside Ipopt with MUMPS and Uno, as CasADi ships them."""
 
+import contextlib
+import functools
 import gzip
 import math
+import multiprocessing
 import tempfile
 from pathlib import Path
 
@@ -13,6 +16,9 @@ from ..problems import kkt_error
 from .timing import timed
 
 SOLVED = 1e-4  # the largest KKT error of an answer that counts
+_FAILED = (math.inf, math.inf, math.inf)
+_LOADING_SECONDS = 120  # allowed for reading a file and checking its answer
+_QUIET = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
 
 
 def read_with_casadi(path):
@@ -38,10 +44,26 @@ def ipopt(functions, limit=1e6, expand=True, **more):
     import casadi
 
     options = {"print_level": 0, "sb": "yes", "max_wall_time": limit}
-    quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
     return casadi.nlpsol(
-        "ipopt", "ipopt", functions, {"expand": expand, "ipopt": options, **quiet, **more}
+        "ipopt", "ipopt", functions, {"expand": expand, "ipopt": options, **_QUIET, **more}
     )
+
+
+def uno(functions, limit=1e6, expand=True, preset="filtersqp", **more):
+    """The preset "filtersqp" is a trust-region SQP method, and "ipopt" an interior-point one."""
+    import casadi
+
+    options = {"preset": preset, "logger": "SILENT", "time_limit": float(limit)}
+    return casadi.nlpsol(
+        "uno", "uno", functions, {"expand": expand, "uno": options, **_QUIET, **more}
+    )
+
+
+PEERS = {
+    "ipopt": ("Ipopt", ipopt),
+    "uno-sqp": ("Uno, SQP", uno),
+    "uno-ipm": ("Uno, interior point", functools.partial(uno, preset="ipopt")),
+}
 
 
 def _load_ours(path, limit):
@@ -54,9 +76,9 @@ def _load_ours(path, limit):
     return run
 
 
-def _load_ipopt(path, limit):
+def _load_peer(make, path, limit):
     functions, data = read_with_casadi(path)
-    solver = ipopt(functions, limit)
+    solver = make(functions, limit)
 
     def run():
         found, stats = solver(**data), solver.stats()
@@ -77,36 +99,79 @@ def _measure(load, path, limit):
             return loading, min(seconds for seconds, _ in runs), max(iterations, 1)
     except (RuntimeError, ValueError) as error:
         print(f"{path.name}: {str(error).splitlines()[-1]}")
-    return math.inf, math.inf, math.inf
+    return _FAILED
 
 
-def compare(folder, limit):
-    """Print a summary, and return each solver's solve times."""
+class _Worker:
+    """One solver in a process of its own, so that a crash or a hang fails only one file."""
+
+    def __init__(self, title, load, limit):
+        self._title, self._load, self._limit = title, load, limit
+        self._process = None
+
+    def measure(self, path):
+        if self._process is None:
+            context = multiprocessing.get_context("spawn")
+            self._pipe, far_end = context.Pipe()
+            self._process = context.Process(target=_serve, args=(self._load, self._limit, far_end))
+            self._process.start()
+            far_end.close()
+        with contextlib.suppress(EOFError, ConnectionError):
+            self._pipe.send(path)
+            if self._pipe.poll(3 * self._limit + _LOADING_SECONDS):
+                return self._pipe.recv()
+        print(f"{path.name}: {self._title} crashed, or did not stop in time", flush=True)
+        self.close()
+        return _FAILED
+
+    def close(self):
+        if self._process is not None:
+            self._process.kill()
+            self._process.join()
+            self._process = None
+
+
+def _serve(load, limit, pipe):
+    path = pipe.recv()
+    _measure(load, path, min(limit, 1.0))  # to load libraries and kernels
+    while True:
+        pipe.send(_measure(load, path, limit))
+        path = pipe.recv()
+
+
+def compare(folder, limit, peers=tuple(PEERS)):
+    """Print a summary, and return each solver's solve times. They take turns at each file."""
     paths = sorted([*folder.glob("*.nl"), *folder.glob("*.nl.gz")])
     if not paths:
         raise SystemExit(f"there are no .nl files in {folder}")
-    loaders = {"pdip_numba": _load_ours, "Ipopt": _load_ipopt}
-    for load in loaders.values():  # compile, and load libraries
-        _measure(load, paths[0], limit)
-    ours, theirs = np.array(
-        [[_measure(load, p, limit) for load in loaders.values()] for p in paths]
-    ).swapaxes(0, 1)
-    solved = np.isfinite([ours[:, 1], theirs[:, 1]])
-    both = solved.all(axis=0)
-    print(f"{folder.name}: of {len(paths)}, we solve {solved[0].sum()}, Ipopt {solved[1].sum()}")
+    loaders = {"pdip_numba": _load_ours}
+    loaders |= {title: functools.partial(_load_peer, make) for title, make in map(PEERS.get, peers)}
+    with contextlib.ExitStack() as stack:
+        workers = [
+            stack.enter_context(contextlib.closing(_Worker(title, load, limit)))
+            for title, load in loaders.items()
+        ]
+        table = np.array([[worker.measure(path) for worker in workers] for path in paths])
+    figures = dict(zip(loaders, table.swapaxes(0, 1)))
+    ours, names = table[:, 0], np.array([path.name.split(".")[0] for path in paths])
+    print(f"{folder.name}: of {len(paths)}, we solve {np.isfinite(ours[:, 1]).sum()}")
+    for title in list(loaders)[1:]:
+        _summarise(title, ours, figures[title], names)
+    return {title: rows[:, 1] for title, rows in figures.items()}
+
+
+def _summarise(title, ours, theirs, names):
+    both = np.isfinite(ours[:, 1]) & np.isfinite(theirs[:, 1])
+    print(f"  {title} solves {np.isfinite(theirs[:, 1]).sum()}", flush=True)
     if both.any():
         ratios = theirs[both] / ours[both]
         load, solve, iterations = np.exp(np.log(ratios).mean(axis=0))
         print(
-            f"  Ipopt / pdip_numba, geometric mean: "
+            f"    its time over ours, geometric mean: "
             f"solve {solve:.1f}, load {load:.1f}, iterations {iterations:.2f}"
         )
-        names = np.array([path.name.split(".")[0] for path in paths])[both]
-        print(
-            "  least gain:",
-            ", ".join(f"{names[k]} {ratios[k, 1]:.1f}" for k in ratios[:, 1].argsort()[:4]),
-        )
-    return {"pdip_numba": ours[:, 1], "Ipopt": theirs[:, 1]}
+        least = (f"{names[both][k]} {ratios[k, 1]:.1f}" for k in ratios[:, 1].argsort()[:4])
+        print("    least gain:", ", ".join(least), flush=True)
 
 
 def draw_profiles(sets, path):
