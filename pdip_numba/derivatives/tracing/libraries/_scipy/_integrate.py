@@ -17,7 +17,7 @@ def _cumulative_trapezoid(
         dx = np.diff(Array(cells_of(x) if np.ndim(x) == 1 else np.moveaxis(cells_of(x), axis, -1)))
     areas = np.cumsum(dx * (heights[..., 1:] + heights[..., :-1]) / 2, -1)
     if initial is not None:
-        areas = np.concatenate([np.zeros((*areas.shape[:-1], 1)), areas], -1)
+        areas = np.concatenate([np.full((*areas.shape[:-1], 1), initial), areas], -1)
     return np.moveaxis(areas, -1, axis)
 
 
