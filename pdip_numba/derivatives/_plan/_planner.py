@@ -355,7 +355,8 @@ def _can_be_kept(recorded: dict[str, Recorded]) -> bool:
     steps = [step for own in recorded.values() for step in own.steps]
     numbers = sum(len(own.columns[0]) for own in recorded.values())
     numbers += sum(size for step in steps for k, size in step.operands if type(k) is np.ndarray)
-    calls_python = any(getattr(getattr(k, "routine", None), "needs_python", False) for k in steps)
+    routines = [step.routine for step in steps if hasattr(step, "routine")]
+    calls_python = any(k.needs_python and not k.is_pure for k in routines)
     return numbers <= _MOST_NUMBERS and not calls_python
 
 

@@ -69,6 +69,7 @@ class Routine:
     derivatives: int = 0  # the highest order that it gives; with 0 its results count as constants
     work: int = 0  # floats
     needs_python: bool = False
+    is_pure: bool = False  # its Python is the package's own, and reads only its inputs
     remark: str = ""  # for `Problem.derivatives`, if its derivatives are not exact
     # Whether its derivatives can be trusted at these inputs. None stands for always.
     holds_at: Callable[[Floats], bool] | None = None

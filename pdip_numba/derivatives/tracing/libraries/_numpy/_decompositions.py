@@ -5,6 +5,7 @@ matrix's change then gives the first two terms of the classical perturbation ser
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import Any
 
@@ -50,7 +51,8 @@ def _frozen(name: str, function: Callable[[Any], Any], cells: Any) -> list[Any]:
         return flat(function(inputs.view(kind).reshape(shape)))
 
     inputs, sizes = flat([cells]), [example.nbytes // 8 for example in examples]
-    found = record_call(python_routine(name, [values], len(inputs), sum(sizes)), inputs)[0]
+    routine = replace(python_routine(name, [values], len(inputs), sum(sizes)), is_pure=True)
+    found = record_call(routine, inputs)[0]
     ACTIVE.get().kinks = max(ACTIVE.get().kinks, Kinks.REMOTE)  # where two of them cross
     pieces = np.split(found, np.cumsum(sizes)[:-1])
     return [Array(own.view(k.dtype).reshape(k.shape)) for own, k in zip(pieces, examples)]
