@@ -55,6 +55,15 @@ def test_an_input_far_below_its_usual_size_gets_its_own_interval():
         np.testing.assert_allclose(routine(point, 2).ravel(), -1 / point**2, rtol=1e-3)
 
 
+@pytest.mark.parametrize("shift", [0.0, 0.7])
+def test_an_input_near_zero_keeps_its_interval_if_the_function_is_smooth_there(shift):
+    """The function loses two digits to cancellation, which a short interval would magnify."""
+    point = np.geomspace(1e-14, 1e-2, 200)
+    cancelling = python_routine("cos", [lambda u: np.cos(u + shift) + 100 - 100], 1, 1, 200)
+    routine = differenced(cancelling, np.ones(200))
+    np.testing.assert_allclose(routine(point, 1).ravel(), -np.sin(point + shift), atol=1e-7)
+
+
 def test_differences_keep_to_one_side_at_the_edge_of_a_domain():
     def table(u):
         if u[0] > 2.0:

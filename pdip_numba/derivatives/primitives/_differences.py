@@ -28,7 +28,8 @@ from pdip_numba.derivatives.primitives._routine import Invocation, Routine, run
 INTERVAL = 1e-5  # of an input's size; it balances truncation and rounding in a central difference
 _FORWARD_INTERVAL = 1e-7
 _ROUNDING = 1e-15
-_FAR_BELOW = 1 / 16  # an input this much smaller than is typical gets a second, shorter interval
+_FAR_BELOW = 1 / 16  # of an input's typical size
+_BENT = 10 * INTERVAL  # a slope changes by less over one interval, if that suits its function
 _MOST_CURVED_INPUTS = 64  # beyond that a Hessian costs more gradients than quasi-Newton would
 _RECORD = Invocation.byte_size // 8
 
@@ -144,29 +145,57 @@ def _keep(task: _Differenced, job: Invocation, work: _Work, row: int, column: in
 
 
 @kernel
+def _may_be_too_long(
+    task: _Differenced, job: Invocation, work: _Work, row: int, column: int
+) -> bool:
+    """Whether an input is far below its typical size, and the slope changes much over its move."""
+    size, place = abs(job.inputs[row * task.inputs + column]), row * task.inputs + column
+    if 0.0 < size < _FAR_BELOW * task.typical[place]:
+        for at in range(row * task.outputs, (row + 1) * task.outputs):
+            entry = at * task.inputs + column
+            if not abs(work.curvature[entry] * work.move[place]) <= _BENT * abs(
+                job.jacobian[entry]
+            ):
+                return True
+    return False
+
+
+@kernel
 def _contradicts(task: _Differenced, job: Invocation, work: _Work, row: int, column: int) -> bool:
-    """Whether a shorter interval differs from the longer by more than its own rounding error."""
-    typical = task.typical[row * task.inputs + column]
+    """Whether a shorter interval differs from the longer by more than its own rounding error.
+
+    That error may be far above the value's last bit, but then it shows in the curvature too.
+    """
+    place, move = row * task.inputs + column, abs(work.near[row])
+    crosses_zero = abs(job.inputs[place]) < abs(work.move[place])  # where there may be a kink
     for at in range(row * task.outputs, (row + 1) * task.outputs):
-        longer, shorter = job.jacobian[at * task.inputs + column], _parabola(job, work, row, at)[0]
-        error = _ROUNDING * (abs(job.values[at]) + abs(longer) * typical) / abs(work.near[row])
-        if is_finite(shorter) and not abs(longer - shorter) <= error:
+        slope, curvature = _parabola(job, work, row, at)
+        longer, bend = (
+            job.jacobian[at * task.inputs + column],
+            work.curvature[at * task.inputs + column],
+        )
+        error = _ROUNDING * (abs(job.values[at]) + abs(longer) * task.typical[place]) / move
+        error += 8.0 * abs(curvature - bend) * move
+        is_resolved = slope != 0.0 and (crosses_zero or abs(curvature) > 0.5 * abs(bend))
+        if is_resolved and is_finite(slope) and not abs(longer - slope) <= error:
             return True
     return False
 
 
 @kernel
 def _jacobian(task: _Differenced, job: Invocation, work: _Work) -> int:
-    """A small input may be crossing 0, or may have found its true scale: try both intervals."""
+    """A small input may be crossing 0, or may be near a pole there: try both intervals."""
     for column in range(task.inputs):
         for is_short in range(2):
             is_needed = is_short == 0
             for row in range(task.rows):
                 size = abs(job.inputs[row * task.inputs + column])
-                typical = task.typical[row * task.inputs + column]
-                is_small = is_short == 1 and 0.0 < size < _FAR_BELOW * typical
-                work.near[row] = INTERVAL * (size if is_small else larger(size, typical))
-                is_needed |= is_small
+                if is_short and _may_be_too_long(task, job, work, row, column):
+                    work.near[row], is_needed = INTERVAL * size, True
+                else:
+                    work.near[row] = INTERVAL * larger(
+                        size, task.typical[row * task.inputs + column]
+                    )
             if is_needed and _sample(task, job, work, column) != Outcome.OK:
                 return Outcome.RAISED
             for row in range(task.rows if is_needed else 0):
@@ -242,8 +271,10 @@ def _run_with_differences(task: _Differenced, job: Invocation) -> int:
 
 
 def typical_sizes(typical: Any) -> Floats:
+    """By row and input. An input has one size in all rows, since in some it may start near 0."""
     sizes = np.abs(typical)
-    return np.where((sizes > 0.0) & (sizes < np.inf), sizes, 1.0)
+    largest = np.where(sizes < np.inf, sizes, 0.0).max(0)
+    return np.tile(np.where(largest > 0.0, largest, 1.0), (len(sizes), 1))
 
 
 def differenced(routine: Routine, typical: Any, highest: int = 2) -> Routine:
@@ -258,7 +289,7 @@ def differenced(routine: Routine, typical: Any, highest: int = 2) -> Routine:
         rows=rows,
         inputs=inputs,
         outputs=routine.outputs,
-        typical=typical_sizes(np.ravel(typical)),
+        typical=typical_sizes(np.reshape(typical, (rows, inputs))).ravel(),
         own_work=routine.work,
     )
     work = (
