@@ -11,6 +11,12 @@ from pdip_numba._native import Floats, Indices, Longs
 MAX_ENTRIES = 2**31 - 1
 
 
+def distinct(numbers: Any) -> Any:
+    """As `np.unique`, which since NumPy 2.3 hashes, and takes fifty times as long on such keys."""
+    ordered = np.sort(numbers, None)
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]]
+
+
 @dataclass(frozen=True)
 class Pattern:
     """The entries of a matrix, as increasing keys ``row * columns + column``."""
@@ -21,7 +27,7 @@ class Pattern:
 
     @classmethod
     def of_entries(cls, rows: int, columns: int, row: Any, column: Any) -> Self:
-        return cls(rows, columns, np.unique(np.asarray(row, np.int64) * columns + column))
+        return cls(rows, columns, distinct(np.asarray(row, np.int64) * columns + column))
 
     @classmethod
     def full(cls, rows: int, columns: int) -> Self:
@@ -58,7 +64,7 @@ class Pattern:
 
     def with_entries(self, row: Any, column: Any) -> "Pattern":
         more = Pattern.of_entries(self.rows, self.columns, row, column)
-        return Pattern(self.rows, self.columns, np.union1d(self.keys, more.keys))
+        return Pattern(self.rows, self.columns, distinct(np.append(self.keys, more.keys)))
 
     def stacked_on(self, below: "Pattern") -> "Pattern":
         keys = np.concatenate([self.keys, below.keys + self.rows * self.columns])
@@ -70,6 +76,37 @@ class Pattern:
 
         parts = (values, self.column, self.start)
         return csr_array(parts, shape=(self.rows, self.columns), copy=True)
+
+
+@dataclass(frozen=True)
+class Bordered(Pattern):
+    """The lower triangle of a matrix whose Schur complement on the `variables` is a Hessian.
+
+    Each further row is dense on those, and ends in a diagonal entry of 1 or -1.
+    """
+
+    variables: int
+
+    @classmethod
+    def around(cls, inner: Pattern, rows: int) -> "Bordered":
+        n, order = inner.rows, inner.rows + rows
+        border = np.arange(n, order, dtype=np.int64)[:, None]
+        columns = np.where(np.arange(n + 1) < n, np.arange(n + 1), border)
+        keys = inner.row.astype(np.int64) * order + inner.column, border * order + columns
+        return cls(order, order, np.concatenate(keys, axis=None), n)
+
+    def with_entries(self, row: Any, column: Any) -> "Bordered":
+        keys = super().with_entries(row, column).keys
+        return Bordered(self.rows, self.columns, keys, self.variables)
+
+    def matrix(self, values: Floats) -> Any:
+        """The lower triangle of the Hessian itself."""
+        from scipy.sparse import csr_array, tril
+
+        whole, n = super().matrix(values), self.variables
+        whole.eliminate_zeros()
+        border, signs = whole[n:, :n], whole.diagonal()[n:, None]
+        return csr_array(whole[:n, :n] - tril(border.T @ border.multiply(signs)))
 
 
 def _require_room(entries: int) -> None:

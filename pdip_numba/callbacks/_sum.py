@@ -45,15 +45,17 @@ def sum_of_hessians(parts: list[Source], scratch: Scratch) -> Source:
     filled = [(part, part.pattern) for part in parts if part.pattern]
     if len(filled) < 2:
         return filled[0][0] if filled else parts[0]
-    (first, larger), (second, smaller) = sorted(filled, key=lambda pair: -len(pair[1]))
+    (first, larger), (second, smaller) = sorted(
+        filled, key=lambda pair: (-pair[1].rows, -len(pair[1]))
+    )
     is_inside = (larger.positions(smaller.row, smaller.column) >= 0).all()
     pattern = larger if is_inside else larger.with_entries(smaller.row, smaller.column)
     both = _Sum(
         first=first.callback,
         second=second.callback,
         first_position=pattern.keys.searchsorted(larger.keys).astype("i4"),
-        second_position=pattern.keys.searchsorted(smaller.keys).astype("i4"),
-        scratch_start=scratch.claim(len(larger)),
+        second_position=pattern.positions(smaller.row, smaller.column).astype("i4"),
+        scratch_start=scratch.claim(max(len(larger), len(smaller))),
     )
     has_kinks = first.has_kinks or second.has_kinks
     needs_python = first.needs_python or second.needs_python

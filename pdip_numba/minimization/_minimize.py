@@ -164,7 +164,9 @@ class _Run:
         self._iterations = self._earlier_iterations + result.nit
         if (traced := translation.traced) is not None and not self.must_go_on:
             self.must_go_on = self._callback is not None and self._trace_has_changed()
-            is_denied = not self.must_go_on and result.success and not traced.holds_at(result.x)
+            is_denied = (
+                not self.must_go_on and result.success and not translation.trace_holds(result)
+            )
             self.must_go_on |= is_denied
             if self._callback is None:  # which may have changed the function near the solution
                 self.doubts_reuse = traced.traced.may_explain(result.status in BROKEN, is_denied)
@@ -195,7 +197,7 @@ class _Run:
             return False
         if self._sample is None:
             self._sample = traced.traced.sample_point(definition.points_near_start(3)[-1])
-        return not traced.holds_at(self._sample, is_solution=False)
+        return not traced.holds_at(self._sample)
 
     def _elapsed(self) -> float:
         return time.perf_counter() - self._started

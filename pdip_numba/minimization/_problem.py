@@ -23,6 +23,7 @@ from pdip_numba.model._planning import plan_around
 from pdip_numba.model._rounded import OBJECTIVES
 from pdip_numba.model._validation import Linear, Sides
 from pdip_numba.problem import Problem, prepared
+from pdip_numba.result import Result
 
 
 class Translation:
@@ -182,6 +183,21 @@ class Translation:
         if self.traced is not None and self.has_traced_hessian:
             parts.append(self.traced.hessian(x, weights))
         return self._hessians.add_symmetric(parts)
+
+    def trace_holds(self, result: Result) -> bool:
+        """Whether the real functions that were traced agree with their trace at this solution."""
+        if self.traced is None:
+            return True
+        values, functions = result.constraint_values, self.traced.functions
+        rows = [values[self._rows[function]] for function in functions if function in self._rows]
+        reported = {
+            "objective": np.array([result.fun]),
+            "constraints": np.concatenate([values[:0], *rows]),
+        }
+        # A value that came from the function itself says nothing of its trace.
+        for function in self.called:
+            reported[function.role] = np.full(len(reported[function.role]), np.nan)
+        return self.traced.holds_at(result.x, reported)
 
     def forget_values(self) -> None:
         for function in self._functions:

@@ -6,10 +6,11 @@ import numpy as np
 
 from pdip_numba._native import Floats
 from pdip_numba.callbacks._model import Probe
+from pdip_numba.callbacks._patterns import Bordered
 from pdip_numba.callbacks._source import Scratch, Source
 from pdip_numba.derivatives._plan._parts import Traced
 from pdip_numba.minimization._functions import UserFunction
-from pdip_numba.minimization._matrices import Entries
+from pdip_numba.minimization._matrices import Entries, entries_of
 
 
 class TracedParts:
@@ -58,15 +59,18 @@ class TracedParts:
                 self._y[self._rows[function]] = weights[function]
         values, pattern = self._run("hessian", x, obj_factor), self._evaluator[0]["hessian"].pattern
         assert pattern is not None
+        if isinstance(pattern, Bordered):
+            return entries_of(pattern.matrix(values))
         return Entries(pattern.row, pattern.column, values)
 
-    def holds_at(self, x: Floats, is_solution: bool = True) -> bool:
-        """Whether the trace gives what the real functions now give, apart from rounding."""
+    def holds_at(self, x: Floats, reported: dict[str, Floats] | None = None) -> bool:
+        """Whether the trace gives what the real functions now give, apart from rounding.
+
+        At a solution, the values that were `reported` spare evaluating it.
+        """
         for role in dict.fromkeys(function.role for function in self.functions):
             with np.errstate(all="ignore"):
                 real = np.concatenate([f.fresh_values(x) for f in self.functions if f.role == role])
-            if (is_solution and not np.isfinite(real).all()) or not self.traced.holds(
-                role, x, real
-            ):
+            if not self.traced.holds(role, x, real, reported and reported[role]):
                 return False
         return True

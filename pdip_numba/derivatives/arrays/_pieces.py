@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdip_numba._native import Floats
+from pdip_numba.callbacks._patterns import distinct
 from pdip_numba.derivatives.arrays._code import Walk
 from pdip_numba.derivatives.arrays._steps import Gather, Map, Operand, Recorded, Run, Step, nodes_in
 from pdip_numba.derivatives.primitives import Op, Trait, flags
@@ -77,9 +78,7 @@ class Pieces:
         """The nodes that a run of scalars reads from other pieces, constants included."""
         op, left, right, _ = (part[piece.first :][: piece.size] for part in self._columns)
         operands: Any = np.concatenate([left[is_computed := _IS_COMPUTED[op]], right[is_computed]])
-        return np.unique(
-            operands[(operands < piece.first) | (operands >= piece.first + piece.size)]
-        )
+        return distinct(operands[(operands < piece.first) | (operands >= piece.first + piece.size)])
 
     def _imports(self, piece: Piece) -> tuple[Operand, int]:
         nodes, (op, _, _, value) = self.outside_operands(piece), self._columns

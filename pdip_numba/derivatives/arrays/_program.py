@@ -12,6 +12,7 @@ from pdip_numba.callbacks._patterns import Pattern
 from pdip_numba.callbacks._source import Kinks, Scratch, Source
 from pdip_numba.derivatives.arrays._blocks import NOT_QUADRATIC, Block
 from pdip_numba.derivatives.arrays._code import EACH, Code
+from pdip_numba.derivatives.arrays._low_rank import finished, hessian_with_border
 from pdip_numba.derivatives.arrays._pieces import Pieces
 from pdip_numba.derivatives.arrays._schedule import Schedule
 from pdip_numba.derivatives.arrays._steps import Recorded
@@ -30,6 +31,7 @@ from pdip_numba.derivatives.scalar._graph import GraphTooLargeError
 # A quasi-Newton method takes some ten to fifty times the iterations of Newton's. So the Hessian is
 # left out if it costs more gradients than that, and enough (in nanoseconds) to matter.
 _GRADIENTS_PER_HESSIAN, _COST_THAT_MATTERS = 50, 2e8
+_MEMORY_THAT_MATTERS = 25_000_000  # floats
 _MAX_FLOATS = 250_000_000
 
 
@@ -73,7 +75,13 @@ class ArrayProgram:
             kinks = Kinks(self.kinks, callback(VALUES, self.rounding + 16 * self.kinks, self.kinks))
         needs_python = any(routine.needs_python for routine in self.routines)
         return {
-            name: Source(callback(stage, place, size), pattern, needs_python, has_kinks, kinks)
+            name: Source(
+                finished(callback(stage, place, size), pattern),
+                pattern,
+                needs_python,
+                has_kinks,
+                kinks,
+            )
             for name, (stage, place, size, pattern) in self.results.items()
             if name in names
         }
@@ -122,11 +130,16 @@ class _Writer:
             results["gradient"] = (FIRST_ORDER, schedule.inputs.x.adjoints, n, None)
         else:
             results["jacobian"] = (FIRST_ORDER, *self._jacobian(n))
-        tangents, cost_before = self._take(), code.cost
+        tangents, cost_before, memory_before = self._take(), code.cost, code.memory
         if worth:
-            place, pattern = hessian(code, [p for block in self._blocks for p in block.pairs()], n)
+            add_up = hessian_with_border if is_objective else hessian
+            place, pattern = add_up(code, [p for block in self._blocks for p in block.pairs()], n)
             results["hessian"] = (SECOND_ORDER, place, len(pattern), pattern)
         second, cost_of_hessian = self._take(), code.cost - cost_before
+        # Long tangents can take many times the memory of the model, which updates would not.
+        memory = code.memory - memory_before - 2 * n * n
+        if worth < _GRADIENTS_PER_HESSIAN and memory > max(_MEMORY_THAT_MATTERS, 2 * memory_before):
+            raise GraphTooLargeError
         if is_objective:
             first = self._adjoints(code.number(1.0), with_slopes=True)
         else:

@@ -32,6 +32,8 @@ from pdip_numba.derivatives.primitives._formulas import PARTIALS
 from pdip_numba.derivatives.scalar._graph import Graph
 
 _SHORT = 2000  # nodes; a longer sequence is not searched for being quadratic
+# A running sum over many variables has tangents whose entries grow with the square of its length.
+_LISTED_ENTRIES, _ENTRIES_PER_NODE = 1_000_000, 20
 _NODE_COST = 8.0  # nanoseconds
 
 
@@ -121,7 +123,7 @@ class RecurrenceBlock(Block):
         start, column = given.indptr.tolist(), given.indices.tolist()
         sets = [frozenset(column[low:high]) for low, high in pairwise(start)]
         sets += [frozenset()] * (size - self._first)
-        allowance = DENSE_SHARE * size * width
+        allowance = min(DENSE_SHARE * size * width, _LISTED_ENTRIES + _ENTRIES_PER_NODE * size)
         for k, source in zip(node.tolist(), operand.tolist()):
             sets[k] = sets[k] | sets[source] if sets[k] else sets[source]
             if (allowance := allowance - len(sets[source])) < 0:

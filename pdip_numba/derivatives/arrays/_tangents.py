@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdip_numba.callbacks._patterns import Pattern
+from pdip_numba.callbacks._patterns import Pattern, distinct
 from pdip_numba.derivatives.arrays._code import EACH, FIRST, Code, Matrix, Walk, Weights
 from pdip_numba.derivatives.arrays.machine._format import Kind
 from pdip_numba.derivatives.scalar._graph import GraphTooLargeError
@@ -16,6 +16,7 @@ from pdip_numba.derivatives.scalar._graph import GraphTooLargeError
 ALWAYS_DENSE = 32  # columns
 DENSE_SHARE = 0.2  # of the entries; a sparse one costs about five times as much
 _SMALL_HESSIAN = 200  # variables, up to which finding a pattern costs more than it saves
+_LARGEST_DENSE = 6000**2  # entries of a Hessian, unless the model's own data are larger
 _MAX_ENTRIES = 200_000_000
 
 
@@ -84,7 +85,7 @@ def pattern_of(terms: list[Term], rows: int, variables: int) -> Any:
     for count, into, tangent, walk, _ in terms:
         if tangent.pattern is None:
             row, column = (
-                np.unique(into.positions(count)),
+                distinct(into.positions(count)),
                 tangent.first + tangent.spacing * np.arange(tangent.width),
             )
             require_room(len(row) * len(column))
@@ -119,7 +120,7 @@ def combine(code: Code, rows: int, terms: list[Term], variables: int | None) -> 
     return result
 
 
-def _simplified(code: Code, pair: Pair, variables: int) -> Pair:
+def simplified(code: Code, pair: Pair, variables: int) -> Pair:
     """Put the sparser factor first, and sum the other's rows first if it is always one row."""
     count, left, right, weights, is_square = pair
     if right[1].stays:
@@ -164,8 +165,11 @@ def hessian(code: Code, pairs: list[Pair], n: int) -> tuple[int, Pattern]:
     """Add up the pairs. Return the place and the pattern of the lower triangle."""
     if not pairs:
         return code.allocate(0), Pattern.of_entries(n, n, [], 0)
-    pairs = [_simplified(code, pair, n) for pair in pairs]
-    half = new_matrix(code, n, 0, n, _pattern_of_pairs(pairs, n))  # H is this plus its transpose
+    pairs = [simplified(code, pair, n) for pair in pairs]
+    sparse = _pattern_of_pairs(pairs, n)
+    if sparse is None and n * n > max(_LARGEST_DENSE, sum(array.size for array in code.held)):
+        raise GraphTooLargeError  # with its factor, it would take some 30 n^2 bytes
+    half = new_matrix(code, n, 0, n, sparse)  # H is this plus its transpose
     for pair in pairs:
         if half.pattern is not None and pair.left[0].pattern is None:
             _add_dense_block(code, half, pair)

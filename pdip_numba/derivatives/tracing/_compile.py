@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 from pdip_numba.callbacks._source import Scratch, Source
 from pdip_numba.callbacks._sum import sum_of_hessians
+from pdip_numba.derivatives.arrays._low_rank import WIDE
 from pdip_numba.derivatives.arrays._program import ArrayProgram, make_program
+from pdip_numba.derivatives.scalar._density import densest_block
 from pdip_numba.derivatives.scalar._graph import GraphTooLargeError
 from pdip_numba.derivatives.scalar._roundable import RoundableTape, make_roundable_tape
 from pdip_numba.derivatives.scalar._tape import Tape, make_tape
@@ -54,7 +56,13 @@ def compile_trace(found: Trace, wanted: Collection[str], effort: Effort | None =
         steps = sum(len(found.recorded[name].steps) for name in scalar)
         is_smooth = all(found.kinks[name] != Kinks.LIKELY for name in scalar)
         most = effort.most_products(found.graph, steps) if effort and is_smooth else math.inf
-        if roundable := _roundable(found, scalar, own):
+        if (
+            "hessian" in own
+            and found.graph.variables >= WIDE
+            and densest_block(found.graph) >= WIDE**2
+        ):
+            most = 0  # a program keeps such a block as a low-rank term, or else as a plain matrix
+        if most and (roundable := _roundable(found, scalar, own)):
             return Compiled(roundable, list(programs.values()), frozenset(names), True)
         tape = make_tape(found.graph, found.roots, own, frugal=True, most_products=most)
         if "hessian" in names and "hessian" not in tape.results:

@@ -18,6 +18,7 @@ import numpy as np
 from pdip_numba._native import Floats
 from pdip_numba.derivatives.arrays._steps import Map
 from pdip_numba.derivatives.primitives import Op
+from pdip_numba.derivatives.tracing._long import FEW
 from pdip_numba.derivatives.tracing._paths import (
     NUMBERS,
     is_from_pandas,
@@ -39,6 +40,7 @@ from pdip_numba.derivatives.tracing._values import (
     Changing,
     Traced,
     from_cells,
+    node,
     real_object,
     wrap,
 )
@@ -210,6 +212,36 @@ class Prologue:
             return value
         raise _NotDataError
 
+    def take(self, array: Array, index: Any) -> Any:
+        """``array[index]`` for changing whole numbers, as a choice among a few entries or columns.
+
+        NotImplemented if the index must be pinned.
+        """
+        if not has_nodes(cells := array.cells):  # a copy will do, unless a view is written to
+            is_copy = type(index) is Datum and np.ndim(index.value) > 0
+            is_fixed = is_copy or not cells.flags.writeable
+            return (
+                self.compute(operator.getitem, (array, index), {}) if is_fixed else NotImplemented
+            )
+        if cells.ndim == 2 and type(index) is tuple and len(index) == 2:
+            rows, index = index
+            if type(rows) is not np.ndarray or not np.array_equal(rows, np.arange(len(cells))):
+                return NotImplemented
+        elif cells.ndim != 1:
+            return NotImplemented
+        is_whole = (
+            type(index) is Datum and index.changes and _is_array_of_whole_numbers(index.value)
+        )
+        if not is_whole or cells.dtype != float or not 0 < cells.shape[-1] <= FEW:
+            return NotImplemented
+        flags = self.compute(_flags, (index, cells.shape[-1]), {})
+        if flags is NotImplemented or (cells.ndim == 2 and index.value.shape != cells.shape[:1]):
+            return NotImplemented
+        with kinks_count_as(Kinks.NONE):
+            chosen = flags.operand()
+            terms = (node(Op.GATE, chosen[..., k], array[..., k]) for k in range(cells.shape[-1]))
+            return sum(terms, next(terms))
+
     def call(self, function: Any, args: Any, options: Any, usual: Callable[..., Any]) -> Any:
         """A library's function on a datum. `usual` calls it on traced values and constants."""
         if any(function is k for k in _OF_SHAPE_ALONE) and args and type(args[0]) is Datum:
@@ -226,6 +258,15 @@ class Prologue:
         if function is np.power and type(args[1]) is Datum and args[1].is_whole_number():
             operands = operands[0], wrap(args[1].pinned())  # it is a product, also at 0
         return usual(*operands, **named)
+
+
+def _is_array_of_whole_numbers(value: Any) -> bool:
+    return type(value) is np.ndarray and value.ndim > 0 and value.dtype.kind in "iu"
+
+
+def _flags(index: Any, count: int) -> Any:
+    """For each whole number, a row that is 1 at its place."""
+    return np.eye(count)[index] if _is_array_of_whole_numbers(index) else None
 
 
 def _is_a_librarys_own(function: Any) -> bool:

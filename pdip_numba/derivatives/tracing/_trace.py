@@ -134,7 +134,8 @@ def build(
     n, p = len(points[0]), len(data) + (0 if params is None else len(params))
     rows = recorded["constraints"].size if "constraints" in recorded else 0
     scalar: dict[str, tuple[Columns, Indices]] = {}
-    programs, tests = {}, {}
+    programs: dict[str, ArrayProgram] = {}
+    tests: dict[str, _Test] = {}
     with np.errstate(all="ignore"):
         for name, own in recorded.items():
             try:
@@ -147,7 +148,7 @@ def build(
                         has_kinks,
                         effort and effort.gradients_per_hessian(n),
                     )
-                    tests[name] = _test_of(programs[name], name, own)
+                    tests[name] = _ProgramTest(programs[name], name, own.size)
                 else:
                     scalar[name] = expanded(own)
                     tests[name] = partial(agrees, scalar[name][0], scalar[name][1].copy())
@@ -156,6 +157,9 @@ def build(
             except GraphTooLargeError:
                 failures[name] = "its derivatives would take too much memory"
         samples = _check(functions, tests, points, params, data, failures) if tests else {}
+    for test in tests.values():
+        if isinstance(test, _ProgramTest):
+            test.release()
     scalar = {name: scalar[name] for name in samples if name in scalar}
     arena = OwnedArena()
     graph = new_graph(arena, n, p, rows, sum(len(columns[0]) for columns, _ in scalar.values()))
@@ -167,16 +171,31 @@ def build(
     return Trace(graph, roots, programs, recorded, kinks, failures, samples, tests, arena)
 
 
-def _test_of(program: ArrayProgram, name: str, recorded: Recorded) -> _Test:
-    n, inputs = recorded.variables, np.zeros(recorded.variables + recorded.parameters)
-    callback = program.sources(scratch := Scratch(), {name})[name].callback
-    probe = Probe(scratch.size, inputs[:n], inputs[n:], (inputs[:n], inputs[:n]))
+class _ProgramTest:
+    """It needs memory for all the program's values, so it can `release` that between uses."""
 
-    def values_at(given: Floats) -> Floats:
+    def __init__(self, program: ArrayProgram, name: str, size: int) -> None:
+        self._program, self._name, self._size = program, name, size
+        self._evaluator: Any = None
+
+    def __call__(self, inputs: Floats, expected: Floats) -> bool:
+        return program_agrees(self._values_at, inputs, expected)
+
+    def _values_at(self, given: Floats) -> Floats:
+        if self._evaluator is None:
+            source = self._program.sources(scratch := Scratch(), {self._name})[self._name]
+            inputs = np.zeros(len(given))  # x and then the parameters, as the program loads them
+            self._evaluator = (
+                source,
+                inputs,
+                Probe(scratch.size, inputs, inputs[:0], (inputs, inputs)),
+            )
+        source, inputs, probe = self._evaluator
         inputs[:] = given
-        return probe(callback, recorded.size)
+        return probe(source.callback, self._size)
 
-    return partial(program_agrees, values_at)
+    def release(self) -> None:
+        self._evaluator = None
 
 
 def _check(

@@ -178,7 +178,12 @@ class Array(Traced):
             if type(cell := self.cells.item(index)) is float and cell != cell:
                 if (found := node_in(cell)) >= 0:
                     return Scalar(found)
-        return wrap(self.cells[index if type(index) is int else plain_index(index)])
+        if type(index) is int:
+            return wrap(self.cells[index])
+        if (prologue := ACTIVE.get().reads.prologue) and prologue.is_among([index]):
+            if (taken := prologue.take(self, index)) is not NotImplemented:
+                return taken
+        return wrap(self.cells[plain_index(index)])
 
     def __setitem__(self, index: Any, value: Any) -> None:
         if not self.cells.flags.writeable:

@@ -33,6 +33,7 @@ from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import is_bool
 from pdip_numba.derivatives.tracing.libraries._numpy._reductions import reduce, sum_by_group
 
 _TINY = 64  # multiplications
+_LARGE_DATA = 1000  # entries of a matrix of changing data, from which it is multiplied whole
 _LARGE_TRACED_PRODUCT = 20_000  # multiplications, when both matrices are traced
 
 
@@ -137,6 +138,15 @@ def matmul(a: Any, b: Any) -> Any:
     if left.ndim > 1 and right.ndim <= 2 and left.size and not has_nodes(left):
         product = _constant_times(left.reshape(-1, len(right)), right.reshape(len(right), -1))
         return from_cells(product.reshape(*left.shape[:-1], *right.shape[1:]))
+    if (prologue := ACTIVE.get().reads.prologue) and max(left.ndim, right.ndim) == 2:
+        if left.ndim == 2 and left.size >= _LARGE_DATA and prologue.holds_only_data(left):
+            return from_cells(
+                record_product(left, right.reshape(len(right), -1)).reshape(
+                    len(left), *right.shape[1:]
+                )
+            )
+        if right.ndim == 2 and right.size >= _LARGE_DATA and prologue.holds_only_data(right):
+            return matmul(Array(right.T), Array(left.T)).T
     is_few_columns = left.shape[-1] <= FEW and left.size >= LONG * left.shape[-1]
     if right.ndim == 2 and left.ndim <= 2 and not (has_nodes(right) or is_few_columns):
         return matmul(Array(right.T), Array(left.T)).T
@@ -238,7 +248,13 @@ def _contracted(first: tuple[str, Any], second: tuple[str, Any], kept: str) -> t
         ordered = cells.transpose([own.index(k) for k in labels if k in own])
         return Array(ordered[(*(slice(None) if k in own else None for k in labels), ...)])
 
-    return _summed((labels, any_cells_of(spread(ours, a) * spread(theirs, b))), kept)
+    left, right, summed = spread(ours, a), spread(theirs, b), [k for k in labels if k not in kept]
+    if len(summed) == 1 and _joint_size((ours, a), (theirs, b)) >= _LARGE_TRACED_PRODUCT:
+        sides = [np.moveaxis(k.cells, labels.index(summed[0]), 0) for k in (left, right)]
+        if len(sides[0]) == len(sides[1]) <= FEW:  # a term at a time, so no product is stored whole
+            terms = (Array(u) * Array(v) for u, v in zip(*sides))
+            return labels.replace(summed[0], ""), any_cells_of(sum(terms, next(terms)))
+    return _summed((labels, any_cells_of(left * right)), kept)
 
 
 def _polyval(p: Any, x: Any) -> Any:
