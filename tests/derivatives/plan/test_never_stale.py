@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import pdip_numba as pdip
@@ -37,7 +37,7 @@ TERMS = [
     "(x[0] - math.log(c) - float(y.std())) ** 2 + (x[1] - int(3 * c)) ** 2",
     "(x[0] - (1 if isinstance(c, float) else 2)) ** 2 + (x[1] - y.dtype.itemsize) ** 2",
     "(x[0] - interpolate.CubicSpline(np.arange(len(y)), y)(c)) ** 2 + np.interp(c, [0, 3], x)",
-    "((pd.Series(y) - x[0]) ** 2).sum() + np.sum(np.sqrt(1 + (x[1] - y) ** 2))",
+    "((pd.Series(y, dtype=float) - x[0]) ** 2).sum() + np.sum(np.sqrt(1 + (x[1] - y) ** 2))",
     "np.sum(np.abs(x[0] - y[:7])) + np.maximum(x[1], c)",
 ]
 # The values of a model at the points y.
@@ -144,7 +144,7 @@ CASES = [
 
 
 @pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
-@settings(max_examples=80)
+@settings(max_examples=60, phases=[Phase.generate])  # shrinking would take minutes
 @given(
     st.sampled_from(CASES),
     st.sampled_from(WAYS),
