@@ -33,6 +33,7 @@ from pdip_numba.sensitivity import DegenerateSolutionWarning, Sensitivity
 from pdip_numba.solving._engine import BROKEN, Engine, make_settings, read_options
 from pdip_numba.solving._kept import KeptEngine, Shape
 from pdip_numba.solving._observer import Observer
+from pdip_numba.solving._real_values import RealValues, with_real_values
 
 __all__ = ["Solver", "solve"]
 
@@ -89,6 +90,7 @@ class Solver:
         self._labels = with_notes(self._labels, self._labels.forms, plan.evaluator.approximations)
         self._successes = 0
         warn_of_jumps([self._labels.variable(k) for k in problem.behind_jumps(plan)])
+        self._has_own_answer = plan.traced is not None and plan.traced.has_own_answer
         self._has_multipliers = problem.start_multipliers is not None
         self._had_other_rows = False
         self._own_settings: Settings | None = None  # once a call has had limits of its own
@@ -173,7 +175,11 @@ class Solver:
             self._had_other_rows = True  # even if this is interrupted
             engine.fit_equalities(self._prepared.layout.equalities(inputs))
             self._had_other_rows = constraint_bounds is not None
-        output = np.empty(self._output_size)
+        result = self._run_on(inputs, is_warm)
+        return self._with_real_values(result, self._real_values) if self._has_own_answer else result
+
+    def _run_on(self, inputs: Floats, is_warm: bool) -> Result:
+        engine, output = self._engine, np.empty(self._output_size)
         self._last_run = (inputs, output)  # the workspace points into both
         event = self._begin(engine.ws, inputs, output, is_warm)
         if self._is_observed:
@@ -196,13 +202,29 @@ class Solver:
         self._last_run = last_run
         return stalled
 
+    def _real_values(self, x: Floats) -> tuple[float, Floats]:
+        assert self._last_run is not None
+        return self._engine.plan.real_values(x, self._last_run[0][self._prepared.layout.params])
+
+    def _with_real_values(self, result: Result, real_values: RealValues) -> Result:
+        def solve_again(inputs: Floats, last: Result) -> Result:
+            return self._run_on(inputs, self._load_warm_start(last, inputs))
+
+        assert self._last_run is not None
+        inputs, layout = self._last_run[0], self._prepared.layout
+        return with_real_values(
+            result, real_values, inputs, layout, self._settings.tol, solve_again
+        )
+
     def _is_confirmed(self, result: Result) -> bool:
         """Compare the first success with the real functions, and then ever fewer."""
-        if is_sampled(self._successes):
+        if is_sampled(self._successes) or self._has_own_answer:
             assert self._last_run is not None
             params = self._last_run[0][self._prepared.layout.params]
             plan, flat = self._engine.plan, result._flat()
-            if not plan.holds_at(flat.x, params, flat.fun, flat.constraint_values):
+            if not plan.holds_at(
+                flat.x, params, flat.fun, flat.constraint_values, self._has_own_answer
+            ):
                 return False
         self._successes += 1
         return True

@@ -40,6 +40,7 @@ class Request(Record):
     scratch: Floats  # zeroed when made; each callback owns a stretch of it
     calls: Longs  # a count for each `Function`
     tape_team: Callback  # if set, runs a tape on several threads; FAILED if it is too small
+    deadline: float  # by `now`; a long evaluation fails after it. 0 stands for none
     without_python: bool  # the GIL must not be taken, so an exception is reported but not kept
 
 

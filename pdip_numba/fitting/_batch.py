@@ -202,10 +202,10 @@ class FitJob:
                 load_data(fitter.sums)
                 x = columns["x"][row]
                 try:
-                    real = real_values(fitter, x).cost
+                    values, _, real, *_ = real_values(fitter, x)
                 except Exception:
-                    real = np.nan
-                if not costs_agree(fitter, x, columns["fun"][row], real):
+                    values, real = np.full(len(fitter.y), np.nan), np.nan
+                if not costs_agree(fitter, x, columns["fun"][row], real, values):
                     return False
         return True
 

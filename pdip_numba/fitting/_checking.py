@@ -14,6 +14,7 @@ from pdip_numba.ipm.trust_region._sums import load_data
 
 
 class RealValues(NamedTuple):
+    values: Floats
     residuals: Floats  # 0 for a missing point
     cost: float
     slopes: Floats  # of the cost, by each residual
@@ -27,15 +28,18 @@ def real_values(fitter: Fitter, x: Floats) -> RealValues:
     residuals = (values - fitter.y) / fitter.sigma
     if fitter.sums.points < len(residuals):
         residuals[fitter.missing()] = 0.0
-    return RealValues(residuals, *model.loss.weigh(residuals, fitter.y))
+    return RealValues(values, residuals, *model.loss.weigh(residuals, fitter.y))
 
 
 def trace_holds(fitter: Fitter, attempt: Attempt, real: RealValues) -> bool:
-    return costs_agree(fitter, attempt.x, attempt.cost, real.cost)
+    return costs_agree(fitter, attempt.x, attempt.cost, real.cost, real.values)
 
 
-def costs_agree(fitter: Fitter, x: Floats, traced: float, real: float) -> bool:
-    """A fit that had no finite cost is no success, so there both may lack one."""
+def costs_agree(fitter: Fitter, x: Floats, traced: float, real: float, values: Floats) -> bool:
+    """A fit that had no finite cost is no success, so there both may lack one.
+
+    The real `values` settle it where the model integrates or iterates only to a tolerance.
+    """
     if not math.isfinite(traced):
         return not math.isfinite(real)
     real_norm, traced_norm = math.sqrt(abs(real)), math.sqrt(abs(traced))
@@ -43,6 +47,8 @@ def costs_agree(fitter: Fitter, x: Floats, traced: float, real: float) -> bool:
         return True
     if are_close(real_norm, traced_norm, math.sqrt(fitter.sums.data_square)):
         return True
+    if (trace := fitter.form.traced) is not None and trace.structure.is_inexact:
+        return trace.holds("constraints", np.concatenate(fitter.arguments(x)), values)
     load_data(fitter.sums)
     effects = abs(fitter.evaluator.jacobian(x)) @ abs(x)  # the values may be what is left of these
     return are_close(real_norm, traced_norm, np.sqrt(np.nansum(effects * effects)))

@@ -49,7 +49,7 @@ def fit_again(
         if is_plain := getattr(values, "shape", None) == y.shape:
             residuals = (np.asarray(values) - y) / sigma
             is_plain = residuals.dtype == float and costs_agree(
-                fitter, attempt.x, attempt.cost, 0.5 * residuals.dot(residuals)
+                fitter, attempt.x, attempt.cost, 0.5 * residuals.dot(residuals), np.asarray(values)
             )
     close_fitter(fitter)
     covariance = attempt.covariance

@@ -79,7 +79,7 @@ class GeneralEvaluator:
         )
         self._hessian = sources.get("hessian")
         self._use(sources["jacobian"])
-        self.needs_python = not form.is_traced or callable(model.loss.rho)
+        self.needs_python = sources["constraints"].needs_python or callable(model.loss.rho)
         sums.evaluator = compiled_callback(evaluate, self._general)
 
     def _called(self, form: GeneralForm, request: Request, scratch: Scratch) -> dict[str, Source]:

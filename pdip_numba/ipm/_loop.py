@@ -35,6 +35,8 @@ def _ask_method(ws: Workspace, moment: Moment) -> int:
 @kernel
 def _end(ws: Workspace, status: int) -> None:
     """End an attempt. Only the default method makes several; others return their last point."""
+    if (status == Status.EVALUATION_ERROR or status == Status.STALLED) and now() > ws.run.deadline:
+        status = Status.TIME_LIMIT + 0  # a long evaluation fails once the time is up
     if _is_default(ws):
         end_attempt(ws, status)
         return
@@ -143,6 +145,7 @@ def begin(ws: Workspace, inputs: Floats, output: Floats, is_warm: bool) -> int:
     forget_best(ws)
     run.time = time
     run.deadline, run.pause_at = time + ws.settings.time_limit, time + _PAUSE_INTERVAL
+    ws.request.deadline = run.deadline
     output[Summary.STATUS] = Status.NOT_RUN
     for k in range(len(ws.request.calls)):
         ws.request.calls[k] = 0

@@ -159,6 +159,8 @@ class _Run:
         translation.solvers_units = solver._engine.ws.request.units
         try:
             result = solver.solve()
+            if translation.traced is not None and translation.traced.traced.has_own_answer:
+                result = solver._with_real_values(result, translation.real_values)
         finally:  # the translation may outlive that memory
             translation.solvers_units = None
         self._iterations = self._earlier_iterations + result.nit

@@ -67,7 +67,8 @@ class Translation:
         definition.joined_has_kinks = compiled is not None and compiled.has_kinks
         direct = self._direct_callbacks(definition.joined_has_kinks)
         keeps = OBJECTIVES if objective.jac is not None else set()
-        self.runs_objective = "objective" in direct - keeps
+        is_called = traced is not None and "objective" in traced.structure.effects
+        self.runs_objective = "objective" in direct - keeps and not is_called
         self.called = [f for f in self._functions if f.role not in direct - keeps]
         prepared(self.problem).use_plan(plan_around(definition, traced, direct, keeps))
 
@@ -89,6 +90,11 @@ class Translation:
         self._failures = {self._functions[k]: reason for k, reason in failures.items()}
         if traced is not None:
             self.traced = TracedParts([f for f in lacking if f not in self._failures], traced)
+
+    def real_values(self, x: Floats) -> tuple[float, Floats]:
+        """The objective and the nonlinear rows, from the user's own functions."""
+        objective, *rows = (function.fresh_values(x) for function in self._functions)
+        return float(objective[0]), np.concatenate([np.zeros(0), *rows])
 
     def _direct_callbacks(self, has_kinks: bool) -> set[str]:
         """Those that the solver takes straight from the trace, since nothing is joined to them."""

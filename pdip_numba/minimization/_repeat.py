@@ -53,7 +53,7 @@ def solve_again(
     options, solver_settings = read_options(settings.solver_options)
     if solver_settings.observed or not (parts := _parts(fun, args, jac, constraints)):
         return None
-    if (traced := _trace_of(parts, start, box)) is None:
+    if (traced := _trace_of(parts, start, box)) is None or traced.has_own_answer:
         return None
     sizes = traced.structure.sizes
     objective = Objective(fun, args, jac, None, None, start, sizes[0])

@@ -69,8 +69,12 @@ class TracedParts:
         At a solution, the values that were `reported` spare evaluating it.
         """
         for role in dict.fromkeys(function.role for function in self.functions):
-            with np.errstate(all="ignore"):
-                real = np.concatenate([f.fresh_values(x) for f in self.functions if f.role == role])
-            if not self.traced.holds(role, x, real, reported and reported[role]):
+            own, given = [f for f in self.functions if f.role == role], reported and reported[role]
+            if reported and self.traced.has_own_answer:  # what was reported is the real values
+                real, given = np.concatenate([f.values(x) for f in own]), None
+            else:
+                with np.errstate(all="ignore"):
+                    real = np.concatenate([f.fresh_values(x) for f in own])
+            if not self.traced.holds(role, x, real, given):
                 return False
         return True

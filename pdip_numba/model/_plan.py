@@ -48,8 +48,28 @@ class Plan:
         """Whether a traced function has changed, as it does when a global that it reads does."""
         return bool(self.traced and (self.traced.is_stale is None or self.traced.is_stale()))
 
-    def holds_at(self, x: Floats, params: Floats, objective: float, rows: Floats) -> bool:
-        """Whether the real functions have the values that a solve reports, if they were traced."""
+    def real_values(self, x: Floats, params: Floats) -> tuple[float, Floats]:
+        """The objective and the nonlinear rows, from the user's own functions."""
+        definition, rows = self.definition, np.zeros(0)
+        objective = flat_floats(definition.call("objective", x, params), "objective").item()
+        if definition.nonlinear_rows:
+            rows = flat_floats(definition.call("constraints", x, params), "constraints")
+        return objective, rows
+
+    def holds_at(
+        self, x: Floats, params: Floats, objective: float, rows: Floats, are_real: bool = False
+    ) -> bool:
+        """Whether the real functions have the values that a solve reports, if they were traced.
+
+        If those `are_real` ones already, it is the trace that must have them.
+        """
+        if are_real and self.traced is not None:
+            inputs, names = np.concatenate([x, params]), self.traced.names
+            real = {
+                "objective": np.array([objective]),
+                "constraints": rows[: self.definition.nonlinear_rows],
+            }
+            return all(self.traced.holds(k, inputs, real[k]) for k in names & real.keys())
         return self.traced is None or functions_agree(
             self.definition, self.traced, x, params, objective, rows
         )

@@ -125,7 +125,7 @@ def test_more_iterations_are_advised_only_while_they_help():
 
 def test_a_printed_result_says_what_was_approximated_and_why():
     def opaque(x):
-        return float(np.asarray(x, float)[0] - 1) ** 2
+        return (float(repr(float(x[0]))) - 1) ** 2
 
     printed = str(pdip.solve(Problem(opaque, [0.0])))
     assert "approximated by differences" in printed and "was not traced" in printed

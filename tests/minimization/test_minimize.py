@@ -51,7 +51,7 @@ def product_hessian(x, v):
 
 def opaque(function):
     """The same function behind a conversion that the tracer cannot follow."""
-    return lambda x, *args: function(np.array([float(v) for v in x]), *args)
+    return lambda x, *args: function(np.array([float(repr(float(v))) for v in x]), *args)
 
 
 DICTS = [

@@ -54,7 +54,7 @@ def test_state_in_an_object_and_in_args():
     result = minimize(model.cost, [3, 0], constraints={"type": "eq", "fun": row, "args": (log,)})
     assert type(model.best) is type(log["last"]) is np.float64
     assert model.best == pytest.approx(result.fun) == pytest.approx(2)
-    assert result.derivatives["fun"].startswith("differences: it changes")
+    assert result.derivatives["fun"] == "traced"
 
 
 def test_a_function_that_prints_goes_on_printing(capsys):
@@ -224,7 +224,7 @@ def test_a_row_that_is_differenced_alone_suits_a_tiny_variable():
     sizes, log = np.array([1e-11, 1e3]), []
 
     def logged(x):
-        log.append(x)
+        log.append(x.tobytes())
         return 1 - np.log(x[0] / sizes[0])
 
     given = {"type": "ineq", "fun": lambda x: 2e3 - x[1], "jac": lambda x: [0, -1]}

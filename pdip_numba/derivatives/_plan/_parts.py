@@ -11,6 +11,7 @@ from pdip_numba._native import Callback, Floats, Record, call, compiled_callback
 from pdip_numba.callbacks._interface import Request
 from pdip_numba.callbacks._source import Kinks, Scratch, Source
 from pdip_numba.derivatives._plan._agreement import Agreement
+from pdip_numba.derivatives._plan._effects import with_effects
 
 if TYPE_CHECKING:
     from pdip_numba.derivatives.arrays._steps import Recorded
@@ -43,6 +44,8 @@ class Structure:
     remarks: tuple[str, ...] = ()  # on its routines
     calls_out: bool = False  # to an external function, which may have kinks that are not seen
     jumps: tuple[int, ...] = ()  # the variables that enter only through jumps
+    is_inexact: bool = False  # whether the real functions integrate or iterate to a tolerance
+    effects: dict[str, Callable[..., Any]] = field(default_factory=dict)  # real calls, by role
     form: Any = None  # what the front made of the recording itself, in place of those two
     recorded: "Recorded | None" = None  # beside a form, to test it by
     numbers: Floats = field(default_factory=NO_DATA.copy)  # of the outline that it was built from
@@ -66,10 +69,19 @@ class Traced(NamedTuple):
         compiled = self.structure.compiled
         return compiled.names if compiled else frozenset()
 
+    @property
+    def has_own_answer(self) -> bool:
+        """Whether the real functions must be called at every answer: for its values, or effects."""
+        return self.structure.is_inexact or bool(self.structure.effects)
+
     def sources(self, scratch: Scratch, parameters: int = 0) -> dict[str, Source]:
         """They read `data` where it lies, so whoever owns it may fill it again between solves."""
         assert self.structure.compiled is not None
         sources = self.structure.compiled.sources(scratch)
+        for role in self.structure.effects.keys() & sources.keys():  # such a trace has no data
+            sources[role] = with_effects(
+                sources[role], self.structure.effects[role], parameters > 0
+            )
         if not len(self.data):
             return sources
         start = scratch.claim(parameters + len(self.data) if parameters else 0)

@@ -31,6 +31,7 @@ from pdip_numba.derivatives.tracing._compile import compile_trace
 from pdip_numba.derivatives.tracing._concrete import calls_hold, values_of
 from pdip_numba.derivatives.tracing._data import Prologue, Rows
 from pdip_numba.derivatives.tracing._effort import PUT_OFF, Effort
+from pdip_numba.derivatives.tracing._inexact import inexactness
 from pdip_numba.derivatives.tracing._jumps import variables_behind_jumps
 from pdip_numba.derivatives.tracing._outline import Outline
 from pdip_numba.derivatives.tracing._padding import padded
@@ -187,7 +188,7 @@ class _Attempt:
         found = self._record(prologue, history.has_other_lengths)
         if found.failures:
             return None
-        if self._puts_hessian_off(found) or not _can_be_kept(found.recorded):
+        if self._puts_hessian_off(found) or found.with_effects or not _can_be_kept(found.recorded):
             history.takes_data = False
             return self._afresh(self._record(None) if prologue else found)
         if history.traced == 0 and not prologue:  # most code is never called again
@@ -264,7 +265,8 @@ class _Attempt:
 
     def _build(self, found: Recordings, data: Floats, needs_form: bool = False) -> Structure | None:
         model = self._model
-        if model.own_form and (form := model.own_form(*found.recorded.values())) is not None:
+        own_form = None if found.with_effects else model.own_form
+        if own_form and (form := own_form(*found.recorded.values())) is not None:
             recorded, jumps = found.recorded["constraints"], self._jumps(found)
             return Structure(found.sizes, form=form, recorded=recorded, jumps=jumps)
         if needs_form:
@@ -287,6 +289,9 @@ class _Attempt:
         structure = Structure(found.sizes, compiled, Agreement(built.tests, built.samples))
         structure.jumps = self._jumps(found)
         _note_routines(structure, found)
+        structure.is_inexact = any(map(inexactness, found.recorded.values()))
+        for role in found.with_effects:
+            structure.effects[role] = partial(_call_all, [k for k in self._parts if k.role == role])
         return structure
 
     def _jumps(self, found: Recordings) -> tuple[int, ...]:
@@ -344,6 +349,11 @@ def _call(part: Part, arguments: Sequence[Floats]) -> Floats:
     if part.values is not None:
         return part.values(*arguments)
     return flat_floats(part.function(*map(np.copy, arguments), *part.args), part.role).copy()
+
+
+def _call_all(parts: Sequence[Part], *arguments: Floats) -> None:
+    for part in parts:
+        _call(part, arguments)
 
 
 def _is_stale(paths: Paths, roots: Any) -> bool:

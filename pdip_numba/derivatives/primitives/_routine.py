@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,6 +57,13 @@ class Layout(Record):
     hessian_size: int  # it has memory of its own, which only a Hessian needs
 
 
+class Accuracy(NamedTuple):
+    """The tolerances of a library's routine."""
+
+    relative: float
+    absolute: float
+
+
 @dataclass(frozen=True, eq=False)
 class Routine:
     """`rows` independent functions of `inputs` numbers, each with `outputs` results."""
@@ -73,6 +80,7 @@ class Routine:
     remark: str = ""  # for `Problem.derivatives`, if its derivatives are not exact
     # Whether its derivatives can be trusted at these inputs. None stands for always.
     holds_at: Callable[[Floats], bool] | None = None
+    accuracy: Accuracy | None = None  # of the one that it stands for, if that is approximate
 
     def size(self, order: int) -> int:
         """Of the result of that order."""

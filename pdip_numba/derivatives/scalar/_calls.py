@@ -80,7 +80,7 @@ def lay_out_calls(graph: Graph, calls: Any, results: Any, slot: Indices, first: 
 
 
 @kernel
-def _make_call(calling: CallingOutput, number: int, slots: Floats, request: Request) -> int:
+def make_call(calling: CallingOutput, number: int, slots: Floats, request: Request) -> int:
     row = calling.table[4 * number :]
     layout, order, memory = record_at(Layout, row[0]), row[1], slots[row[2] :]
     for k in range(layout.values - layout.inputs if order == 0 else 0):
@@ -99,7 +99,7 @@ def run_tape_with_calls(calling: CallingOutput, request: Request) -> int:
             run_operations(program, run, start, stop, slots)
             continue
         for k in range(start, stop):
-            if _make_call(calling, program.left[k], slots, request) != Outcome.OK:
+            if make_call(calling, program.left[k], slots, request) != Outcome.OK:
                 return Outcome.RAISED
     write_results(output, 0, len(output.slot), slots, request.out)
     note_progress(output, ready, state)

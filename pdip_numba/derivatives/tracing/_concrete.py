@@ -101,14 +101,17 @@ class Evaluation:
             return step.value(*given)
 
 
-_AT_START: "weakref.WeakKeyDictionary[Recording, Evaluation]" = weakref.WeakKeyDictionary()
+_AT_START: "weakref.WeakKeyDictionary[Recording, tuple[int, Evaluation]]" = (
+    weakref.WeakKeyDictionary()
+)
 
 
 def numbers_at_start(cells: Any) -> Floats:
     """What these real cells of the active recording are at the point where the solve starts."""
     recording, numbers = ACTIVE.get(), np.array(cells, float)
-    if (known := _AT_START.get(recording)) is None:
-        known = _AT_START[recording] = Evaluation(recording.start)
+    rewinds, known = _AT_START.get(recording, (-1, None))
+    if known is None or rewinds != recording.rewinds:
+        _AT_START[recording] = recording.rewinds, (known := Evaluation(recording.start))
     known.advance(recording.columns_from(known.nodes), recording.steps[known.steps :])
     nodes = numbers.view(np.int64)[is_node := holds_node(numbers)].astype(np.int32)
     recording.checked(Gather(nodes), len(nodes))

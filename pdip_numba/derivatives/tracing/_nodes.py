@@ -49,6 +49,19 @@ class NodeList:
             node = self._constant_nodes[value] = self.add(Op.CONSTANT, place, place)
         return node
 
+    def operation_of(self, node: int) -> tuple[int, int, int]:
+        triples, at = self._triples, 3 * node
+        return triples[at], triples[at + 1], triples[at + 2]
+
+    def value_of(self, constant: int) -> float:
+        return self._constants[self._triples[3 * constant + 1]]
+
+    def truncate(self, size: int, constants: int) -> None:
+        del self._triples[3 * size :], self._constants[constants:]
+        self.size, known = size, self._constant_nodes
+        while known and next(reversed(known.values())) >= size:
+            known.popitem()
+
     def add_constants(self, values: Floats) -> Indices:
         places = len(self._constants) + np.arange(len(values))
         nodes = self.add_many(Op.CONSTANT, places, places)

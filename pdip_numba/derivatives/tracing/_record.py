@@ -17,8 +17,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from traceback import walk_stack
-from types import FrameType
-from typing import Any, NoReturn
+from types import CodeType, FrameType
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -47,6 +47,7 @@ LONG, _ALWAYS_LONG = 128, 2048  # entries; a step costs about as much as LONG no
 DATA_LENGTH = 16  # an array this many times as long as x runs over data, not over a structure
 _MAX_IN_STEPS = 1_000_000_000
 SANDBOX_MARK = "__traced_copy__"  # a key in the globals of the user's functions as they are traced
+WRITES_OUTSIDE = "it writes to an array that outlives the call"
 _TAG = 0x7FFC5EED  # the high half of a cell that holds a node
 _COMPARES, _IS_COMPUTED = flags(Trait.COMPARES), flags(Trait.COMPUTED)
 _AS_BITS, _AS_FLOAT = struct.Struct("q"), struct.Struct("d")
@@ -74,12 +75,40 @@ class ZeroSigns(enum.IntEnum):
 
 
 @dataclass
-class Branches:
-    """The `answers` to give to a function's first branches, and the `conditions` that they had."""
+class Rewriting:
+    """Which of the user's code is rewritten to join its branches (see `control`)."""
 
+    is_allowed: bool = True
+    branching: set[CodeType] = field(default_factory=set)  # code that was seen to branch
+    needed: set[CodeType] = field(default_factory=set)  # code that cannot be traced otherwise
+    chosen: set[CodeType] = field(default_factory=set)
+
+    @property
+    def is_wanted(self) -> bool:
+        return self.is_allowed and not self.needed <= self.chosen
+
+
+@dataclass
+class Branches:
+    """One run of a function: the `answers` to its branches, and the `conditions` that they had."""
+
+    rewriting: Rewriting = field(default_factory=Rewriting)
     answers: list[bool] = field(default_factory=list)
     conditions: list[int] = field(default_factory=list)
-    is_undecided: bool = False  # whether it came to one more
+    sites: list[tuple[CodeType, int]] = field(default_factory=list)  # of the branches, in the code
+    path: list[int] = field(default_factory=list)  # all of these hold where the run now is
+    errors: list[int] = field(default_factory=list)  # where one holds, the real function raises
+
+
+class Mark(NamedTuple):
+    """How far a recording has come."""
+
+    size: int
+    constants: int
+    steps: int
+    next_node: int
+    long: int
+    kinks: Kinks
 
 
 class Recording(NodeList):
@@ -92,6 +121,10 @@ class Recording(NodeList):
         self.limit, self._why_limited = MAX_RECORDED, ""
         self.refusal: str | None = None  # kept here in case the exception is swallowed
         self.has_conditions, self.branches = False, Branches()
+        self.depth = 0  # of the functions that routines call back, one within another
+        self.inner_functions: dict[Any, Any] = {}  # the constants of each that was, by its form
+        self.has_effects = self.copies_arrays = False  # see `sandbox._effects`
+        self.outer_lists: set[int] = set()  # the ids of the sandbox's copies of the user's lists
         self.kinks, self.worst_kink = Kinks.NONE, Kinks.LIKELY  # what one counts as, for now
         self.maxima: dict[int, Any] = {}  # likely kinks, by first node: what each is the maximum of
         self._shifted: set[Any] = set()
@@ -106,6 +139,7 @@ class Recording(NodeList):
         self.factors: list[Any] = []  # large Cholesky factors, to be recognised where they are used
         self.catches_failed_factors, self.zero_signs = False, ZeroSigns.RIGHT
         self.last_pivots: list[Floats] = []  # of all Cholesky factors; NaN where one fails
+        self.rewinds = 0
         self._firsts: list[int] = []
         self._next_node = FIRST_ARRAY_NODE
         self._repeatable: dict[Any, Step] = {}
@@ -170,6 +204,32 @@ class Recording(NodeList):
         first = _TAG << 32 | known.first
         return np.arange(first, first + step.size, dtype=np.int64).view(np.float64)
 
+    @property
+    def is_inner(self) -> bool:
+        return self.depth > 0
+
+    def mark(self) -> Mark:
+        counts = self.size, len(self._constants), len(self.steps), self._next_node
+        return Mark(*counts, self.long, self.kinks)
+
+    def require_plain_data(self) -> None:
+        """Data that are inputs have their places in the recording, so it cannot be rewound."""
+        if self.reads.prologue is not None:
+            refuse("its data must be constants")
+
+    def rewind(self, mark: Mark) -> None:
+        """Forget all that was recorded after `mark`."""
+        self.truncate(mark.size, mark.constants)
+        self._next_node, self.long, self.kinks = mark.next_node, mark.long, mark.kinks
+        del self.steps[mark.steps :], self._firsts[mark.steps :]
+        while len(self._repeatable) > mark.steps:
+            self._repeatable.popitem()
+        for node in [
+            k for k in self.maxima if mark.size <= k < FIRST_ARRAY_NODE or k >= mark.next_node
+        ]:
+            del self.maxima[node]
+        self.rewinds += 1
+
     def copy_of(self, matrix: Floats) -> Floats:
         """A constant matrix by rows. One that is used again is not copied again."""
         key = (matrix.__array_interface__["data"][0], matrix.shape, matrix.strides)
@@ -223,12 +283,12 @@ class Recording(NodeList):
     def worst_kinks(self) -> Kinks:
         return Kinks.LIKELY if set(self.maxima.values()) - self._shifted else self.kinks
 
-    def _step_of(self, node: int) -> Step:
+    def step_of(self, node: int) -> Step:
         return self.steps[bisect_right(self._firsts, node) - 1]
 
     def is_condition(self, node: int) -> bool:
         if node >= FIRST_ARRAY_NODE:
-            return is_condition(self._step_of(node))
+            return is_condition(self.step_of(node))
         return self._triples[3 * node] in COMPARISONS
 
     def are_conditions(self, cells: Floats) -> bool:
@@ -254,7 +314,7 @@ class Recording(NodeList):
             node = int(pending.pop())
             if 0 <= node < self.variables:
                 return "x"
-            step = self._step_of(node) if node >= FIRST_ARRAY_NODE else None
+            step = self.step_of(node) if node >= FIRST_ARRAY_NODE else None
             if node < 0 or (step or node) in seen:
                 continue
             seen.add(step or node)

@@ -26,11 +26,12 @@ from pdip_numba.derivatives.tracing._choice import suits_arrays
 from pdip_numba.derivatives.tracing._concrete import values_of
 from pdip_numba.derivatives.tracing._effort import Effort
 from pdip_numba.derivatives.tracing._expansion import expanded
-from pdip_numba.derivatives.tracing._guards import run_past_guards
+from pdip_numba.derivatives.tracing._inexact import inexactness, roughly_agrees
 from pdip_numba.derivatives.tracing._long import operand_of
 from pdip_numba.derivatives.tracing._reads import Reads
 from pdip_numba.derivatives.tracing._record import (
     ACTIVE,
+    WRITES_OUTSIDE,
     Kinks,
     Recording,
     Untraceable,
@@ -40,6 +41,11 @@ from pdip_numba.derivatives.tracing._record import (
     user_place,
 )
 from pdip_numba.derivatives.tracing._values import Array, cells_of
+from pdip_numba.derivatives.tracing.control._branches import (
+    RaisedOnBranchError,
+    follow_model,
+    is_raised_on_a_branch,
+)
 from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import nan_unless
 from pdip_numba.derivatives.tracing.sandbox._sandbox import Sandbox
 
@@ -56,6 +62,7 @@ class Recordings(NamedTuple):
     kinks: dict[str, Kinks]
     failures: dict[str, str]
     sizes: tuple[int, ...]  # of each call's result
+    with_effects: tuple[str, ...] = ()  # the roles whose functions must still be called
 
 
 @dataclass(frozen=True)
@@ -95,7 +102,7 @@ def record(
     If their data have had other lengths, short arrays become steps too, so that they can be padded.
     """
     n, p = len(start), 0 if params is None else len(params)
-    recorded, failures, kinks, sizes = {}, {}, {}, {}
+    recorded, failures, kinks, sizes, with_effects = {}, {}, {}, {}, []
     for role in dict.fromkeys(call[0] for call in calls):
         own = {k: call for k, call in enumerate(calls) if call[0] == role}
         token = ACTIVE.set(recording := Recording(n, p, reads))
@@ -109,11 +116,13 @@ def record(
             with np.errstate(all="ignore"):
                 recorded[role] = _record(own, n, params, sizes)
             kinks[role] = recording.worst_kinks()
+            with_effects += [role] * recording.has_effects
         except Untraceable as refusal:
             failures[role] = str(refusal)
         finally:
             ACTIVE.reset(token)
-    return Recordings(recorded, kinks, failures, tuple(sizes[k] for k in sorted(sizes)))
+    in_order = tuple(sizes[k] for k in sorted(sizes))
+    return Recordings(recorded, kinks, failures, in_order, tuple(with_effects))
 
 
 def build(
@@ -154,8 +163,12 @@ def build(
                     tests[name] = partial(agrees, scalar[name][0], scalar[name][1].copy())
                     if own.calls:  # which only a whole tape can make
                         tests[name] = partial(program_agrees, partial(values_of, own))
+                if inexactness(own):
+                    tests[name] = partial(roughly_agrees, own)
             except GraphTooLargeError:
                 failures[name] = "its derivatives would take too much memory"
+        if any(map(inexactness, recorded.values())) and not found.with_effects:
+            points = points[:1]  # such a call is dear, and the answer is checked as well
         samples = _check(functions, tests, points, params, data, failures) if tests else {}
     for test in tests.values():
         if isinstance(test, _ProgramTest):
@@ -244,7 +257,7 @@ def _record(
     """Of the calls that have one role. Each one's size is noted in `sizes`, under its key."""
     recording, parameters = ACTIVE.get(), 0 if params is None else len(params)
     nodes = [np.arange(n)] if params is None else [np.arange(n), n + np.arange(parameters)]
-    cells = run_past_guards(partial(_run, calls, nodes, sizes))
+    cells = follow_model(partial(_run, calls, nodes, sizes))
     size = len(cells)
     if any(call[3] not in (None, sizes[k]) for k, call in calls.items()):
         refuse("its result changed when it was traced", "")
@@ -268,15 +281,17 @@ def _run(calls: dict[int, Call], inputs: list[Any], sizes: dict[int, int]) -> Fl
             parts.append(_flat_cells(result).copy() if len(calls) > 1 else _flat_cells(result))
             sizes[k] = len(parts[-1])
         cells = np.concatenate(parts) if len(parts) > 1 else parts[0]
-        sandbox.require_no_changes()
+        sandbox.note_changes()
         if recording.catches_failed_factors and recording.last_pivots:
             # Even a factor that is not used may have been made to test its matrix.
             pivots = Array(np.concatenate(recording.last_pivots))
             cells = cells_of(Array(cells) + np.sum(nan_unless(np.greater(pivots, 0.0))))
     except Exception as error:
+        if is_raised_on_a_branch(error):
+            raise RaisedOnBranchError from None
         where = user_place(reversed(list(walk_tb(error.__traceback__))))
         if "read-only" in str(error):
-            refuse("it writes to an array that outlives the call", where)
+            refuse(WRITES_OUTSIDE, where)
         summary = str(error).partition("\n")[0][:120]
         refuse(f"on symbolic values it raised {type(error).__name__}: {summary}", where)
     finally:

@@ -5,9 +5,12 @@ constant or not, since a traced value may be assigned to it later. Both hand the
 `call_numpy`.
 """
 
+import dis
+import math
 import sys
 from collections.abc import Callable, Iterator
 from functools import partial
+from types import FrameType
 from typing import Any, NoReturn
 
 import numpy as np
@@ -19,6 +22,7 @@ from pdip_numba.derivatives.tracing._long import record_map
 from pdip_numba.derivatives.tracing._record import (
     ACTIVE,
     SANDBOX_MARK,
+    WRITES_OUTSIDE,
     cell_for,
     cells_for,
     has_nodes,
@@ -29,6 +33,11 @@ from pdip_numba.derivatives.tracing._record import (
 NUMBERS = frozenset({float, int, np.float64, np.int64, np.int32})
 CELL_TYPES = (np.dtype(np.float64), np.dtype(np.complex128))
 _PANDAS_VIEWS = ("Indexer", "GroupBy", "Groupby", "Rolling", "Expanding", "Window", "Resampler")
+_REMAINDER = next(
+    bytes([step.opcode, step.arg or 0])
+    for step in dis.get_instructions(lambda a, b: a % b)
+    if step.opname == "BINARY_OP"
+)
 _TINY = 6  # entries
 _KINKS = having(Trait.KINKED)
 # Methods that are the NumPy function of the same name, and methods that only move cells about.
@@ -48,6 +57,9 @@ class Traced:
     cells: Floats
     call_numpy: Callable[..., Any]
     labelled: Callable[..., Any]  # makes the stand-in for one of pandas' objects
+    decide: Callable[[Any, FrameType], bool]  # these three are from `control`
+    read_at: Callable[[Any, Any], Any]
+    write_at: Callable[[Any, Any, Any], None]
     __add__: Callable[..., Any]
     __sub__: Callable[..., Any]
     __mul__: Callable[..., Any]
@@ -61,37 +73,40 @@ class Traced:
         return self.cells
 
     def __bool__(self) -> bool:
-        is_for_user = SANDBOX_MARK in sys._getframe(1).f_globals
-        if is_for_user and isinstance(self, Scalar):  # see `_guards`
-            branches = ACTIVE.get().branches
-            if (met := len(branches.conditions)) < len(branches.answers):
-                branches.conditions.append(self.node)
-                return branches.answers[met]
-            branches.is_undecided = True
+        frame, cells = sys._getframe(1), self.cells
+        is_for_user = SANDBOX_MARK in frame.f_globals and cells.dtype.kind == "f"
+        if is_for_user and cells.size == 1 and has_nodes(cells):
+            return self.decide(self, frame)
         return bool(self._numbers("it branches on {inputs}"))
 
     def __float__(self) -> float:
+        if has_nodes(self.cells) and _is_formatting(sys._getframe(1)):
+            return math.nan
         return float(self._numbers("it converts a value that depends on {inputs} to a float"))
 
     def __int__(self) -> int:
+        if has_nodes(self.cells) and _is_formatting(sys._getframe(1)):
+            return 0
         return int(self._numbers("it converts a value that depends on {inputs} to an integer"))
 
     def __complex__(self) -> complex:
         return complex(self._numbers("it converts a value that depends on {inputs} to complex"))
 
     def __index__(self) -> int:
+        if SANDBOX_MARK in (frame := sys._getframe(1)).f_globals:
+            ACTIVE.get().branches.rewriting.needed.add(frame.f_code)
         self._numbers("it uses an index that depends on {inputs}")
         raise TypeError("an array of floats is not an index")
 
     def __hash__(self) -> int:
         return hash(self._numbers("it looks up a value that depends on {inputs}"))
 
-    def __round__(self, digits: int | None = None) -> NoReturn:
-        refuse("it calls round, which cannot be traced")
+    def __round__(self, digits: int | None = None) -> Any:
+        return Unseen("it calls round, which cannot be traced")
 
     def __format__(self, specification: str) -> str:
-        numbers = self._numbers("it formats a value that depends on {inputs} as text")
-        return format(numbers, specification)
+        """The text is never seen, since the real function does any printing."""
+        return "<traced value>" if has_nodes(self.cells) else format(self.cells, specification)
 
     def __repr__(self) -> str:
         return format(self) if ACTIVE.get(None) else "<traced value>"
@@ -129,6 +144,8 @@ class Traced:
         dtype = np.dtype(real_object(dtype))
         if dtype.kind in "fi" and ACTIVE.get().are_conditions(self.cells):
             return node(Op.MULTIPLY, self, 1.0, is_kink=True)
+        if dtype.kind == "i" and ACTIVE.get().is_inner and has_nodes(self.cells):
+            return self.call_numpy(np.trunc, self)
         if dtype not in CELL_TYPES:
             self._numbers(f"it converts a value that depends on {{inputs}} to {dtype}")
         return wrap(self.cells.astype(dtype, *args, **options))
@@ -183,15 +200,17 @@ class Array(Traced):
         if (prologue := ACTIVE.get().reads.prologue) and prologue.is_among([index]):
             if (taken := prologue.take(self, index)) is not NotImplemented:
                 return taken
-        return wrap(self.cells[plain_index(index)])
+        found_in_index: list[Floats] = []
+        plain = unwrap(index, found_in_index)
+        return self.read_at(self, index) if found_in_index else wrap(self.cells[plain])
 
     def __setitem__(self, index: Any, value: Any) -> None:
         if not self.cells.flags.writeable:
-            refuse("it writes to an array that outlives the call")
-        if isinstance(index, Array) and index.shape == self.shape and np.ndim(value) == 0:
-            self.cells[...] = any_cells_of(self.call_numpy(np.where, index, value, self))
-        elif type(index) is int and type(value) is Scalar:
+            refuse(WRITES_OUTSIDE)
+        if type(index) is int and type(value) is Scalar:
             self.cells[index] = cell_for(value.node)
+        elif type(index) is not int and is_traced(index):
+            self.write_at(self, index, value)
         else:
             is_complex = self.cells.dtype.kind == "c"
             self.cells[plain_index(index)] = any_cells_of(value) if is_complex else cells_of(value)
@@ -207,6 +226,51 @@ class Array(Traced):
         if not self.cells.flags.c_contiguous:
             refuse("it uses flat on an array that is not contiguous")
         return Array(self.cells.reshape(-1))
+
+
+class Deferred(Traced):
+    """A traced value that is no array of cells, and takes over the calls that it is given to."""
+
+    __slots__ = ()
+    call_function: Callable[..., Any]
+    call_ufunc: Callable[..., Any]
+
+
+class Unseen:
+    """A number that the trace does not have, such as the time. It may only be shown or stored."""
+
+    __array_ufunc__ = None
+
+    def __init__(self, why: str) -> None:
+        self._why = why
+
+    def _same(self, *_: Any) -> "Unseen":
+        return self
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        refuse(self._why)
+
+    def __format__(self, specification: str) -> str:
+        return "<unknown value>"
+
+    def __float__(self) -> float:
+        return math.nan if _is_formatting(sys._getframe(1)) else self._refuse()
+
+    def __int__(self) -> int:
+        return 0 if _is_formatting(sys._getframe(1)) else self._refuse()
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __round__ = _same
+    __bool__ = __array__ = __index__ = __hash__ = __lt__ = __le__ = __gt__ = __ge__ = _refuse
+    __eq__ = __ne__ = __rtruediv__ = __pow__ = __neg__ = __abs__ = _refuse  # type: ignore[assignment]
+
+
+UNSEEN = Unseen("its result depends on the clock, or on a routine's count or estimate of its error")
+
+
+def _is_formatting(frame: FrameType) -> bool:
+    """Whether the user's code is at a `%`, which converts a traced value only to make text."""
+    instruction = frame.f_code.co_code[frame.f_lasti : frame.f_lasti + 2]
+    return SANDBOX_MARK in frame.f_globals and instruction == _REMAINDER
 
 
 class StandIn:
@@ -268,6 +332,9 @@ def unwrap(value: Any, found: list[Floats]) -> Any:
         if has_nodes(value.cells):
             found.append(value.cells)
         return value.cells
+    if issubclass(kind, Deferred):
+        found.append(value)
+        return value
     if kind is np.ndarray and value.dtype == object:
         before, items = len(found), unwrap(value.tolist(), found)
         return _as_cells(np.array(items)) if len(found) > before else value
@@ -277,7 +344,9 @@ def unwrap(value: Any, found: list[Floats]) -> Any:
         return unwrap(value.operand(), found)
     if issubclass(kind, StandIn):
         stand_in, value = value, real_object(value)
-        if is_pandas(value):
+        if isinstance(value, Deferred):
+            found.append(value)
+        elif is_pandas(value):
             found += stand_in.traced_cells()
         else:
             ACTIVE.get().reads.whole(value)
@@ -305,7 +374,11 @@ def plain_index(index: Any) -> Any:
     found: list[Floats] = []
     index = unwrap(index, found)
     if found:
-        inputs = ACTIVE.get().inputs_behind(np.asarray(found[0]))
+        inputs = (
+            "x"
+            if isinstance(found[0], Deferred)
+            else ACTIVE.get().inputs_behind(np.asarray(found[0]))
+        )
         refuse(f"it uses an index or mask that depends on {inputs}")
     return index
 

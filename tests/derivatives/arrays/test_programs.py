@@ -197,7 +197,7 @@ def test_guards_against_a_likelihoods_domain_are_followed():
             assert problem.objective(x) == pytest.approx(loss(np.array(x, float)))
     assert pdip.solve(problem).x == pytest.approx([DATA.mean(), DATA.std()])
     other = pdip.Problem(lambda p: loss(p) if p[0] < 9 else 1e10 * p[0], [0.5, 2.0])
-    assert "branches on x" in other.derivatives["gradient"].reason
+    assert other.gradient([10.0, 2.0]) == pytest.approx([1e10, 0.0])
 
 
 def test_a_solver_keeps_the_data_that_it_was_made_with():

@@ -29,7 +29,9 @@ import scipy.special
 from numba import njit, prange
 
 import pdip_numba as pdip
-from pdip_numba.derivatives.tracing._trace import trace
+from pdip_numba.derivatives.tracing._concrete import evaluated
+from pdip_numba.derivatives.tracing._reads import Reads
+from pdip_numba.derivatives.tracing._trace import record, trace
 from tests.derivatives.tracing.support import ENGINES, assert_exact
 
 X = np.array([0.7, 1.3, 0.4, 1.9])
@@ -343,16 +345,14 @@ GENERATOR, TICKS = np.random.default_rng(0), itertools.count()
 @pytest.mark.parametrize(
     ("expression", "reason"),
     [
-        ("x if x[0] > 0 else -x", "branches on x"),
-        ("x if np.all(x < 100) else -x", "branches on x"),
-        ("sorted(x)", "branches on x"),
+        ("sorted([*x, *x**2])", "branches on x"),
         ("max(x, key=abs)", "branches on x"),
-        ("float(x[0]) * x", "to a float"),
+        ("np.float32(x[0]) * x", "an array that cannot"),
         ("x[int(x[0])]", "to an integer"),
         ("round(x[0], 9)", "round"),
         ("x.astype(np.float32)", "float32"),
         ("np.array(x, dtype=int)", "int64"),
-        ("np.sum(x[x > 0])", "mask that depends on x"),
+        ("np.cumsum(x[x > 0])", "mask that depends on x"),
         ("math.remainder(x[0], 1)", "calls math.remainder"),
         ("np.arcsin(1j * x).imag", "complex"),
         ("x * ((x > 5) + (x > 6))", "adds two conditions"),
@@ -361,10 +361,9 @@ GENERATOR, TICKS = np.random.default_rng(0), itertools.count()
         ("x + 1e-300 * GENERATOR.normal()", "random"),
         ("x + 1e-300 * np.random.default_rng().normal()", "random"),
         ("x + 1e-300 * random.random()", "random"),
-        ("x + 1e-300 * time.time()", "calls time"),
+        ("x + 1e-300 * time.time()", "the clock"),
         ("x + 1e-300 * next(TICKS)", "count.__next__"),
-        ("print(end='') or x", "prints"),
-        ("len(f'{x[0]:.3f}') * x", "as text"),
+        ("len(f'{x[0]:.3f}') * x", "other values"),
         ("x if type(x) is np.ndarray else 2 * x", "other values"),
     ],
 )
@@ -373,15 +372,16 @@ def test_expression_is_refused(expression, reason):
 
 
 def test_reason_names_the_file_and_line():
-    def branches(x):
-        return x if x[0] > 0 else -x
+    def counts(x):
+        return x * int(x[0])
 
-    line = branches.__code__.co_firstlineno + 1
-    assert reason_for(branches).endswith(f"it branches on x (test_tracing.py, line {line})")
+    line = counts.__code__.co_firstlineno + 1
+    assert reason_for(counts).endswith(f"to an integer (test_tracing.py, line {line})")
 
 
-def test_branch_on_params_is_refused():
-    assert "branches on params" in reason_for(lambda x, p: x if p[0] else -x, params=[1.0])
+def test_branch_on_params_is_followed_both_ways():
+    problem = pdip.Problem(lambda x, p: x[0] ** 2 if p[0] else -x[0], [3.0], params=[1.0])
+    assert [problem.gradient([3.0], params=[k])[0] for k in (1.0, 0.0)] == [6.0, -1.0]
 
 
 def test_trace_is_checked_with_other_params():
@@ -400,12 +400,12 @@ def test_exceptions_cannot_hide_a_branch():
 
     def suppressed(x):
         with contextlib.suppress(BaseException):
-            if x[0] > 100:
+            if int(x[0]) > 100:
                 return -x
         return x
 
     assert "catches exceptions" in reason_for(guarded)
-    assert "branches on x" in reason_for(suppressed)
+    assert "to an integer" in reason_for(suppressed)
 
 
 @pytest.mark.parametrize("order", [2, 30])
@@ -494,7 +494,7 @@ def function(x, default=[]):
 
 
 @pytest.mark.parametrize("statement", SIDE_EFFECTS)
-def test_side_effect_is_refused_and_never_happens(statement):
+def test_recording_has_no_effects(statement):
     space = {"__name__": "script"}
     exec(SURROUNDINGS.replace("STATEMENT", statement), space)
     function = space["function"]
@@ -506,11 +506,13 @@ def test_side_effect_is_refused_and_never_happens(statement):
         return pickle.dumps(data)
 
     before = state()
-    assert (
-        "outlives the call"
-        in trace({"constraints": function}, [X], None, 4).failures["constraints"]
-    )
+    found = record([("constraints", function, (), 4)], X, None, Reads())
     assert state() == before
+    if statement.endswith(".shared = x"):
+        assert "outlives the call" in found.failures["constraints"]
+    else:
+        evaluated(found.recorded["constraints"], X)
+        assert state() != before
 
 
 @pytest.mark.parametrize("decorator", [np.errstate(all="ignore"), functools.singledispatch])

@@ -1,8 +1,9 @@
 """Send a library's function, with traced arguments, to that library's adapter.
 
 An adapter is a module. Its `FUNCTIONS` are rules by name, and its `call_method`, if it has one,
-takes the methods of the library's objects. It is imported when a model first needs it, and no other
-module imports its library.
+takes the methods of the library's objects. Its `CALLERS` are the rules for functions that call the
+user's back, which may read traced values that are not among the arguments. It is imported when a
+model first needs it, and no other module imports its library.
 """
 
 import importlib
@@ -11,12 +12,20 @@ from typing import Any
 
 import numpy as np
 
-from pdip_numba.derivatives.tracing._record import ACTIVE, Untraceable, refuse
+from pdip_numba.derivatives.tracing._record import ACTIVE, WRITES_OUTSIDE, Untraceable, refuse
 from pdip_numba.derivatives.tracing._values import Traced, is_pandas, real_object, unwrap, wrap
+from pdip_numba.derivatives.tracing.control._branches import decide
+from pdip_numba.derivatives.tracing.control._masks import add_traced_indices
 from pdip_numba.derivatives.tracing.external._call import call_unasked
 from pdip_numba.derivatives.tracing.libraries._numpy._calls import call_numpy
 from pdip_numba.derivatives.tracing.libraries._numpy._operators import add_operators
-from pdip_numba.derivatives.tracing.libraries._rules import apply_rule, call_unknown
+from pdip_numba.derivatives.tracing.libraries._reports import ConstantCallError
+from pdip_numba.derivatives.tracing.libraries._rules import (
+    apply_rule,
+    call_unknown,
+    signature_of,
+    understood,
+)
 from pdip_numba.derivatives.tracing.libraries._scipy._special import add_ufuncs
 
 ADAPTERS = {
@@ -28,6 +37,7 @@ ADAPTERS = {
     "scipy.linalg": "_scipy._linalg",
     "scipy.ndimage": "_scipy._ndimage",
     "scipy.signal": "_scipy._signal",
+    "scipy.optimize": "_scipy._optimize",
     "scipy.sparse": "_scipy._sparse",
     "scipy.spatial": "_scipy._spatial",
     "scipy.special": "_scipy._special",
@@ -94,13 +104,43 @@ def _call_adapter(function: Any, owner: Any, source: Any, args: Any, options: An
     return call_unknown(function, args, options)
 
 
+def call_with_callback(
+    adapter: Any, function: Any, args: Any, options: dict[str, Any], call_plainly: Any
+) -> Any:
+    """One of an adapter's `CALLERS`. What it calls may be constant, even if it cannot be traced."""
+    recording, reason, rule = ACTIVE.get(), None, adapter.CALLERS[function.__name__]
+    recording.require_plain_data()
+    try:
+        ours: Any = signature_of(rule)
+        theirs: Any = signature_of(function)
+        given = [_without_labels(value) for value in args]
+        named = {key: _without_labels(value) for key, value in options.items()}
+        given, named = understood(
+            function, theirs, {*ours.defaults, *adapter.SETTINGS}, given, named
+        )
+        return rule(*given, **{key: named[key] for key in named.keys() & ours.defaults.keys()})
+    except ConstantCallError:
+        pass
+    except (Untraceable, Exception) as error:
+        if recording.branches.rewriting.is_wanted or str(error).startswith(WRITES_OUTSIDE):
+            raise
+        reason, recording.refusal = recording.refusal, None
+    try:
+        return call_plainly(function, None, args, options)
+    except Untraceable:
+        recording.refusal = reason or recording.refusal
+        refuse("")
+
+
 def _without_labels(value: Any) -> Any:
     return adapter_for("pandas").values_of(value) if is_pandas(real_object(value)) else value
 
 
-# Traced values reach these three by themselves, through operators and NumPy's protocols.
+# Traced values reach these by themselves, through operators and NumPy's protocols.
 add_operators()
 add_ufuncs()
+add_traced_indices()
+Traced.decide = staticmethod(decide)
 Traced.labelled = staticmethod(
     lambda *args, **options: adapter_for("pandas").stand_in(*args, **options)
 )

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdip_numba.derivatives.tracing._record import ACTIVE, Untraceable, refuse
+from pdip_numba.derivatives.tracing._record import ACTIVE, WRITES_OUTSIDE, Untraceable, refuse
 from pdip_numba.derivatives.tracing._values import (
     Array,
     as_objects,
@@ -34,7 +34,8 @@ FUNCTIONS: dict[Any, Rule] = {}
 
 # These say how to compute a result, and do not change it.
 _HINTS = frozenset(
-    "check_finite optimize overwrite_a overwrite_b overwrite_x workers assume_sorted".split()
+    "check_finite optimize overwrite_a overwrite_b overwrite_x workers assume_sorted "
+    "format permc_spec use_umfpack".split()
 )
 _PLAIN = (bool, int, float, str)
 
@@ -115,7 +116,7 @@ def apply_rule(rule: Rule, function: Any, args: Any, options: dict[str, Any]) ->
 def store(result: Any, out: Any) -> Any:
     """Carry out a function's `out` argument."""
     if isinstance(out, np.ndarray) and not out.flags.writeable and out.dtype != object:
-        refuse("it writes to an array that outlives the call")
+        refuse(WRITES_OUTSIDE)
     out[...] = result
     return out
 

@@ -2,6 +2,7 @@
 
 import dis
 import functools
+from collections.abc import Collection
 from itertools import pairwise
 from types import CodeType
 
@@ -39,3 +40,9 @@ def handler_place(code: CodeType) -> str | None:
 def catches_failed_factors(code: CodeType) -> bool:
     """Such a handler is never followed. The trace is NaN wherever a Cholesky factor fails."""
     return any(name == _FAILED_FACTOR for name, _ in _handlers(code))
+
+
+def holds_any(code: CodeType, others: Collection[CodeType]) -> bool:
+    """Whether this code is one of the others, or defines one of them."""
+    inner = (item for item in code.co_consts if isinstance(item, CodeType))
+    return code in others or any(holds_any(item, others) for item in inner)

@@ -20,6 +20,7 @@ from pdip_numba.derivatives.tracing._values import (
     NUMBERS,
     Array,
     Changing,
+    Deferred,
     Scalar,
     StandIn,
     Traced,
@@ -29,14 +30,20 @@ from pdip_numba.derivatives.tracing._values import (
     unwrap,
     wrap,
 )
+from pdip_numba.derivatives.tracing.control._conditions import all_of, any_of
 from pdip_numba.derivatives.tracing.libraries._callbacks import call_shielded
-from pdip_numba.derivatives.tracing.libraries._dispatch import call_traced
+from pdip_numba.derivatives.tracing.libraries._dispatch import (
+    adapter_for,
+    call_traced,
+    call_with_callback,
+)
 from pdip_numba.derivatives.tracing.libraries._numpy._calls import (
     call_numpy,
     call_ufunc,
     rule_for,
 )
 from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import extreme, ufunc_name
+from pdip_numba.derivatives.tracing.sandbox._effects import note_effect, open_file, output_call
 
 # These work on any object through its operators, and have no state.
 TRANSPARENT = frozenset(
@@ -107,6 +114,8 @@ def call_library(function: Any, owner: Any, is_local: bool, args: Any, options: 
     name = getattr(function, "__name__", type(function).__name__)
     source = function if owner is None else owner if isinstance(owner, type) else type(owner)
     package, module = package_of(source), str(getattr(source, "__module__", ""))
+    if stand_in := output_call(package, name):
+        return stand_in(*args, **options)
     if "random" in module or name.startswith("rand") or name == "rvs":
         is_seeded = name in _GENERATORS and any(a is not None for a in (*args, *options.values()))
         if not is_seeded and not (is_local and "random" in module):
@@ -118,9 +127,15 @@ def call_library(function: Any, owner: Any, is_local: bool, args: Any, options: 
         ACTIVE.get().reads.outside()
     if package == "numpy" and owner is None:
         return call_numpy(function, *args, **options)
+    if owner is None and name in getattr(adapter := adapter_for(module), "CALLERS", ()):
+        return call_with_callback(adapter, function, args, options, _call_plainly)
+    return _call_plainly(function, owner, args, options)
+
+
+def _call_plainly(function: Any, owner: Any, args: Any, options: Any) -> Any:
     if (prologue := ACTIVE.get().reads.prologue) and prologue.is_among(args, options):
         return prologue.call(
-            function, args, options, lambda *a, **k: call_library(function, owner, is_local, a, k)
+            function, args, options, lambda *a, **k: _call_plainly(function, owner, a, k)
         )
     if not is_traced([args, options]):
         # Copies, both ways: either side may keep an array, and traced values are written to ours.
@@ -160,6 +175,8 @@ def _extreme(builtin: Any, op: Op, ufunc: np.ufunc, *args: Any, **options: Any) 
 def _sum(items: Any, /, start: Any = 0) -> Any:
     if isinstance(items, Changing) and (prologue := ACTIVE.get().reads.prologue):
         return prologue.call(sum, (items, start), {}, _sum)
+    if isinstance(items, Deferred):
+        return start + call_numpy(np.sum, items)
     if not isinstance(items, Array):
         items = list(items)
         kinds = set(map(type, items))
@@ -186,7 +203,7 @@ def _real_classes(classes: Any) -> Any:
 
 
 class _Conversion(StandIn):
-    """`float` or `complex`. NumPy takes it for a type by its `dtype`."""
+    """`float`, `int` or `complex`. NumPy takes it for a type by its `dtype`."""
 
     def __init__(self, real: type, convert: Callable[..., Any]) -> None:
         self._real, self._convert, self.dtype = real, convert, np.dtype(real)
@@ -214,8 +231,19 @@ class _Conversion(StandIn):
 
 
 def _to_float(value: Any) -> Any:
-    """Only a model over data is followed through it, since that has so much to lose."""
-    return wrap(cells_of(value).item()) if ACTIVE.get().steps else float(value)
+    return wrap(cells_of(value).item())
+
+
+def _to_int(value: Any) -> Any:
+    """A right side may count intervals of time. Elsewhere a whole number is a jump."""
+    is_truth = ACTIVE.get().are_conditions(cells_of(value))
+    if not (is_truth or ACTIVE.get().is_inner):
+        return int(value)
+    return _to_float(value.astype(int))
+
+
+def _length(value: Any) -> Any:
+    return value.traced_length() if hasattr(type(value), "traced_length") else len(value)
 
 
 def _refusing(reason: str) -> Callable[..., NoReturn]:
@@ -228,11 +256,15 @@ BUILTINS: dict[str, Any] = {
     "max": partial(_extreme, max, Op.MAXIMUM, np.maximum),
     "sum": _sum,
     "float": _Conversion(float, _to_float),
+    "int": _Conversion(int, _to_int),
+    "len": _length,
+    "any": any_of,
+    "all": all_of,
     "complex": _Conversion(complex, lambda real, imaginary=0.0: real + 1j * imaginary),
     "isinstance": lambda value, kind: isinstance(_as_in_a_real_call(value), _real_classes(kind)),
     "issubclass": lambda kind, base: issubclass(real_object(kind), _real_classes(base)),
     "hasattr": _has_attribute,
-    "print": _refusing("it prints, which a traced function would stop doing"),
+    "print": note_effect,
     "input": _refusing("it reads input"),
-    "open": _refusing("it opens a file"),
+    "open": open_file,
 }

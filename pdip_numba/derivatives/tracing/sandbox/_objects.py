@@ -1,7 +1,7 @@
 """Stand-ins for the modules, classes and instances that a traced function reaches.
 
-Reading through one gives the sandbox's version of what was read. Writing is allowed only to an
-object that the trace itself made.
+Reading through one gives the sandbox's version of what was read. What is written to an object
+that the trace did not make is kept in the sandbox.
 """
 
 import functools
@@ -12,8 +12,9 @@ from typing import Any, Protocol
 
 from pdip_numba.derivatives.tracing._reads import MISSING, Reads
 from pdip_numba.derivatives.tracing._record import SANDBOX_MARK, refuse
-from pdip_numba.derivatives.tracing._values import StandIn, real_object
+from pdip_numba.derivatives.tracing._values import Deferred, StandIn, real_object
 from pdip_numba.derivatives.tracing.sandbox._calls import is_numerical
+from pdip_numba.derivatives.tracing.sandbox._effects import note_effect
 
 _BINARY = "add sub mul truediv floordiv mod pow matmul and or xor".split()
 _SPECIAL = [
@@ -30,6 +31,7 @@ _peek = object.__getattribute__
 
 class Adapter(Protocol):
     reads: Reads
+    written: dict[int, dict[str, Any]]
 
     def adapt(self, value: Any, name: str = ..., is_local: bool = ...) -> Any: ...
     def is_local(self, value: Any) -> bool: ...
@@ -80,6 +82,10 @@ class Instance(StandIn):
 
     def __getattribute__(self, name: str) -> Any:
         real, sandbox = _peek(self, "_real"), _peek(self, "_sandbox")
+        if isinstance(real, Deferred):
+            return getattr(real, name)
+        if name in sandbox.written.get(id(real), ()):
+            return sandbox.written[id(real)][name]
         if name == "__class__":
             is_for_user = SANDBOX_MARK in sys._getframe(1).f_globals
             return sandbox.adapt(type(real)) if is_for_user else type(real)
@@ -101,15 +107,34 @@ class Instance(StandIn):
 
     def __setattr__(self, name: str, value: Any) -> None:
         real, sandbox = _peek(self, "_real"), _peek(self, "_sandbox")
-        if not (sandbox.is_local(real) and sandbox.is_users(type(real))):
-            refuse(f"it changes the attribute {name}, which outlives the call")
+        if not (sandbox.is_users(type(real)) or type(real) is types.SimpleNamespace):
+            refuse(f"it changes the attribute {name} of a {type(real).__name__}")
         declared = getattr(type(real), name, None)
         if isinstance(declared, property):
             sandbox.adapt(declared.fset)(self, value)
         elif isinstance(type(real).__setattr__, types.FunctionType):
             sandbox.adapt(type(real).__setattr__)(self, name, value)
-        else:
+        elif sandbox.is_local(real):
             setattr(real, name, value)
+        else:
+            note_effect()
+            sandbox.written.setdefault(id(real), {})[name] = value
+
+    @staticmethod
+    def _holders(stand_in: Any) -> list[Any]:
+        """Where its attributes are kept. See `control._variables`."""
+        real, sandbox = _peek(stand_in, "_real"), _peek(stand_in, "_sandbox")
+        if sandbox.is_local(real) and hasattr(type(real), "setdiag"):
+            refuse("it may change a sparse matrix in a branch")
+        if isinstance(real, Deferred):
+            return [real]
+        if not (sandbox.is_users(type(real)) or type(real) is types.SimpleNamespace):
+            return []
+        if sandbox.is_local(real):
+            return [vars(real)]
+        own = {name: getattr(stand_in, name) for name in getattr(real, "__dict__", ())}
+        (written := sandbox.written.setdefault(id(real), {})).update(own)
+        return [written]
 
     def __delattr__(self, name: str) -> None:
         refuse(f"it deletes the attribute {name}")

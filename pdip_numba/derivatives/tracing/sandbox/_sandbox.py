@@ -2,9 +2,9 @@
 
 The user's functions are rebuilt around the same bytecode, with their own globals and closure
 cells. There `numpy` and `math` accept traced values, an ``@njit`` helper is its Python function,
-arrays are read-only, and lists and dicts are copies. So nothing of the user's is patched, and no
-traced value can get into their data. A function that tries to change its surroundings is refused:
-a tape would not repeat the change. All that it reads is noted (`_reads`).
+arrays are read-only or copies, and lists and dicts are copies. So nothing of the user's is patched,
+and no traced value can get into their data. A function that changes its surroundings is also called
+for real at each point (`_effects`). All that it reads is noted (`_reads`).
 """
 
 import builtins
@@ -12,9 +12,11 @@ import collections
 import dis
 import enum
 import functools
+import importlib
 import operator
 import sys
 import types
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -27,16 +29,24 @@ from pdip_numba.derivatives.tracing._record import ACTIVE, SANDBOX_MARK, refuse
 from pdip_numba.derivatives.tracing._values import (
     NUMBERS,
     Changing,
+    Deferred,
     StandIn,
     Traced,
+    Unseen,
     is_pandas,
     is_traced,
     real_object,
     wrap,
 )
+from pdip_numba.derivatives.tracing.control._rewriting import CONTROL, rewritten
 from pdip_numba.derivatives.tracing.external._decorator import External
 from pdip_numba.derivatives.tracing.sandbox import _calls as libraries
-from pdip_numba.derivatives.tracing.sandbox._bytecode import catches_failed_factors, handler_place
+from pdip_numba.derivatives.tracing.sandbox import _effects as effects
+from pdip_numba.derivatives.tracing.sandbox._bytecode import (
+    catches_failed_factors,
+    handler_place,
+    holds_any,
+)
 from pdip_numba.derivatives.tracing.sandbox._objects import (
     WRITING_METHODS,
     Class,
@@ -50,6 +60,7 @@ _UNCHANGED = (
     StandIn,
     Changing,
     External,
+    Unseen,
     np.generic,
     np.dtype,
     enum.Enum,
@@ -65,6 +76,7 @@ _READING_METHODS = frozenset(
     "items index count".split()
 )
 _MANY_ROWS, _FEW_VARIABLES, _SHORT_LOOP = 1000, 30, 3000
+_STATEMENTS = "pdip_numba.derivatives.tracing.control._statements"  # few models need it
 _EMPTY = object()
 _IMPORT_NAME = dis.opmap["IMPORT_NAME"]
 
@@ -96,23 +108,27 @@ class Sandbox:
         self._adapted: dict[int, tuple[Any, Any]] = {}  # holding the original keeps its id unique
         self._has_jitted, self._longest_data = False, 0
         self._local: dict[int, Any] = {}
+        self._arrays: dict[int, Any] = {}  # copies that may be written to
+        self.written: dict[int, dict[str, Any]] = {}  # attributes of outside objects, by their ids
         self._globals: dict[tuple[int, bool], _Globals] = {}
         self._watched: list[tuple[str, Any, list[Any]]] = []  # a name, a copy, its first contents
 
-    def require_no_changes(self) -> None:
+    def note_changes(self) -> None:
         changed = [name for name, copy, first in self._watched if not _holds(copy, first)]
         for space in self._globals.values():
             names = space.keys() | space.given.keys()
             names -= {"__warningregistry__"}  # Python's own note of the warnings that it has given
             changed += [n for n in names if space.get(n, _EMPTY) is not space.given.get(n, _EMPTY)]
-        if changed:
-            refuse(f"it changes {changed[0]}, which outlives the call", "")
+        if changed or self._arrays:
+            effects.note_effect()
 
     def release(self) -> None:
         """Break the cycles, so that the copies are freed at once."""
         for space in self._globals.values():
             space.clear()
             space.given.clear()
+        self.written.clear()
+        ACTIVE.get().outer_lists.clear()
         for held in (self._adapted, self._local, self._globals, self._watched, self.builtins):
             held.clear()
 
@@ -151,6 +167,8 @@ class Sandbox:
             self.reads.whole(value)
             self._longest_data = max(self._longest_data, len(value) if value.ndim else 0)
             self._limit_jitted_loops()
+            if ACTIVE.get().copies_arrays and value.flags.writeable and value.dtype != object:
+                return wrap(effects.private_copy(value, self._arrays))
             view = np.frompyfunc(self.adapt, 1, 1)(value) if value.dtype == object else value
             view = np.asarray(view, value.dtype).view()
             view.flags.writeable = False
@@ -224,6 +242,7 @@ class Sandbox:
             items = real if is_plain else [self.adapt(item, name) for item in real]
             (copy.extend if type(real) is list else copy.update)(items)
         self._watched.append((name, copy, members(copy)))
+        ACTIVE.get().outer_lists.add(id(copy))
         return copy
 
     def _function(self, real: types.FunctionType, jitted: Any = None) -> Any:
@@ -233,6 +252,9 @@ class Sandbox:
             return lambda *args, **options: refuse("it catches exceptions", where)
         if catches_failed_factors(code):
             ACTIVE.get().catches_failed_factors = True
+        if (chosen := ACTIVE.get().branches.rewriting.chosen) and holds_any(code, chosen):
+            code = rewritten(code)
+            self.builtins[CONTROL] = importlib.import_module(_STATEMENTS)
         if space not in self._globals:
             self._globals[space] = _Globals(real.__globals__, self, reads)
         cells = real.__closure__ or ()
@@ -261,6 +283,8 @@ class Sandbox:
         package = libraries.package_of(real)
         if vars(builtins).get(real.__name__, _EMPTY) is real:
             return self.builtins[real.__name__]
+        if real is warnings.warn:
+            return effects.note_effect
         if package in libraries.TRANSPARENT or real is numba.literal_unroll:
             return real
         if package == "math":
@@ -308,6 +332,8 @@ class Sandbox:
             return functools.partial(self._read_container, method)
         is_changing = method.__name__ in WRITING_METHODS or isinstance(owner, _CONTAINERS)
         if is_changing and not self.is_local(owner):
+            if isinstance(owner, _CONTAINERS) and method.__name__ in effects.CONTAINER_WRITES:
+                return effects.note_effect
             reason = f"it changes a {type(owner).__name__} that outlives the call"
             return lambda *args, **options: refuse(reason)
         if not (self.is_local(owner) or isinstance(owner, type)):
@@ -330,6 +356,11 @@ class Sandbox:
     def _call_library(self, function: Any, owner: Any, args: Any, options: Any) -> Any:
         call = function, owner, self.is_local(owner), args, options
         result = ACTIVE.get().call_rule(libraries.call_library, *call)
+        if isinstance(result, Deferred) and function.__name__ in ("__setitem__", "setdiag"):
+            if not self.is_local(owner):
+                refuse(f"it changes a {type(owner).__name__} that outlives the call")
+            # The matrix now holds traced values, and whatever refers to it must see them.
+            return object.__setattr__(self._adapted[id(owner)][1], "_real", result)
         return self._made_by_library(result)
 
     def _made_by_library(self, value: Any) -> Any:

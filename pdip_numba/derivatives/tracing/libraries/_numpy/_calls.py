@@ -16,6 +16,7 @@ from pdip_numba.derivatives.tracing._values import (
     CELL_TYPES,
     NUMBERS,
     Array,
+    Deferred,
     Scalar,
     Traced,
     any_cells_of,
@@ -146,6 +147,8 @@ def call_numpy(function: Any, /, *args: Any, **options: Any) -> Any:
         return wrap(result)
     if function is np.piecewise and np.asarray(plain[0]).dtype == np.float64:
         return FUNCTIONS[function](*args, **options)  # its pieces may hold traced values unseen
+    if found and isinstance(found[0], Deferred):
+        return found[0].call_function(function, args, options)
     if not found or function in _IGNORING_VALUES:
         return wrap(function(*plain, **plain_options))
     if function in MOVES or function in WRITES:
@@ -184,8 +187,11 @@ def call_move(function: Any, args: Any, options: dict[str, Any]) -> Any:
 
 
 def _first_labelled(values: Any) -> Any:
-    """The stand-in for the first Series or DataFrame, which takes the call over."""
-    return next((Traced.labelled(value) for value in values if is_pandas(value)), None)
+    """The first `Deferred` value, Series or DataFrame, whose stand-in takes the call over."""
+    for value in values:
+        if isinstance(value, Deferred) or is_pandas(value):
+            return value if isinstance(value, Deferred) else Traced.labelled(value)
+    return None
 
 
 def _are_plain(args: Any) -> bool:

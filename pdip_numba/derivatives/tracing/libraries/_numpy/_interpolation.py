@@ -33,7 +33,7 @@ _MOST_HINGES = 200_000  # over all the points; a longer table is looked up, and 
 def look_up(keys: Any, edges: Floats, table: Floats) -> Any:
     recording, cells = ACTIVE.get(), cells_of(keys)
     edges, table = np.array(edges, float), np.array(table, float)
-    if cells.size * len(table) < LONG:
+    if cells.size * len(table) < LONG and not recording.is_inner:
         found = cells_for(recording.add_lookup(nodes_of(keys).ravel(), edges, table))
     else:
         found = recording.add_step(Lookup(cells.size, [whole(cells)], edges, table))
@@ -52,7 +52,7 @@ def interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any
         piece = np.clip(np.searchsorted(knots, cells_of(x), "right") - 1, 0, len(widths) - 1)
         share = np.clip((cells_of(x) - knots[piece]) / widths[piece], 0.0, 1.0)
         result = (1 - share) * values[piece] + share * values[piece + 1]
-    elif is_traced(values) or is_small:
+    elif is_traced(values) or knots_move or (is_small and not ACTIVE.get().is_inner):
         slopes = np.concatenate([[0.0], np.diff(values) / widths, [0.0]])
         hinges = node(Op.MAXIMUM, Array(cells_of(x)[..., None]) - knots, 0.0)
         start = values[0] + nan_unless(np.all(widths > 0))
