@@ -138,6 +138,7 @@ def test_a_table_with_corners():
 
 UNKNOWN = {
     "airy": lambda x: np.sum(scipy.special.airy(x * x[0])[0] ** 2),
+    "owens_t": lambda x: np.sum(scipy.special.owens_t(np.linspace(-5, 5, 200) * x[0], 2 * x[2])),
     "ellipk": lambda x: np.sum(scipy.special.ellipk(x / 3) * x),
     "sqrtm": lambda x: scipy.linalg.sqrtm(np.outer(x, x) + np.eye(3)).real[0] @ x,
     "RBFInterpolator": lambda x: SURFACE(x[None, :2] * x[2])[0] * x[1],

@@ -14,13 +14,15 @@ from pdip_numba.derivatives.primitives._routine import Routine
 
 Evaluate = Callable[[Floats], Any]  # from inputs by row to outputs by row
 
-_QUIET = 1e-11  # relative noise; more would spoil a difference over `INTERVAL`
+# Relative noise. With more than the first, differences over `INTERVAL` would seldom converge; with
+# more than the second, a point where they did could be far from a solution.
+_QUIET, _HARMLESS = 1e-11, 1e-9
 _WIDE = 1e-2  # of an input's size
 _AGREEMENT = 1e-3
 # Uneven, so that the steps of a rounded value cannot fall in line with them.
 _OFFSETS = np.array([1.0, 1.7, 2.9, 3.4, 4.8, 6.1])
 _POWERS = np.vander(_OFFSETS, 3)
-_OFF_A_PARABOLA = np.eye(len(_OFFSETS)) - _POWERS @ np.linalg.pinv(_POWERS)
+_FIT = np.linalg.pinv(_POWERS)
 
 
 class _Trial:
@@ -41,15 +43,17 @@ class _Trial:
         except Exception:  # beyond the edge of its domain
             return np.full(self._values.shape, np.nan)
 
-    def is_noisy(self, jacobian: Floats) -> bool:
+    def is_noisy(self, jacobian: Floats, allowed: float) -> bool:
         """Noise shows on both sides of a point, and a kink on one at most."""
-        scale = abs(self._values) + np.einsum("ijk,ik->ij", abs(jacobian), self._sizes)
+        scale = (abs(self._values) + np.einsum("ijk,ik->ij", abs(jacobian), self._sizes)).ravel()
+        scale += 1e-3 * np.fmax.reduce(scale)  # a small value may be what is left of larger ones
         is_rough, is_seen = np.ones(scale.shape, bool), np.zeros(scale.shape, bool)
         for side in (INTERVAL, -INTERVAL):
-            changes = np.array([self._change(side * k * self._direction) for k in _OFFSETS])
-            noise = abs(_OFF_A_PARABOLA @ changes.reshape(len(_OFFSETS), -1)).max(0)
-            is_rough &= ~(noise <= _QUIET * scale.ravel()).reshape(scale.shape)
-            is_seen |= np.isfinite(noise).reshape(scale.shape)
+            changes = np.array([self._change(side * k * self._direction).ravel() for k in _OFFSETS])
+            parabola = _FIT @ changes
+            noise = abs(changes - _POWERS @ parabola).max(0)
+            is_rough &= ~(noise <= allowed * scale + _QUIET * abs(parabola[0]) / INTERVAL**2)
+            is_seen |= np.isfinite(noise)
             if not is_rough.any():
                 return False
         return bool((is_rough & is_seen).any())
@@ -60,7 +64,8 @@ class _Trial:
             move = np.zeros(self._inputs.shape)
             move[:, column] = _WIDE * self._sizes[:, column]
             is_stepped = jacobian[..., column] == 0.0
-            is_stepped &= self._change(move) * self._change(-move) < 0.0
+            least = _HARMLESS * self._values  # a smaller slope is lost in rounding anyway
+            is_stepped &= self._change(move) * self._change(-move) < -least * least
             if is_stepped.any():
                 return True
         return False
@@ -116,6 +121,8 @@ def find_doubt(
         return "disagrees with its Jacobian" if is_wrong else ""
     if must_move and not jacobian.any():
         return "cannot be traced, and is flat at the start"
-    if trial.is_noisy(jacobian) or trial.is_stepped(jacobian):
+    if trial.is_noisy(jacobian, _QUIET if inputs is start else _HARMLESS) or trial.is_stepped(
+        jacobian
+    ):
         return "is too noisy to be differenced by itself"
     return "does not work row by row" if trial.couples_rows(jacobian, is_shared) else ""
