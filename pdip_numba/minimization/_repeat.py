@@ -122,7 +122,10 @@ def _trace_of(parts: list[Part], start: Floats, box: tuple[Floats, Floats]) -> T
     if any(part.has_slopes for part in parts):
         given, parts = parts, [part._replace(has_slopes=False) for part in parts]
         least = 0 if planner.times_traced(given, len(start)) >= _CALLS_WITH_JAC else 1 << 62
-    if least <= 1 and (traced := planner.recall(parts, len(start))) is not None:
+    if (
+        least <= 1
+        and (traced := planner.recall(parts, len(start), None, planner.Effort)) is not None
+    ):
         return traced if 0 not in traced.structure.sizes else None
     if planner.times_traced(parts, len(start)) < least:
         return None

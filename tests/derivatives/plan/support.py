@@ -2,7 +2,7 @@ import contextlib
 from types import SimpleNamespace
 from unittest import mock
 
-from pdip_numba.derivatives._plan import _planner
+from pdip_numba.derivatives._plan import _attempt
 from pdip_numba.derivatives._plan._cache import CACHE
 from pdip_numba.derivatives._plan._parts import Traced
 
@@ -24,10 +24,8 @@ def counted_work():
         return verdict
 
     with (
-        mock.patch.object(_planner, "record", counting("records", _planner.record)),
-        mock.patch.object(
-            _planner._Attempt, "_build", counting("builds", _planner._Attempt._build)
-        ),
+        mock.patch.object(_attempt, "record", counting("records", _attempt.record)),
+        mock.patch.object(_attempt.Attempt, "build", counting("builds", _attempt.Attempt.build)),
         mock.patch.object(Traced, "holds", checked),
     ):
         yield counts
