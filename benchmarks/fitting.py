@@ -1,4 +1,4 @@
-"""asv benchmarks of fits: many small ones with their errors, and one of many points."""
+"""asv benchmarks of fits: many small ones, some with no start, and one of many points."""
 
 import numpy as np
 
@@ -54,6 +54,29 @@ class ManyFits:
         found, covariance, _ = self._fit()
         errors = np.sqrt(covariance.diagonal(axis1=1, axis2=2))
         return float(1.0 - (abs(found - self.truth) < 4.0 * errors).all(axis=1).mean())
+
+
+class NoStart:
+    """Peaks anywhere in a spectrum, with no `p0`."""
+
+    timeout = 300
+
+    def setup(self) -> None:
+        rng, self.x = np.random.default_rng(0), np.linspace(350, 750, 200)
+        self.truth = rng.uniform([500, 400, 5, 50], [1500, 700, 20, 150], (2000, 4))
+        self.y = peak(self.x, *self.truth.T[:, :, None]) + rng.normal(0.0, 10.0, (2000, 200))
+        pdip.curve_fit_batch(peak, self.x, self.y[:2])
+
+    def time_50_single_fits(self) -> None:
+        for y in self.y[:50]:
+            pdip.curve_fit(peak, self.x, y)
+
+    def time_batch_of_2000(self) -> None:
+        pdip.curve_fit_batch(peak, self.x, self.y, workers=1)
+
+    def track_share_missed(self) -> float:
+        centres = pdip.curve_fit_batch(peak, self.x, self.y, workers=1)[0][:, 1]
+        return float(1.0 - np.mean(abs(centres - self.truth[:, 1]) < 1.0))
 
 
 class OneFit:

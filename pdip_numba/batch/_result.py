@@ -256,6 +256,7 @@ class BatchResult:
         messages, is_optimal = np.empty(len(self), object), self.status == Status.OPTIMAL
         if "degeneracy" in self._columns:
             is_optimal &= ~self.degenerate
+        is_optimal[list(self._errors)] = False  # a fit may have a remark
         if is_optimal.any():
             messages[is_optimal] = self._result(int(is_optimal.argmax())).message
         for index in np.flatnonzero(~is_optimal).tolist():

@@ -1,6 +1,7 @@
 """Many fits of one model: the recipe and the job that `batch` runs."""
 
 import dataclasses
+import functools
 import threading
 import time
 from collections.abc import Callable
@@ -42,7 +43,7 @@ def covariance_field(n: int) -> Field:
 @dataclasses.dataclass
 class FitRecipe:
     model: FitModel
-    limits: Callable[[], Problem]  # makes a new one, since its functions may keep state
+    limits: Callable[..., Problem]  # makes a new one, since its functions may keep state
     goal: Goal
     shared: Floats  # these two are as in `Instances`
     positions: Longs
@@ -66,6 +67,13 @@ class FitRecipe:
         if not self.is_guessed:
             self.experience = self.job().gain_experience(instances)
         return self
+
+    def without_trace(self) -> "FitRecipe":
+        """After one has been found wrong."""
+        limits = functools.partial(self.limits, may_trace=False)
+        return dataclasses.replace(
+            self, limits=limits, is_mismatched=True, experience=Experience(), own_job=None
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"own_job": None}

@@ -154,9 +154,9 @@ def _hold_active_rows(covariance: Covariance, ws: Workspace) -> None:
                 covariance.rank -= 1
 
 
-@kernel(rare=True)
+@kernel
 def _find_runaways(covariance: Covariance, sums: Sums, multipliers: Floats) -> None:
-    """For a fit that has not converged: those in a valley that its next step would move far."""
+    """Those in a valley that a Gauss-Newton step would still move far."""
     n, scale = len(sums.x), covariance.scale
     for j in range(n):
         covariance.row[j] = (sums.gradient[j] + multipliers[j]) * scale[j] if scale[j] else 0.0
@@ -187,9 +187,7 @@ def _rescale(covariance: Covariance, sums: Sums) -> None:
 
 
 @kernel
-def find_covariance(
-    covariance: Covariance, sums: Sums, ws: Workspace, multipliers: Floats, has_converged: bool
-) -> int:
+def find_covariance(covariance: Covariance, sums: Sums, ws: Workspace, multipliers: Floats) -> int:
     """At the point of the sums. `findings` must flag those with no effect. Returns an `Outcome`."""
     if ws.model.rows > 0:
         sum_barrier_terms(ws)
@@ -204,7 +202,6 @@ def find_covariance(
     _invert(covariance, rank_tolerance(sums))
     if ws.model.rows > 0:
         _hold_active_rows(covariance, ws)
-    if not has_converged:
-        _find_runaways(covariance, sums, multipliers)
+    _find_runaways(covariance, sums, multipliers)
     _rescale(covariance, sums)
     return Outcome.OK

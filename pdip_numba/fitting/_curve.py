@@ -1,8 +1,9 @@
 """Set up one fit of a curve to data, for `curve_fit` and `fit`."""
 
+import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
@@ -23,13 +24,14 @@ from pdip_numba.fitting._draws import Draws
 from pdip_numba.fitting._model import FitModel
 from pdip_numba.fitting._single import Data
 
+T = TypeVar("T")
 _TRIES = 200  # draws, for a point at which the model is defined
 
 
 class Curve(NamedTuple):
     model: FitModel
-    data: Data
     start: Floats
+    data: Data
 
 
 def read_data(
@@ -171,21 +173,29 @@ def set_up(
         inside = read.require_inside(point, box)
         return read.model_of(function, jacobian, inside, keywords, has_rows, "f", data.y, bare)
 
+    return Curve(*first_usable(model_at, start, box, is_guessed, data), data)
+
+
+def first_usable(
+    try_at: Callable[[Floats], T],
+    start: Floats,
+    box: tuple[Floats, Floats] | None,
+    is_guessed: Any,
+    data: Data,
+) -> tuple[T, Floats]:
+    """What `try_at` gives, and where: at the start, or else at a draw of what is not guessed."""
     try:
-        return Curve(model_at(start), data, start)
+        return try_at(start), start
     except (ValueError, ArithmeticError):
-        if np.all(is_guessed):
+        n = len(start)
+        lower, upper = box or (np.full(n, -np.inf), np.full(n, np.inf))
+        drawn = np.flatnonzero(np.logical_not(is_guessed) & (lower < upper)).tolist()
+        if not drawn:
             raise
-        sides = box or (np.full(len(start), -np.inf), np.full(len(start), np.inf))
         draws = Draws(
-            predictors_of(data.x, data.y.size), data.y, sides, np.full(len(start), np.nan)
+            predictors_of(data.x, data.y.size), data.y, (lower, upper), np.full(n, np.nan)
         )
-        drawn = np.flatnonzero(
-            ~np.broadcast_to(is_guessed, start.shape) & (sides[0] < sides[1])
-        ).tolist()
         for point in draws.table(draws.pool(data.y), start, drawn, _TRIES):
-            try:
-                return Curve(model_at(point), data, point)
-            except (ValueError, ArithmeticError):
-                continue
+            with contextlib.suppress(ValueError, ArithmeticError):
+                return try_at(point), point
         raise

@@ -65,7 +65,7 @@ def curve_fit(
         if (found := fit_again(f, data, start, box, p0 is not None, keywords)) is not None:
             return found
     limits, is_guessed = read.limits_of(start, box, constraints, keywords.trace), p0 is not None
-    model, data, usable = set_up(
+    model, usable, data = set_up(
         f, jac, data, start, box, is_guessed, keywords, limits.labels.m > 0
     )
     if usable is not start:

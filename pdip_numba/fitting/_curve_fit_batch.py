@@ -18,11 +18,11 @@ from pdip_numba.batch._result import BatchResult
 from pdip_numba.batch._running import HowToRun, run_batch
 from pdip_numba.batch._solve import read_options
 from pdip_numba.callbacks._results import as_floats
-from pdip_numba.derivatives._plan._agreement import warn_of_mismatch
+from pdip_numba.derivatives._plan._agreement import sample_of, warn_of_mismatch
 from pdip_numba.fitting import _fit_arguments as read
 from pdip_numba.fitting._batch import FitRecipe, covariance_field, with_model
 from pdip_numba.fitting._batch_result import FitBatch
-from pdip_numba.fitting._curve import spread_over, whitening
+from pdip_numba.fitting._curve import first_usable, spread_over, whitening
 from pdip_numba.fitting._data import (
     as_argument,
     check_counts,
@@ -33,7 +33,7 @@ from pdip_numba.fitting._data import (
 )
 from pdip_numba.fitting._fit_arguments import Keywords, count_parameters, default_start
 from pdip_numba.fitting._model import FitModel
-from pdip_numba.fitting._pilots import Experience
+from pdip_numba.fitting._single import Data
 from pdip_numba.fitting._verdicts import parameter_names
 from pdip_numba.model._prepared import PreparedProblem
 from pdip_numba.problem import Problem, prepared
@@ -106,10 +106,15 @@ def curve_fit_batch(
             shape, y.shape[1], xdata, p0, sigma, bounds
         )
     starts, sides, start, box = _read_starts(p0, bounds, n)
+    points = _read_points(f, xdata, y, read.require_inside(start, box))
+
+    def model_at(point: Floats) -> tuple[FitModel, dict[str, np.ndarray]]:
+        return _model_and_data(f, jac, points, y, sigma, read.require_inside(point, box), keywords)
+
+    sample = Data(_best_row(y), x=points.shared if points.rows is None else _best_row(points.rows))
+    (model, data), start = first_usable(model_at, start, box, p0 is not None, sample)
     make_limits = functools.partial(read.problem_of, start, box, constraints, keywords.trace)
-    limits, point = make_limits(), read.require_inside(start, box)
-    points = _read_points(f, xdata, y, point)
-    model, data = _model_and_data(f, jac, points, y, sigma, point, keywords)
+    limits, rows_hold = read.checked_problem(start, box, constraints, keywords.trace)
     model = dataclasses.replace(model, is_central=model.is_central or limits.m > 0)
     instances = Instances(limits, None, starts, sides, None, data)
     if instances.count != len(y):
@@ -128,7 +133,13 @@ def curve_fit_batch(
     identity = functools.partial(
         _identity, recipe, limits, instances, given | {"constraints": constraints}
     )
-    batch = _run(recipe, limits, instances, identity, how, shape)
+    batch, is_confirmed = _run(recipe, limits, instances, identity, how, shape)
+    solutions = batch.x.reshape(-1, n)
+    if not (is_confirmed and all(rows_hold(solutions[k]) for k in sample_of(batch.success))):
+        warn_of_mismatch()
+        batch, _ = _run(
+            recipe.without_trace(), limits, instances, identity, how.without_trace(), shape
+        )
     if verbose:
         print(batch)
     return np.where(batch.success[..., None], batch.x, np.nan), batch.covariance, batch
@@ -141,21 +152,17 @@ def _run(
     identity: Callable[[], Identity],
     how: HowToRun,
     shape: tuple[int, ...],
-) -> FitBatch:
+) -> tuple[FitBatch, bool]:
+    """With whether the real model agrees with its trace."""
     n, m = limits.n, limits.m
     layout = (n, m, [covariance_field(n)])
     columns, errors = run_batch(
         instances, lambda: recipe.with_experience(instances), identity, layout, how
     )
-    if not recipe.job().is_confirmed(instances, columns):
-        warn_of_mismatch()
-        again = dataclasses.replace(
-            recipe, is_mismatched=True, experience=Experience(), own_job=None
-        )
-        return _run(again, limits, instances, identity, how.without_trace(), shape)
+    is_confirmed = recipe.job().is_confirmed(instances, columns)
     covariances = columns.pop("covariance")
     rows = BatchResult(columns, errors, Labels(n, m, None, limits.row_names))
-    return FitBatch(rows, shape, covariances, recipe.names, recipe.job().form.origin)
+    return FitBatch(rows, shape, covariances, recipe.names, recipe.job().form.origin), is_confirmed
 
 
 def _identity(

@@ -13,7 +13,7 @@ from pdip_numba._native import Floats
 from pdip_numba.callbacks._patterns import Pattern
 from pdip_numba.callbacks._results import as_floats, is_sparse
 from pdip_numba.fitting._fitter import Goal
-from pdip_numba.fitting._limits import Limits, box_limits, limits_in, no_objective
+from pdip_numba.fitting._limits import Limits, always, box_limits, limits_in, no_objective
 from pdip_numba.fitting._losses import NAMES, POISSON, Loss
 from pdip_numba.fitting._model import FitModel
 from pdip_numba.minimization._constraints import read_constraints
@@ -120,19 +120,33 @@ def require_inside(start: Floats, box: tuple[Floats, Floats] | None) -> Floats:
     return start if ((box[0] < start) & (start < box[1])).all() else strictly_inside(start, *box)
 
 
-def problem_of(
+def checked_problem(
     start: Floats, box: tuple[Floats, Floats] | None, constraints: Any, trace: bool
-) -> Problem:
-    """The start, bounds and constraints, as a problem with no objective."""
+) -> tuple[Problem, Callable[[Floats], bool]]:
+    """The start, bounds and constraints, as a problem with no objective.
+
+    With it comes a test of whether the real constraints agree with their trace at a point.
+    """
     if _are_absent(constraints):
-        return Problem(no_objective, start, bounds=box, trace=False)
+        return Problem(no_objective, start, bounds=box, trace=False), always
     box = box or check.Sides(np.full(len(start), -np.inf), np.full(len(start), np.inf))
     point = strictly_inside(start, *box)
     with np.errstate(all="ignore"):
         rows = read_constraints(constraints, point)
     objective = Objective(no_objective, (), None, None, None, point)
     not_traced = None if trace else "tracing is turned off"
-    return Translation(objective, rows, start, box, not_traced, None).problem
+    translation = Translation(objective, rows, start, box, not_traced, None)
+    return translation.problem, translation.traced.holds_at if translation.traced else always
+
+
+def problem_of(
+    start: Floats,
+    box: tuple[Floats, Floats] | None,
+    constraints: Any,
+    trace: bool,
+    may_trace: bool = True,
+) -> Problem:
+    return checked_problem(start, box, constraints, trace and may_trace)[0]
 
 
 def _are_absent(constraints: Any) -> bool:
@@ -144,7 +158,9 @@ def limits_of(
 ) -> Limits:
     if _are_absent(constraints):
         return box_limits(start, box)
-    return limits_in(problem_of(start, box, constraints, trace))
+    problem, holds_at = checked_problem(start, box, constraints, trace)
+    untraced = functools.partial(limits_of, start, box, constraints, False)
+    return limits_in(problem)._replace(holds_at=holds_at, untraced=untraced)
 
 
 def read_loss(loss: Any, f_scale: Any) -> Loss:

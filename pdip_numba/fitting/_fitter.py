@@ -16,7 +16,7 @@ from pdip_numba.fitting._effects import Effects
 from pdip_numba.fitting._limits import box_limits
 from pdip_numba.fitting._model import Evaluator, FitModel, Form
 from pdip_numba.fitting._objective import Objective
-from pdip_numba.fitting._run import Entry, Fit, run_fit
+from pdip_numba.fitting._run import Entry, Fit, abandon_fit, run_fit
 from pdip_numba.fitting._screening import Residuals, Screening, screen_draws
 from pdip_numba.ipm._codes import Event
 from pdip_numba.ipm._loop import advance
@@ -118,7 +118,7 @@ class Fitter:
 
     def _new_subproblem(self, is_dense: bool) -> Subproblem:
         n = self.n
-        gradient, scaling, lower, upper, step, units = np.zeros((6, n))
+        gradient, scaling, lower, upper, step, units, barrier, slopes = np.zeros((8, n))
         normal, hessian = np.zeros((2, len(self.evaluator.pattern)))
         sub = Subproblem(
             gradient=gradient,
@@ -128,6 +128,9 @@ class Fitter:
             lower=lower,
             upper=upper,
             state=np.zeros(n, np.int32),
+            barrier=barrier,
+            barrier_slopes=slopes,
+            interior=np.zeros(5 * n),
             step=step,
             work=np.zeros(n + 1),
         )
@@ -251,6 +254,14 @@ class Fitter:
                 self._strategy.projects = False
             if len(starts):
                 self.fit.starts = self._starts
+
+    def try_from(self, start: Floats, most: int | None) -> Attempt:
+        """From a start that is not the caller's, which may lead outside the model's domain."""
+        try:
+            return self.run_from(start, most)
+        except (ValueError, ArithmeticError):
+            abandon_fit(self.fit)
+            return self.outcome()
 
     def finish(self, event: int, observer: Observer | None = None) -> None:
         """Serve events, from the one given, until the fit is over."""

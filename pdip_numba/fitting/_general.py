@@ -21,7 +21,7 @@ from pdip_numba.fitting._losses import Weighing
 from pdip_numba.ipm.trust_region._sums import Level, Sums, is_missing
 from pdip_numba.ipm.trust_region._triangular import add_multiple
 
-_NOISE_MARGIN = 3.0  # noise is measured in a few values only
+_NOISE_MARGIN = 10.0  # noise is measured in a few values only
 
 
 class Jacobian(Record):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,15 @@ from pdip_numba.problem import Problem, prepared
 from pdip_numba.reporting._messages import Labels
 
 
+def always(x: Floats) -> bool:
+    return True
+
+
 class Limits(NamedTuple):
     problem: PreparedProblem
     labels: Labels
+    holds_at: Callable[[Floats], bool] = always  # whether the constraints agree with their trace
+    untraced: "Callable[[], Limits] | None" = None
 
 
 def no_objective(x: Floats) -> float:
@@ -33,7 +40,7 @@ def _open_limits(n: int) -> Limits:
 
 def box_limits(start: Floats, box: tuple[Floats, Floats] | None) -> Limits:
     """From checked arrays, in a small part of the time that a new `Problem` would take."""
-    problem, labels = _open_limits(len(start))
+    problem, labels, *_ = _open_limits(len(start))
     point = start if box is None else strictly_inside(start, *box)
     box = box or problem.definition.bounds
     definition = dataclasses.replace(problem.definition, bounds=box, point=point, start=start)

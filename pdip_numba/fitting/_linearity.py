@@ -57,8 +57,13 @@ def linear_by_trial(
         wanted = 2.0 * point + (point == 0.0)
         far = np.where((lower < wanted) & (wanted < upper), wanted, np.clip(-point, lower, upper))
         moves, changes = np.diag(0.5 * (far - point)), {}
-        for j in [*undecided, *linear]:
+        for j in dict.fromkeys([*undecided, *linear]):
             change = values(point + moves[j]) - base
+            # Beside a far larger term, a move shows only if it is long.
+            factor = 0.1 * _size(base) / (_size(change) or 1e-16 * _size(base) or 1.0)
+            if factor > 1.0 and lower[j] < point[j] + 2.0 * factor * moves[j, j] < upper[j]:
+                moves[j] *= factor
+                change = values(point + moves[j]) - base
             if not _CLEAR_CHANGE * _size(base) < _size(change) < np.inf:
                 continue
             if j in undecided:

@@ -12,11 +12,12 @@ import numpy as np
 
 from pdip_numba._native import Floats
 from pdip_numba.fitting._fitter import Fitter
-from pdip_numba.fitting._recovery import leaves_doubt, outcome_of, search_and_refit
-from pdip_numba.fitting._search import NOTABLE_GAIN, Clues
+from pdip_numba.fitting._recovery import Outcome, leaves_doubt, outcome_of, search_and_refit
+from pdip_numba.fitting._search import NOTABLE_GAIN, Clues, is_convincing
 
 _PILOTS = 8  # at first; their number doubles while new starts keep turning up
 _MOST_PILOTS = 64
+_TRUSTED = 2  # pilots that a search could not better, after which a good fit is believed
 _FIRST_TRY = 200  # evaluations
 _UNUSUAL = 5.0  # times the pilots' cost
 
@@ -46,32 +47,37 @@ def _rows(count: int) -> list[int]:
     )
 
 
+def _fit_pilot(
+    fitter: Fitter, clues: Clues, has_starts: bool, is_trusted: bool
+) -> tuple[Outcome, Outcome]:
+    """The fit as any row would get it, and the best that there is."""
+    most = min(_FIRST_TRY, fitter.goal.most_evaluations or _FIRST_TRY)
+    attempt = fitter.run() if has_starts else fitter.try_from(fitter.start.copy(), most)
+    first = outcome_of(fitter, attempt)
+    is_plausible = is_trusted and is_convincing(attempt, fitter.sums.points)
+    if is_plausible or not leaves_doubt(fitter, attempt, len(clues.predictors)):
+        return first, first
+    return first, search_and_refit(fitter, first, clues)
+
+
 def fly_pilots(fitter: Fitter, count: int, load: Callable[[int], list[Floats]]) -> Experience:
     """`load` puts a row into the fitter, and returns its predictors. The fitter is left changed."""
     starts: list[Floats] = []
-    linear, seen, wanted = None, [], _PILOTS
+    seen: list[tuple[float, float, float]] = []
+    linear, wanted = None, _PILOTS
     for number, row in enumerate(_rows(count)):
         if number >= wanted:
             break
-        predictors = load(row)
+        clues = Clues(load(row), np.full(fitter.n, np.nan), linear=linear)
         try:
-            first = outcome_of(
-                fitter,
-                fitter.run()
-                if starts
-                else fitter.run_from(
-                    fitter.start.copy(), min(_FIRST_TRY, fitter.goal.most_evaluations or _FIRST_TRY)
-                ),
+            first, found = _fit_pilot(
+                fitter, clues, bool(starts), len(seen) - len(starts) >= _TRUSTED
             )
-            found = first
-            if leaves_doubt(fitter, first.attempt, len(predictors)):
-                clues = Clues(predictors, np.full(fitter.n, np.nan), linear=linear)
-                found = search_and_refit(fitter, first, clues)
         except Exception:  # the row will raise again in its turn, and report it
             continue
         before, attempt, linear = first.attempt, found.attempt, found.linear or linear
         if not (attempt.is_sound and attempt.unexplained < 0.9):  # a row of noise teaches nothing
-            wanted += 1
+            wanted = min(wanted + 1, max(wanted, 3 * _PILOTS))
             continue
         seen.append((attempt.autocorrelation, attempt.cost, attempt.unexplained))
         is_new = not before.is_sound or attempt.cost < (1.0 - NOTABLE_GAIN) * before.cost

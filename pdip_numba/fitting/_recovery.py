@@ -20,9 +20,11 @@ from pdip_numba.fitting._search import (
     is_convincing,
 )
 from pdip_numba.ipm._codes import Cause, Status
+from pdip_numba.ipm.trust_region._stopping import Test
 
 _RESERVE = 0.2  # of the evaluations that are left, for the fit from the start that a search finds
 _GROWTH = 100.0  # beside its start, at which a parameter that is not determined has run off
+_NUDGE = 0.01
 _HOPELESS = (Status.STOPPED, Status.NOT_RUN, Status.TIME_LIMIT)
 
 
@@ -42,6 +44,8 @@ def outcome_of(fitter: Fitter, attempt: Attempt) -> Outcome:
 def runaways(attempt: Attempt, start: Floats) -> np.ndarray:
     """A flag for each parameter that is not determined, and is on its way to infinity."""
     has_grown = abs(attempt.x) > _GROWTH * np.where(start == 0.0, 1.0, abs(start))
+    if attempt.test == Test.DRIFT:
+        has_grown |= (attempt.findings == Finding.RUNAWAY) & (abs(attempt.x) > abs(start))
     return np.asarray((attempt.findings != 0.0) & has_grown)
 
 
@@ -75,6 +79,25 @@ def leaves_doubt(fitter: Fitter, first: Attempt, predictors: int) -> bool:
     return not (points >= ENOUGH_POINTS and predictors == 1 and is_convincing(first, points))
 
 
+def leave_saddle(fitter: Fitter, first: Outcome, observer: Observer | None) -> Outcome:
+    """For a fit too large to search: nudge variables that have no slope, as in ``x * y`` at 0."""
+    attempt, sums = first.attempt, fitter.sums
+    is_flat = (sums.normal[sums.diagonal] == 0.0) & (fitter.lower < fitter.upper)
+    left = (fitter.goal.most_evaluations or UNLIMITED) - first.evaluations
+    if not (attempt.success and attempt.cost > 0.0 and is_flat.any() and left > 0):
+        return first
+    nudge = (
+        _NUDGE * np.random.default_rng(0).normal(size=fitter.n) * np.maximum(abs(attempt.x), 1.0)
+    )
+    last = outcome_of(fitter, fitter.run_from(attempt.x + nudge * is_flat, left, observer=observer))
+    is_better = last.attempt.success and last.attempt.cost < (1.0 - NOTABLE_GAIN) * attempt.cost
+    return Outcome(
+        last.attempt if is_better else attempt,
+        first.evaluations + last.evaluations,
+        first.jacobians + last.jacobians,
+    )
+
+
 def search_and_refit(
     fitter: Fitter, first: Outcome, clues: Clues, observer: Observer | None = None
 ) -> Outcome:
@@ -97,7 +120,7 @@ def search_and_refit(
     judges_all, free.fit.judges_all = free.fit.judges_all, True
     try:
         search = Search(free, clues, budget)
-        start = search.run(attempt if free is fitter else None)
+        start = search.run(attempt if free is fitter and not clues.keeps_guess else None)
     finally:
         free.fit.judges_all = judges_all
     spent = search.evaluations + search.difference_calls * goal.counts_differences
@@ -110,6 +133,7 @@ def search_and_refit(
     last = outcome_of(fitter, fitter.run_from(start, left - spent, observer=observer))
     margin = NOTABLE_GAIN if is_guessed else 1e-9
     is_better = _is_better(last.attempt, attempt, margin)
+    is_better |= clues.keeps_guess and last.attempt.is_sound
     return Outcome(
         last.attempt if is_better else attempt,
         kept.evaluations + last.evaluations,
@@ -123,16 +147,14 @@ def _is_better(last: Attempt, first: Attempt, margin: float) -> bool:
     if last.status == Status.STOPPED:
         return True
     slack = margin * abs(first.cost) if first.cost < math.inf else 0.0
-    if last.success != first.success:
-        # A failure that is far better shows that the success is not the best fit.
+    if first.success and not last.success:  # a far better failure shows that it is not the best fit
+        return last.cost < 0.5 * first.cost
+    if last.success and not first.success:
         return (
-            last.success
-            and (
-                last.cost <= first.cost + slack
-                or first.status != Status.ITERATION_LIMIT
-                or last.is_sound
-            )
-        ) or (not last.success and last.cost < 0.5 * first.cost)
+            last.is_sound
+            or last.cost <= first.cost + slack
+            or first.status != Status.ITERATION_LIMIT
+        )
     if last.is_sound and not first.is_sound:
         return last.cost <= first.cost + slack
     return last.cost < first.cost - slack

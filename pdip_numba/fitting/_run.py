@@ -107,8 +107,7 @@ def _find_errors(fit: Fit, x: Floats, z: Floats) -> int:
     if fit.has_loss:
         sums.for_covariance, sums.known = True, Level.NOTHING
     outcome = outcome or evaluate_at(sums, x, Level.SLOPES)
-    has_converged = fit.output[Summary.STATUS] == Status.OPTIMAL
-    outcome = outcome or find_covariance(covariance, sums, fit.ws, z, has_converged)
+    outcome = outcome or find_covariance(covariance, sums, fit.ws, z)
     if fit.has_loss:
         sums.for_covariance, sums.known = False, Level.NOTHING
     return outcome

@@ -43,7 +43,7 @@ class Clues(NamedTuple):
 
     predictors: list[Floats]
     guess: Floats  # NaN for a parameter that the caller has not guessed
-    keeps_guess: bool = False  # only the others are drawn
+    keeps_guess: bool = False  # the nonlinear parameters that it has are held during the search
     linear: list[int] | None = None  # if they are known already
     pattern: float | None = None  # the autocorrelation that counts as one, if not the usual
 
@@ -82,7 +82,7 @@ class Search:
     def run(self, first: Attempt | None) -> Floats | None:
         """The best start. `first` is a fit that has been made already, and is to be beaten."""
         fitter = self._fitter
-        with self._on_a_sample() as is_sample, self._sheltered():
+        with self._on_a_sample() as is_sample, self._sheltered(), self._with_bounds_kept():
             pool = self._draws.pool(self._y)
             self._find_linear(pool)
             if first is not None and is_sample:
@@ -96,7 +96,7 @@ class Search:
             return plainest(x, self._nonlinear, self._screen, 1e-22 * fitter.sums.data_square)
 
     def _rounds(self, pool: Floats, best: Attempt | None) -> Attempt | None:
-        count, drawn, draws = self._effort.draws, self._drawn, self._draws
+        count, drawn, draws = self._effort.draws, self._nonlinear, self._draws
         if not drawn:
             return self._best_of(self._start[None].copy(), 1, best)
         idle_rounds = 0
@@ -134,7 +134,7 @@ class Search:
 
     def _patience(self, best: Attempt | None) -> int:
         """How many rounds in a row may gain nothing."""
-        points, count = self._fitter.sums.points, len(self._drawn)
+        points, count = self._fitter.sums.points, len(self._nonlinear)
         if best is not None and best.success and not has_pattern(best, points, self._clues.pattern):
             return 1 if is_convincing(best, points, self._clues.pattern) and count < 3 else 2
         return min(2 * count, 10)
@@ -224,9 +224,11 @@ class Search:
             points[0] = self._start
             linear = linear_by_trial(self._values, points, fitter.lower, fitter.upper)
         self.linear = [j for j in linear or () if j in free]
-        self._nonlinear = [j for j in free if j not in self.linear]
-        self._drawn = [
-            j for j in self._nonlinear if not clues.keeps_guess or np.isnan(clues.guess[j])
+        for j in free if clues.keeps_guess else ():
+            if j not in self.linear and not np.isnan(clues.guess[j]):
+                fitter.lower[j] = fitter.upper[j] = clues.guess[j]
+        self._nonlinear = [
+            j for j in free if j not in self.linear and fitter.lower[j] < fitter.upper[j]
         ]
         fitter.use_linear(self.linear)
 
@@ -237,6 +239,15 @@ class Search:
             return np.where(np.isnan(self._y), 0.0, values)
         except Exception:
             return np.full(len(self._y), np.nan)
+
+    @contextlib.contextmanager
+    def _with_bounds_kept(self) -> Iterator[None]:
+        fitter = self._fitter
+        bounds = fitter.lower.copy(), fitter.upper.copy()
+        try:
+            yield
+        finally:
+            fitter.lower[:], fitter.upper[:] = bounds
 
     @contextlib.contextmanager
     def _sheltered(self) -> Iterator[None]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdip_numba.derivatives._plan._agreement import MISMATCH, warn_of_mismatch
+from pdip_numba.derivatives._plan._agreement import MISMATCH, STALLED_ON_CALL, warn_of_mismatch
 from pdip_numba.fitting._checking import RealValues, real_values, trace_holds
 from pdip_numba.fitting._data import order_of, predictors_of
 from pdip_numba.fitting._fitter import Fitter, Goal, Observer
@@ -15,6 +15,7 @@ from pdip_numba.fitting._model import FitModel
 from pdip_numba.fitting._recovery import (
     Outcome,
     has_degenerated,
+    leave_saddle,
     leaves_doubt,
     outcome_of,
     search_and_refit,
@@ -51,7 +52,13 @@ def first_try(
         and (most or np.inf) > 4 * _FIRST_TRY * fitter.n
     ):
         most = _FIRST_TRY * fitter.n
-    first = outcome_of(fitter, fitter.run_from(fitter.start.copy(), most, observer=observer))
+    start = fitter.start.copy()
+    attempt = (
+        fitter.run_from(start, most, observer=observer)
+        if observer
+        else fitter.try_from(start, most)
+    )
+    first = outcome_of(fitter, attempt)
     return first, not leaves_doubt(fitter, first.attempt, len(predictors))
 
 
@@ -80,12 +87,22 @@ class SingleFit:
             ):
                 self._run(open_fitter(model, limits.problem, goal, reuse=False))
                 is_denied = self._is_denied()
-            if is_denied:
+            if is_denied or (self.success and not limits.holds_at(self.x)):
                 warn_of_mismatch()
+                limits = limits.untraced() if limits.untraced else limits
                 self._run(open_fitter(model, limits.problem, goal, MISMATCH))
+            elif (
+                traced is not None and traced.structure.calls_out and self.attempt.status in BROKEN
+            ):
+                self._run(open_fitter(model, limits.problem, goal, STALLED_ON_CALL))
 
     def _is_denied(self) -> bool:
-        return self.fitter.form.is_traced and not trace_holds(self.fitter, self.attempt, self.real)
+        if (traced := self.fitter.form.traced) is None:
+            return False
+        calls_hold = self.success and traced.structure.routines_hold.get("constraints")
+        if calls_hold and not calls_hold(np.concatenate([self.x, traced.data])):
+            return True
+        return not trace_holds(self.fitter, self.attempt, self.real)
 
     def __enter__(self) -> "SingleFit":
         return self
@@ -106,6 +123,8 @@ class SingleFit:
 
     def _from_given_start(self, fitter: Fitter, observer: Observer | None) -> Outcome:
         first, is_final = first_try(fitter, self._data.x, True, observer)
+        if fitter.n > MOST_PARAMETERS:
+            return leave_saddle(fitter, first, observer)
         if is_final:
             return first
         predictors = predictors_of(self._data.x, len(fitter.y))
@@ -116,15 +135,16 @@ class SingleFit:
         first, is_final = first_try(fitter, self._data.x, False, observer)
         if is_final:
             return first
-        predictors = predictors_of(self._data.x, len(fitter.y))
-        guess = np.where(self._is_guessed, self.start, np.nan)
-        is_partly_guessed = bool(np.any(self._is_guessed))
-        found = search_and_refit(
-            fitter, first, Clues(predictors, guess, is_partly_guessed), observer
+        clues = Clues(
+            predictors_of(self._data.x, len(fitter.y)),
+            np.where(self._is_guessed, self.start, np.nan),
         )
-        if is_partly_guessed and has_degenerated(fitter, found.attempt, True):
-            return search_and_refit(fitter, found, Clues(predictors, guess), observer)
-        return found._replace(is_from_search=False)  # which goes without saying
+        if not np.any(self._is_guessed):
+            return search_and_refit(fitter, first, clues, observer)._replace(is_from_search=False)
+        found = search_and_refit(fitter, first, clues._replace(keeps_guess=True), observer)
+        found = found._replace(is_from_search=False)  # it has not left the guess yet
+        is_lost = has_degenerated(fitter, found.attempt, True)
+        return search_and_refit(fitter, found, clues, observer) if is_lost else found
 
     @property
     def result(self) -> Result:

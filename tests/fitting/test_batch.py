@@ -193,7 +193,9 @@ def test_an_exception_at_a_start_of_zero_is_that_fits_own():
             raise ValueError("on purpose")
         return slope * x + base
 
-    p, _, batch = pdip.curve_fit_batch(line, X, [2 * X + 1] * 3, [[1, 0], [7, 0], [1, 0]])
+    p, _, batch = pdip.curve_fit_batch(
+        line, X, [2 * X + 1] * 3, [[1, 0], [7, 0], [1, 0]], trace=False
+    )
     assert "objective" in batch.message[1] and "on purpose" in batch.message[1]
     assert_array_equal(batch.x[1], [7, 0])
     assert_allclose(p[[0, 2]], [[2, 1]] * 2)

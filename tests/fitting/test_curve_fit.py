@@ -328,3 +328,84 @@ def test_a_time_stamp_as_a_differenced_parameter():
 def test_a_start_whose_cost_dwarfs_all_later_ones_still_leads_to_the_fit(base):
     y = noisy()
     assert_allclose(pdip.curve_fit(decay, X, y, [1, 1, base])[0], exact_fit(X, y)[0], rtol=1e-6)
+
+
+def test_maxfev_counts_the_calls_for_differences_as_minpack_does():
+    calls = []
+
+    def counted(*arguments):
+        calls.append(arguments)
+        return decay(*arguments)
+
+    information = pdip.curve_fit(counted, X, noisy(), [1, 1, 1], trace=False, full_output=True)[2]
+    assert abs(information["nfev"] - len(calls)) <= 1 and "njev" not in information
+    with pytest.raises(RuntimeError, match="maxfev=12"):
+        pdip.curve_fit(counted, X, noisy(), [1, 1, 1], trace=False, maxfev=12)
+    assert pdip.curve_fit(decay, X, noisy(), jac=decay_jacobian, full_output=True)[2]["njev"] > 0
+    assert pdip.curve_fit(decay, X, noisy(), method="trf", kwargs={})[0].shape == (3,)
+
+
+@pytest.mark.parametrize("constraints", [(), {"type": "ineq", "fun": lambda p: p[0]}])
+def test_a_huge_bound_is_a_number(constraints):
+    arguments = (lambda t, n: n * 1e-20 * np.exp(-t), X)
+    keywords = {"p0": [1e20], "bounds": (0, 2e20), "constraints": constraints}
+    y = 3 * np.exp(-X)
+    assert_allclose(pdip.curve_fit(*arguments, y, **keywords)[0], 2e20, rtol=1e-6)
+    assert_allclose(pdip.curve_fit_batch(*arguments, [y], **keywords)[0], 2e20, rtol=1e-6)
+    keywords["bounds"] = (0, [[2e20], [2.5e20]])
+    assert_allclose(
+        pdip.curve_fit_batch(*arguments, [y, y], **keywords)[0], [[2e20], [2.5e20]], rtol=1e-6
+    )
+
+
+def test_a_minimum_on_a_kink_is_reached():
+    def capped(x, a, b, c):
+        return np.minimum(a * x + b, c)
+
+    x = np.linspace(0, 10, 30)
+    y = capped(x, 1, 0, 6) + 0.4 * np.random.default_rng(0).normal(size=(150, 30))
+    p, _, batch = pdip.curve_fit_batch(capped, x, y, [1.05, 0.01, 6.3])
+    moves = 1e-5 * np.random.default_rng(1).normal(size=(300, 1, 3))
+    nearby = 0.5 * np.sum(
+        (capped(x, *(p + moves).T[..., None]).transpose(1, 0, 2) - y) ** 2, axis=2
+    )
+    assert (batch.status == pdip.Status.ACCEPTABLE).any() and (nearby > batch.fun - 1e-7).all()
+
+
+def beyond(value, edge, real):
+    """0 in a trace. In a real call it is `real` beyond the edge, which is far from the start."""
+    return real if type(value) is np.float64 and value > edge else 0.0
+
+
+def mismatch():
+    return pytest.warns(RuntimeWarning, match="without tracing")
+
+
+@pytest.mark.parametrize("f", [decay, mixed_decay])
+def test_a_trace_that_the_function_denies_is_dropped(f):
+    def tilted(x, a, b, c):
+        return f(x, a + beyond(a, 2.0, 1.0) * (a - 2.0), b, c)
+
+    expected = exact_fit(X, noisy())[0]
+    expected[0] = 1.0 + 0.5 * expected[0]
+    with mismatch():
+        assert_allclose(pdip.curve_fit(tilted, X, noisy(), [1, 1, 1])[0], expected, rtol=1e-6)
+    with mismatch():
+        p, _, batch = pdip.curve_fit_batch(tilted, X, [noisy()] * 5, [1, 1, 1])
+    assert_allclose(p, [expected] * 5, rtol=1e-6)
+    assert batch.derivatives.startswith("differences")
+
+
+def test_a_nan_of_the_real_function_is_no_agreement():
+    with mismatch():
+        result = pdip.least_squares(lambda p: p - 9.0 + beyond(p[0], 5.0, np.nan), [1.0])
+    assert not result.success and result.x[0] <= 5.0
+
+
+def test_a_traced_constraint_is_checked_too():
+    row = {"type": "ineq", "fun": lambda p: 2.4 - p[0] - beyond(p[0], 2.0, 1.0) * (p[0] - 2.0)}
+    with mismatch():
+        single = pdip.curve_fit(decay, X, noisy(), [1, 1, 1], constraints=row)[0]
+    with mismatch():
+        many = pdip.curve_fit_batch(decay, X, [noisy()] * 2, [1, 1, 1], constraints=row)[0]
+    assert_allclose([single[0], *many[:, 0]], 2.2, rtol=1e-6)

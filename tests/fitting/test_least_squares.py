@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
+import scipy.integrate
 import scipy.optimize
 import scipy.sparse
 from numpy.testing import assert_allclose
 
 import pdip_numba as pdip
 
-from .models import X, decay, decay_jacobian, noisy
+from .models import X, decay, decay_jacobian, exact_fit, noisy
 
 
 def brown_and_dennis(x):
@@ -146,3 +147,82 @@ def test_pausing_for_a_callback_changes_no_bit():
     alone = pdip.least_squares(chain, [-1.2, 1.0])
     watched = pdip.least_squares(chain, [-1.2, 1.0], callback=lambda x: None)
     assert (alone.x.tolist(), alone.nfev) == (watched.x.tolist(), watched.nfev)
+
+
+def test_each_status_means_what_it_does_in_scipy():
+    def gaps(p):
+        return decay(X, *p) - noisy()
+
+    for unit, gtol in [(1.0, 1e-8), (1e8, 1e-8), (1.0, None)]:
+        result = pdip.least_squares(lambda p, unit=unit: unit * gaps(p), [1, 1, 1], gtol=gtol)
+        assert result.success and (result.status == 1) == (result.optimality < (gtol or 0))
+    for most in range(1, 9):
+        for keywords in ({}, {"trace": False}, {"constraints": {"type": "ineq", "fun": sum}}):
+            result = pdip.least_squares(gaps, [1, 1, 1], max_nfev=most, **keywords)
+            assert result.nfev <= most and result.cost <= 0.5 * np.sum(gaps([1, 1, 1]) ** 2) + 1e-9
+            assert result.success or (result.status == 0 and f"max_nfev={most}" in result.message)
+
+
+def test_the_callers_limit_replaces_the_default_one():
+    def spiral(x):
+        return [3e4 * (x[1] - np.sin(x[0])), x[0] - 900]
+
+    def fit(**keywords):
+        return pdip.least_squares(lambda x: np.append(spiral(x), x[2:]), np.zeros(41), **keywords)
+
+    limited = fit()
+    assert limited.status == 0 and "default limit of 3000 iterations" in limited.message
+    assert fit(max_nfev=limited.nfev + 300).nit > 3000
+
+
+@pytest.mark.parametrize("n", [60, 130])
+def test_many_bounds_on_an_ill_conditioned_problem(n):
+    rng = np.random.default_rng(0)
+    blur = np.exp(-0.5 * (np.subtract.outer(np.arange(n), np.arange(n)) / 5) ** 2)
+    seen = blur @ (rng.random(n) * (rng.random(n) < 0.2)) + 0.01 * rng.normal(size=n)
+    result = pdip.least_squares(lambda x: blur @ x - seen, np.ones(n), lambda x: blur, (0, np.inf))
+    assert result.success and result.x.min() >= 0
+    assert_allclose(
+        2 * result.cost, scipy.optimize.nnls(blur, seen, maxiter=10**5)[1] ** 2, rtol=1e-7
+    )
+
+
+def test_a_large_fit_leaves_a_saddle_point():
+    rng = np.random.default_rng(0)
+    matrix = np.outer(*rng.normal(size=(2, 25))) + 0.01 * rng.normal(size=(25, 25))
+    result = pdip.least_squares(lambda x: (np.outer(x[:25], x[25:]) - matrix).ravel(), np.zeros(50))
+    assert_allclose(2 * result.cost, np.sum(np.linalg.svd(matrix)[1][1:] ** 2), rtol=1e-8)
+
+
+@pytest.mark.parametrize("digits", [8, 6, 4, 3])
+def test_a_simulator_that_prints_few_digits(digits):
+    result = pdip.least_squares(
+        lambda p: decay(X, *p).round(digits) - noisy(), [1, 1, 1], trace=False
+    )
+    expected, covariance = exact_fit(X, noisy())
+    assert result.success and (abs(result.x - expected) < 0.3 * covariance.diagonal() ** 0.5).all()
+
+
+def test_an_adaptive_integrator_costs_few_calls():
+    calls, times = [], np.linspace(0, 300, 16)
+
+    def temperatures(p):
+        calls.append(p)
+        matrix = p[0] * 1e4 * (np.eye(8, k=1) + np.eye(8, k=-1) - 2 * np.eye(8)) - p[1] * np.eye(8)
+        return scipy.integrate.odeint(
+            lambda u, t: matrix @ u + np.eye(8)[0] * min(t, 90), np.zeros(8), times
+        )
+
+    seen = temperatures([9e-6, 2e-3]) + 5 * np.random.default_rng(0).normal(size=(16, 8))
+    result = pdip.least_squares(
+        lambda p: (temperatures(p) - seen).ravel(), [5e-6, 1e-3], trace=False
+    )
+    assert result.success and len(calls) < 150
+    expected = scipy.optimize.least_squares(
+        lambda p: (temperatures(p) - seen).ravel(),
+        result.x,
+        "3-point",
+        diff_step=1e-3,
+        x_scale="jac",
+    )
+    assert_allclose(result.cost, expected.cost, rtol=1e-5)

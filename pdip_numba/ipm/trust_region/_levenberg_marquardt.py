@@ -19,6 +19,7 @@ from pdip_numba._native import (
     larger,
     smaller,
 )
+from pdip_numba.ipm.trust_region._box import solve
 from pdip_numba.ipm.trust_region._projection import Projection
 from pdip_numba.ipm.trust_region._subproblem import (
     FIXED,
@@ -29,7 +30,6 @@ from pdip_numba.ipm.trust_region._subproblem import (
     load,
     predicted_reduction,
     set_box,
-    solve,
 )
 from pdip_numba.ipm.trust_region._sums import Level, Sums, effect_of, evaluate_at
 from pdip_numba.ipm.trust_region._triangular import orthogonalize
@@ -64,6 +64,8 @@ class LevenbergMarquardt(Record):
     is_full_step_sound: bool  # it does minimise the model
     least_pivot: float
     length: float  # of the last proposal
+    is_full: bool  # that one was not damped
+    avoids_hessian: bool  # at the next point
     last_step: Floats  # the one that led here
     last_reduction: float  # infinite if there was none
     spare: Floats
@@ -199,7 +201,8 @@ def update_model(strategy: LevenbergMarquardt) -> int:
     iterations; unless it is cheap, it waits until they prove slow.
     """
     sums, sub, gradient_change = strategy.sums, strategy.subproblem, 0.0
-    is_level = strategy.last_reduction < _SLOW_GAIN * sums.cost
+    is_level = strategy.last_reduction < _SLOW_GAIN * sums.cost and not strategy.avoids_hessian
+    strategy.avoids_hessian = False
     is_at_hand = sub.uses_hessian or sums.is_curvature_cheap
     for j in range(len(sums.x) if is_level else 0):
         if strategy.last_step[j] != 0.0:
@@ -261,35 +264,38 @@ def _fit_radius(strategy: LevenbergMarquardt) -> None:
 
 
 @kernel
-def _reaches_a_bound(strategy: LevenbergMarquardt) -> bool:
-    sub, step = strategy.subproblem, strategy.full_step
-    for j in range(len(step) if sub.has_box else 0):
-        if step[j] != 0.0 and not sub.lower[j] < step[j] < sub.upper[j]:
-            return True
-    return False
+def _stop_short_of_bounds(strategy: LevenbergMarquardt) -> bool:
+    """By a share that tends to 0, so that an active bound is reached superlinearly."""
+    sub, reaches_a_bound = strategy.subproblem, False
+    for j in range(len(sub.step) if sub.has_box else 0):
+        reaches_a_bound |= sub.step[j] != 0.0 and not sub.lower[j] < sub.step[j] < sub.upper[j]
+    if reaches_a_bound:
+        rest = smaller(1.0 - _FRACTION_TO_BOUNDARY, abs(strategy.full_reduction / strategy.cost))
+        for j in range(len(sub.step)):
+            sub.step[j] *= 1.0 - larger(rest, 1e-8)
+    return reaches_a_bound
 
 
 @kernel
-def propose(strategy: LevenbergMarquardt, x: Floats, least_reduction: float, step: Floats) -> float:
+def propose(strategy: LevenbergMarquardt, least_reduction: float, step: Floats) -> float:
     """A step that stays strictly inside the bounds. Returns its predicted reduction.
 
     The region is enlarged if it would not allow `least_reduction`.
     """
-    sub = strategy.subproblem
-    if sub.has_box:  # the fraction tends to 1, so that an active bound is reached superlinearly
-        rest = smaller(1.0 - _FRACTION_TO_BOUNDARY, abs(strategy.full_reduction / strategy.cost))
-        set_box(sub, strategy.sums, x, 1.0 - larger(rest, 1e-8))
-    strategy.length = scaled_length(strategy, strategy.full_step)
-    if strategy.length <= _LEEWAY * strategy.radius and not _reaches_a_bound(strategy):
-        copy(strategy.full_step, step)
-        return strategy.full_reduction
-    while True:
+    sub, predicted = strategy.subproblem, strategy.full_reduction
+    copy(strategy.full_step, sub.step)
+    strategy.length = scaled_length(strategy, sub.step)
+    strategy.is_full = strategy.length <= _LEEWAY * strategy.radius
+    while not strategy.is_full:
         _fit_radius(strategy)
         predicted, strategy.length = predicted_reduction(sub), scaled_length(strategy, sub.step)
         if not (predicted < least_reduction and 0.0 < 0.1 * strategy.radius < strategy.length):
-            copy(sub.step, step)
-            return predicted
+            break
         strategy.radius *= 10.0
+    if _stop_short_of_bounds(strategy):
+        predicted = predicted_reduction(sub)
+    copy(sub.step, step)
+    return predicted
 
 
 @kernel(rare=True)

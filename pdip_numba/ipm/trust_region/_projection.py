@@ -3,13 +3,13 @@
 import math
 
 from pdip_numba._native import Floats, Indices, Outcome, Record, copy, kernel
+from pdip_numba.ipm.trust_region._box import solve
 from pdip_numba.ipm.trust_region._subproblem import (
     FREE,
     Subproblem,
     load,
     predicted_reduction,
     set_box,
-    solve,
 )
 from pdip_numba.ipm.trust_region._sums import Level, Sums, evaluate_at
 

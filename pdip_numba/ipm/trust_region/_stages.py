@@ -2,16 +2,14 @@
 
 import math
 
-from pdip_numba._native import Floats, Outcome, copy, is_finite, kernel, larger, record_at, smaller
-from pdip_numba.callbacks._interface import Function
+from pdip_numba._native import Outcome, copy, kernel, larger, record_at, smaller
 from pdip_numba.ipm._codes import RUNNING, Cause, Moment, Status
-from pdip_numba.ipm._evaluation import evaluate_values, is_fixed
+from pdip_numba.ipm._evaluation import evaluate_values
 from pdip_numba.ipm._state import Run, Workspace
 from pdip_numba.ipm.penalty_barrier.inexact._noise import forget_noise
+from pdip_numba.ipm.trust_region._kinks import Kink, follow_kink
 from pdip_numba.ipm.trust_region._levenberg_marquardt import (
     POOR_QUALITY,
-    LevenbergMarquardt,
-    improve_trial,
     open_region,
     propose,
     scaled_length,
@@ -33,7 +31,7 @@ from pdip_numba.ipm.trust_region._stopping import (
     resolution,
     test_convergence,
 )
-from pdip_numba.ipm.trust_region._sums import Level, Sums, evaluate_at
+from pdip_numba.ipm.trust_region._trial import has_slopes, move_to_trial, try_step
 
 _SUFFICIENT_QUALITY = 1e-4
 _JUST_INSIDE, _LEAST_MARGIN = 1e-10, 1e-100  # by which a start is moved off a bound
@@ -56,20 +54,8 @@ def _start(ws: Workspace, region: TrustRegion) -> int:
     if not evaluate_values(ws, ws.point):
         return Status.EVALUATION_ERROR
     region.first_cost = region.window_cost = ws.point.f
+    region.window_start, region.checked_at = 0, -1000
     return RUNNING
-
-
-@kernel
-def _has_slopes(ws: Workspace, sums: Sums, x: Floats) -> bool:
-    """Evaluate them. If one is not finite, note which."""
-    if ws.run.interruption == Outcome.OK:
-        ws.run.function = Function.GRADIENT
-        ws.run.interruption = evaluate_at(sums, x, Level.SLOPES)
-    for j in range(len(x)):
-        if not (is_finite(sums.gradient[j] + sums.normal[sums.diagonal[j]]) or is_fixed(ws, j)):
-            ws.run.index = j
-            return False
-    return ws.run.interruption == Outcome.OK
 
 
 @kernel
@@ -85,7 +71,7 @@ def _verdict(ws: Workspace, region: TrustRegion, status: int) -> int:
 @kernel
 def _examine(ws: Workspace, region: TrustRegion) -> int:
     strategy, sums, x = region.strategy, region.strategy.sums, ws.point.v
-    if not _has_slopes(ws, sums, x):
+    if not has_slopes(ws, sums, x):
         ws.run.cause = Cause.NOT_FINITE
         return Status.EVALUATION_ERROR
     ws.scaling.pending, sums.jacobians = False, sums.jacobians + 1
@@ -109,31 +95,6 @@ def _examine(ws: Workspace, region: TrustRegion) -> int:
 
 
 @kernel
-def _try_step(ws: Workspace, strategy: LevenbergMarquardt) -> float:
-    """Evaluate the cost at the end of `ws.step`. Returns the reduction, or -inf if it has none."""
-    x, step, trial, bounds = ws.point.v, ws.step.v, ws.trial, ws.bounds
-    for j in range(len(x)):
-        lower, upper = bounds.lower[j], bounds.upper[j]
-        trial.v[j] = smaller(larger(x[j] + step[j], lower), upper)
-        if not lower - x[j] < step[j] < upper - x[j]:
-            trial.v[j] = lower if step[j] <= lower - x[j] else upper
-        if not is_finite(trial.v[j]):
-            return -math.inf
-    if strategy.projects and ws.run.interruption == Outcome.OK:
-        ws.run.interruption = improve_trial(strategy, trial.v)
-    return ws.point.f - trial.f if evaluate_values(ws, trial) else -math.inf
-
-
-@kernel
-def _move_to_trial(ws: Workspace, sums: Sums) -> bool:
-    """Unless a derivative is not finite there."""
-    if not _has_slopes(ws, sums, ws.trial.v):
-        return False
-    ws.point, ws.trial = ws.trial, ws.point
-    return True
-
-
-@kernel
 def _take_last_step(ws: Workspace, region: TrustRegion) -> int:
     """The full step, which also puts a variable right on its bound. A test has been met."""
     strategy, sums = region.strategy, region.strategy.sums
@@ -145,7 +106,7 @@ def _take_last_step(ws: Workspace, region: TrustRegion) -> int:
     if region.test == Test.STEP:  # a wrong Jacobian makes short steps too, but they do not gain
         least = 0.5 * strategy.full_reduction - resolution(region)
     is_useful = 0.0 < scaled_length(strategy, ws.step.v) <= 10.0 * strategy.radius
-    if is_useful and _try_step(ws, strategy) >= least and _move_to_trial(ws, sums):
+    if is_useful and try_step(ws, strategy) >= least and move_to_trial(ws, sums):
         region.verdict = _verdict(ws, region, verdict)
         return RUNNING
     return _descend(ws, region) if region.test == Test.STEP else _verdict(ws, region, verdict)
@@ -157,7 +118,11 @@ def _judge_standstill(ws: Workspace, region: TrustRegion) -> int:
     if 0.0 < region.strategy.cost < _STALE_REGION * region.opening_cost:
         region.must_open = True  # its scaling may be all that holds a variable back
         return RUNNING
-    if is_as_good_as_can_be_told(region, ws.point.v):
+    kink = follow_kink(ws, region)
+    if kink == Kink.FOLLOWED:
+        region.must_open = True
+        return RUNNING
+    if kink == Kink.AT_MINIMUM or is_as_good_as_can_be_told(region, ws.point.v):
         return RUNNING if doubts_verdict(ws, region) else _verdict(ws, region, Status.ACCEPTABLE)
     ws.run.cause = Cause.NOISE if noise_in_cost(region) > 0.0 else Cause.NO_DESCENT
     return Status.STALLED
@@ -170,12 +135,12 @@ def _descend(ws: Workspace, region: TrustRegion) -> int:
     idle = idle_gain(region)
     least = smaller(_VISIBLE * idle, 0.5 * strategy.full_reduction)
     while evaluations_left(region) > 0:
-        predicted, least = propose(strategy, ws.point.v, least, step), 0.0
+        predicted, least = propose(strategy, least, step), 0.0
         ws.run.interruption = ws.run.interruption or strategy.subproblem.outcome
-        reduction = _try_step(ws, strategy)
+        reduction = try_step(ws, strategy)
         quality = reduction / predicted if predicted > 0.0 else -math.inf
         is_lost = not predicted > idle
-        if is_lost and predicted == strategy.full_reduction and reduction >= -resolution(region):
+        if is_lost and strategy.is_full and reduction >= -resolution(region):
             quality = 1.0  # the cost cannot judge this step, but the model can
         if quality < POOR_QUALITY and reduction > -math.inf and region.may_be_noisy:
             if mends_poor_step(ws, region, predicted, is_lost):
@@ -185,7 +150,7 @@ def _descend(ws: Workspace, region: TrustRegion) -> int:
             return RUNNING
         if is_done or (quality > _SUFFICIENT_QUALITY and is_idle(region, reduction)):
             return _judge_standstill(ws, region)
-        if quality > _SUFFICIENT_QUALITY and _move_to_trial(ws, sums):
+        if quality > _SUFFICIENT_QUALITY and move_to_trial(ws, sums):
             step_accepted(strategy, ws.trial.v, ws.point.v, reduction, quality)
             return RUNNING
         step_rejected(strategy, quality)
@@ -198,6 +163,7 @@ def _step(ws: Workspace, region: TrustRegion) -> int:
     if region.test != Test.NONE:
         return _take_last_step(ws, region)
     if is_drifting(region, x, ws.progress.iteration) and is_as_good_as_can_be_told(region, x):
+        region.test = Test.DRIFT
         return _judge_standstill(ws, region)
     return _descend(ws, region)
 

@@ -32,6 +32,7 @@ class Test(enum.IntEnum):
     COST = 1
     STEP = 2
     NOISE = 3
+    DRIFT = 4
 
 
 class TrustRegion(Record):
@@ -50,6 +51,8 @@ class TrustRegion(Record):
     opening_cost: float  # when the region was last opened
     must_open: bool
     idle_iterations: int
+    checked_at: int  # the iteration at which forward differences last were
+    window_start: int  # an iteration, and the cost then
     window_cost: float
 
 
@@ -96,7 +99,7 @@ def _is_short(strategy: LevenbergMarquardt, x: Floats, step: Floats, tolerance: 
 @kernel(inline=True)
 def _next_rate(strategy: LevenbergMarquardt) -> float:
     """The share of P that the full step will leave. Newton's method squares the last such rate."""
-    if strategy.last_reduction == math.inf:
+    if strategy.last_reduction == math.inf or not strategy.is_full:
         return 1.0
     rate = smaller(1.0, abs(strategy.full_reduction / strategy.previous_full_reduction))
     if strategy.subproblem.uses_hessian and strategy.sums.is_curvature_cheap:
@@ -140,12 +143,16 @@ def is_idle(region: TrustRegion, reduction: float) -> bool:
 def is_drifting(region: TrustRegion, x: Floats, iteration: int) -> bool:
     """Whether steps have long gained next to nothing, towards a minimum that stays far away."""
     strategy, is_far = region.strategy, False
-    if iteration % _WINDOW != 0:
+    if iteration < region.window_start + _WINDOW:
         return False
-    gain, region.window_cost = region.window_cost - strategy.cost, strategy.cost
+    gain = region.window_cost - strategy.cost
+    is_slight = 0.0 < gain < _INSIGNIFICANT * variance(strategy.sums, strategy.cost)
+    if is_slight and strategy.subproblem.uses_hessian:  # whose step is short in a curved valley
+        strategy.avoids_hessian = True
+        return False
+    region.window_start, region.window_cost = iteration, strategy.cost
     for j in range(len(x)):
         is_far |= abs(strategy.full_step[j]) > 0.5 * abs(x[j])
-    is_slight = 0.0 < gain < _INSIGNIFICANT * variance(strategy.sums, strategy.cost)
     return is_far and is_slight and gain < 0.01 * strategy.full_reduction
 
 

@@ -1,5 +1,7 @@
 """The subproblem: minimise ``g'p + p'(H + shift D^2) p / 2`` with the step p inside a box.
 
+This module solves it on one face of the box, and `_box` finds the face.
+
 H is J'J, or the whole Hessian. It is factorised by Cholesky's method if it is small, and otherwise
 by the loop's back end. Where J'J would lose too many digits, a QR factorisation of J stands in.
 """
@@ -16,7 +18,6 @@ from pdip_numba._native import (
     dot,
     fill,
     kernel,
-    larger,
     smaller,
 )
 from pdip_numba.ipm.trust_region._sums import Sums
@@ -29,8 +30,6 @@ from pdip_numba.ipm.trust_region._triangular import (
 from pdip_numba.linalg._interface import Factorization, Matrix
 
 FREE, AT_LOWER, AT_UPPER, FIXED = 0, 1, 2, 3
-_BLOCK_EXCHANGES = 3  # without progress, before variables are exchanged one at a time
-_MOST_EXCHANGES = 100
 
 
 class Subproblem(Record):
@@ -48,6 +47,11 @@ class Subproblem(Record):
     upper: Floats
     has_box: bool
     state: Indices  # of each variable; that of the last solution is the guess for the next
+    has_barrier: bool  # the next two are added to the diagonal of H, and to g
+    barrier: Floats
+    barrier_slopes: Floats
+    interior: Floats  # an interior point, its two multipliers and its direction
+    cost: float  # no reduction can be larger
     step: Floats
     is_solved: bool  # False if the step is only feasible
     least_pivot: float  # as `cholesky` gives it
@@ -65,7 +69,7 @@ def load(sub: Subproblem, sums: Sums) -> None:
     """Copy the model, since `sums` will be evaluated elsewhere. It must know its slopes."""
     sub.column, sub.diagonal = sums.column, sums.diagonal
     sub.uses_hessian = sub.uses_jacobian = False
-    sub.ridge, k = 0.0, 0
+    sub.ridge, sub.cost, k = 0.0, abs(sums.cost), 0
     for i in range(len(sub.step)):
         is_fixed = sums.lower[i] == sums.upper[i] or sums.normal[sums.diagonal[i]] == 0.0
         if is_fixed or sub.state[i] == FIXED:
@@ -131,7 +135,7 @@ def predicted_reduction(sub: Subproblem) -> float:
 
 
 @kernel(rare=True)
-def _find_slopes_at_step(sub: Subproblem) -> None:
+def find_slopes_at_step(sub: Subproblem) -> None:
     """``g + H step``, into `work`."""
     n, slopes, matrix, k = len(sub.step), sub.work, _matrix(sub), 0
     if _is_orthogonal(sub):
@@ -153,8 +157,10 @@ def _find_slopes_at_step(sub: Subproblem) -> None:
 
 
 @kernel(inline=True)
-def _damping(sub: Subproblem, j: int, shift: float) -> float:
+def damping(sub: Subproblem, j: int, shift: float) -> float:
     ridge = sub.ridge * sub.normal[sub.diagonal[j]]
+    if sub.has_barrier:
+        ridge += sub.barrier[j]
     return ridge + shift * sub.scaling[j] if shift > 0.0 else ridge
 
 
@@ -167,7 +173,9 @@ def _factorize_jacobian(sub: Subproblem, shift: float) -> bool:
         factor[i * (n + 1) + n] = sub.jacobian[i * (n + 1) + n] + _row_times_step(sub, i)
     for j in range(n):
         fill(row, 0.0)
-        row[j] = math.sqrt(_damping(sub, j, shift)) if sub.state[j] == FREE else 1.0
+        row[j] = math.sqrt(damping(sub, j, shift)) if sub.state[j] == FREE else 1.0
+        if sub.has_barrier and sub.state[j] == FREE and row[j] > 0.0:
+            row[n] = sub.barrier_slopes[j] / row[j]
         add_row(factor, n, row)
     for j in range(n):
         if not 0.0 < abs(factor[j * (n + 1) + j]) < math.inf:
@@ -186,7 +194,7 @@ def _factorize_densely(sub: Subproblem, shift: float, slopes: Floats) -> bool:
             j = sub.column[k]
             factor[j * (n + 1) + i] = matrix[k] if is_free and sub.state[j] == FREE else 0.0
             k += 1
-        factor[i * (n + 1) + i] = matrix[k] + _damping(sub, i, shift) if is_free else 1.0
+        factor[i * (n + 1) + i] = matrix[k] + damping(sub, i, shift) if is_free else 1.0
         factor[i * (n + 1) + n] = slopes[i] if is_free else 0.0
         k += 1
     sub.least_pivot = cholesky(factor, n)
@@ -205,7 +213,7 @@ def _call_back_end(sub: Subproblem, function: int, context: int) -> bool:
 def _factorize_sparsely(sub: Subproblem, shift: float) -> bool:
     matrix, values, units, k = _matrix(sub), sub.matrix.value, sub.units, 0
     for i in range(len(units)):
-        own = matrix[sub.diagonal[i]] + _damping(sub, i, shift)
+        own = matrix[sub.diagonal[i]] + damping(sub, i, shift)
         if sub.state[i] == FREE and not 0.0 < own < math.inf:
             return False
         units[i] = 1.0 / math.sqrt(own) if sub.state[i] == FREE else 0.0
@@ -235,7 +243,7 @@ def apply_inverse(sub: Subproblem, vector: Floats) -> None:
 
 
 @kernel
-def _solve_on_face(sub: Subproblem, shift: float) -> bool:
+def solve_on_face(sub: Subproblem, shift: float) -> bool:
     """With the variables that are not FREE held where their state says."""
     n, step, slopes, is_moved = len(sub.step), sub.step, sub.gradient, False
     for j in range(n):
@@ -243,7 +251,11 @@ def _solve_on_face(sub: Subproblem, shift: float) -> bool:
         step[j] = sub.lower[j] if state == AT_LOWER else sub.upper[j] if state == AT_UPPER else 0.0
         is_moved |= step[j] != 0.0
     if is_moved and not _is_orthogonal(sub):
-        _find_slopes_at_step(sub)
+        find_slopes_at_step(sub)
+        slopes = sub.work
+    if sub.has_barrier:
+        for j in range(n):
+            sub.work[j] = slopes[j] + sub.barrier_slopes[j]
         slopes = sub.work
     solution = sub.work[:n]
     if len(sub.factor) == 0:
@@ -266,46 +278,3 @@ def _solve_on_face(sub: Subproblem, shift: float) -> bool:
         if sub.state[j] == FREE:
             step[j] = -solution[j]
     return True
-
-
-@kernel
-def _due_state(sub: Subproblem, j: int, shift: float) -> int:
-    """Held if the step leaves the box, and free if the slope in `work` points inwards."""
-    state, step = sub.state[j], sub.step[j]
-    if state == FREE:
-        return AT_LOWER if step < sub.lower[j] else AT_UPPER if step > sub.upper[j] else FREE
-    slope = sub.work[j] + _damping(sub, j, shift) * step
-    is_released = (state == AT_LOWER and slope < 0.0) or (state == AT_UPPER and slope > 0.0)
-    return FREE if is_released else state
-
-
-@kernel(rare=True)
-def _find_active_set(sub: Subproblem, shift: float) -> bool:
-    """Block principal pivoting, which falls back on single exchanges so that it cannot cycle."""
-    n = len(sub.step)
-    fewest, patience = n + 1, _BLOCK_EXCHANGES
-    for _ in range(_MOST_EXCHANGES):
-        _find_slopes_at_step(sub)
-        wrong = last = 0
-        for j in range(n):
-            if _due_state(sub, j, shift) != sub.state[j]:
-                wrong, last = wrong + 1, j
-        if wrong == 0:
-            return True
-        patience = _BLOCK_EXCHANGES if wrong < fewest else patience - 1
-        fewest = smaller(fewest, wrong)
-        for j in range(0 if patience >= 0 else last, last + 1):
-            sub.state[j] = _due_state(sub, j, shift)
-        if not _solve_on_face(sub, shift):
-            return False
-    sub.is_solved = False
-    for j in range(n):
-        sub.step[j] = smaller(larger(sub.step[j], sub.lower[j]), sub.upper[j])
-    return True
-
-
-@kernel
-def solve(sub: Subproblem, shift: float) -> bool:
-    """Set the step. False if the matrix is not positive definite."""
-    sub.is_solved = True
-    return _solve_on_face(sub, shift) and (not sub.has_box or _find_active_set(sub, shift))
