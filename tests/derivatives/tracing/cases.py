@@ -47,6 +47,7 @@ np.linalg.eigvalsh(S), np.linalg.eigvalsh([S, S + np.tril(S, -1)], "U"), np.lina
 np.linalg.svd(M, compute_uv=False), np.linalg.svd(S)[1], np.linalg.svdvals(U), [np.linalg.norm(M, k) for k in (2, -2, "nuc", 1, -1, np.inf)]
 np.linalg.lstsq(A[:, :3], v)[:2][0], np.linalg.lstsq(A[:, :3], v)[1], np.linalg.lstsq(np.ones((6, 2)), v)[0], np.polyfit(T, u, 2), np.polyfit(KNOTS, np.c_[v, v**2], 1, w=T[:6])
 *np.linalg.lstsq(np.r_[S, A[:2, :3]], v[:5]), np.linalg.lstsq(np.c_[S, A[:3]], M.T)[0], np.linalg.lstsq(np.kron(A[:, :5], S), T[:18] * a)[0], np.linalg.pinv(np.r_[S, A[:2, :3]])
+np.sum(v[np.nonzero(v > 1)]), np.sum(v[np.flatnonzero(v < 0.5)]), v[np.where(v > 0)].sum(), np.searchsorted(KNOTS, v), np.digitize(v, KNOTS), np.searchsorted(KNOTS, a, "right")
 np.logaddexp.reduce(M), np.logaddexp.reduce(M, 1, keepdims=True), np.logaddexp.accumulate(v)
 """
 
@@ -107,6 +108,10 @@ interpolate.RegularGridInterpolator((KNOTS, KNOTS), np.outer(v, v), bounds_error
 interpolate.CubicSpline(KNOTS, v, bc_type=((1, a), "natural"))(T), interpolate.CubicSpline(KNOTS[:3], M, 1)(T), interpolate.CubicSpline(KNOTS, np.r_[v[:5], a], bc_type="periodic")(2 * T), interpolate.make_interp_spline(KNOTS, v, bc_type=([(2, 0.0)], [(1, b)])).derivative()(T), interpolate.CubicSpline(KNOTS, v).integrate(0, np.sin(a)), interpolate.CubicSpline(np.arange(300.0), np.r_[u, u])(T * 99)
 interpolate.CubicHermiteSpline(KNOTS, v, v**2)(T), interpolate.PchipInterpolator(KNOTS, v)(T), interpolate.pchip_interpolate(KNOTS, v, a), interpolate.PPoly(M, KNOTS[:4])(T), interpolate.splev(T, interpolate.splrep(KNOTS, v)), interpolate.UnivariateSpline(KNOTS, v, s=0, ext=3)(2 * T), interpolate.InterpolatedUnivariateSpline(KNOTS, v, k=2).integral(0, 9)
 interpolate.interp1d(KNOTS[::-1], v, "cubic")(T), interpolate.interp1d(KNOTS[:3], M, bounds_error=False, fill_value=(0, a))(T), interpolate.interp1d(KNOTS, v, fill_value="extrapolate")(2 * T), interpolate.interp1d(KNOTS + np.tanh(a), v, bounds_error=False, fill_value=0)(T)
+integrate.simpson(u, x=T), integrate.simpson(M, dx=0.5), sparse_linalg.spsolve(sparse.diags([7 + np.sin(v), np.sin(v[1:])], [0, 1], format="csc"), v)
+[k((v, (INDEX, INDEX[::-1]))) @ v[:3] for k in (sparse.coo_array, sparse.coo_matrix, sparse.csr_array, sparse.csr_matrix, sparse.csc_array, sparse.csc_matrix)]
+[k(np.diag(v)) @ v for k in (sparse.dia_array, sparse.dia_matrix, sparse.dok_array, sparse.dok_matrix, sparse.lil_array, sparse.lil_matrix)]
+[k @ v for D in [sparse.diags_array(v[:3])] for k in (sparse.block_diag([D, D]), sparse.bmat([[D, D], [None, D]]), sparse.block_array([[D, None], [D, D]]), sparse.kron(D, np.eye(2)), sparse.vstack([sparse.hstack([D, D])] * 2), sparse.spdiags([v], [1], 6, 6))]
 SPARSE @ v, v @ SPARSE, SPARSE.dot(np.outer(v, v))
 CUBIC(v), CUBIC(v, 1), CUBIC(v, extrapolate=False), PERIODIC(v), B_SPLINE(v), BERNSTEIN(v), BARYCENTRIC(v / 9), KROGH(v / 9), FITTED(v), FITTED(v, 1, ext="zeros"), FITTED(v, ext=3)
 interpolate.splev(v, TCK), interpolate.splev(v, TCK, 1, 1), interpolate.splev(v, TCK, der=1, ext=3), interpolate.splev(T, (TCK[0], np.r_[v, 0, 0, 0, 0], 3))

@@ -189,6 +189,7 @@ SPACE = {
     ),
     "SURFACE": interpolate.RectBivariateSpline(KNOTS, KNOTS, A),
     "ND_SPLINE": interpolate.NdBSpline((np.arange(9.0) - 2, np.arange(10.0) - 3), A, (2, 3)),
+    **{"sparse": sparse, "sparse_linalg": sparse.linalg},
     "SPARSE": sparse.csr_array(np.triu(A)),
     "FIXED": stats.multivariate_normal([0, 1, 0], np.eye(3) + 0.3),
     "PERIODIC": interpolate.CubicSpline(KNOTS, HEIGHTS, bc_type="periodic"),
@@ -327,12 +328,12 @@ def reason_for(case):
 @pytest.mark.parametrize(
     ("case", "reason"),
     [
-        ("np.sum(v, where=INDEX > 0)", "passes where to sum"),
-        ("np.max(v, None, None, False, -9.0)", "passes initial to max"),
+        ("np.sum(v, where=INDEX > 0)", "sum is called as it is"),
+        ("np.max(v, None, None, False, -9.0)", "max is called as it is"),
         ("np.add.reduce(v, initial=1e-300)", "passes initial to reduce"),
         ("np.cumsum(v, dtype=np.float32)", "passes dtype to cumsum"),
         ("np.multiply(v, 2, dtype=np.float32)", "passes dtype to multiply"),
-        ("np.cov(M, aweights=[1, 1, 1])", "passes aweights to cov"),
+        ("np.cov(M, aweights=[1, 1, 1])", "cov is called as it is"),
         ("distance.cdist(M, M + 1, w=[1, 1, 1])", "cdist is called as it is"),
         ("special.logsumexp(v, None, None, False, True)", "logsumexp is called as it is"),
         ("s.fillna(0, limit=9)", "passes limit to fillna"),

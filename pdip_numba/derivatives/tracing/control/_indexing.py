@@ -8,6 +8,7 @@ from pdip_numba.derivatives.primitives import Op
 from pdip_numba.derivatives.tracing._record import has_nodes, refuse
 from pdip_numba.derivatives.tracing._values import Array, Scalar, cells_of, from_cells, node
 from pdip_numba.derivatives.tracing.libraries._numpy._interpolation import look_up
+from pdip_numba.derivatives.tracing.libraries._numpy._reductions import without_nan
 
 
 def item_at(table: Any, index: Scalar) -> Any:
@@ -34,4 +35,4 @@ def place_among(edges: Any, keys: Any, side: str = "left") -> Any:
     if has_nodes(edges) or (np.diff(edges) < 0).any():
         refuse("it searches among edges that are not constant and rising")
     edges = np.nextafter(edges, np.inf) if side == "left" else edges
-    return look_up(keys, edges, np.arange(len(edges) + 1.0))
+    return look_up(without_nan(keys, np.inf), edges, np.arange(len(edges) + 1.0))  # NaN is last

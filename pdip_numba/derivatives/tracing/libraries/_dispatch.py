@@ -7,7 +7,7 @@ model first needs it, and no other module imports its library.
 """
 
 import importlib
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -16,13 +16,13 @@ from pdip_numba.derivatives.tracing._record import ACTIVE, WRITES_OUTSIDE, Untra
 from pdip_numba.derivatives.tracing._values import Traced, is_pandas, real_object, unwrap, wrap
 from pdip_numba.derivatives.tracing.control._branches import decide
 from pdip_numba.derivatives.tracing.control._masks import add_traced_indices
-from pdip_numba.derivatives.tracing.external._call import call_unasked
 from pdip_numba.derivatives.tracing.libraries._numpy._calls import call_numpy
 from pdip_numba.derivatives.tracing.libraries._numpy._operators import add_operators
 from pdip_numba.derivatives.tracing.libraries._reports import ConstantCallError
 from pdip_numba.derivatives.tracing.libraries._rules import (
     apply_rule,
     call_unknown,
+    or_external,
     signature_of,
     understood,
 )
@@ -65,20 +65,13 @@ def call_traced(function: Any, owner: Any, args: Any, options: dict[str, Any]) -
     if not module.startswith("pandas"):
         args = tuple(map(_without_labels, args))
         options = {key: _without_labels(value) for key, value in options.items()}
-    if not module.startswith("scipy"):
-        return _call_adapter(function, owner, source, args, options)
-    try:
-        return _call_adapter(function, owner, source, args, options)
-    except Untraceable:
-        if owner is None and name not in getattr(adapter_for(module), "FUNCTIONS", {}):
-            raise  # it has been tried as an external function already
-        recording = ACTIVE.get()
-        reason, recording.refusal = recording.refusal, None
-    try:  # what a rule does not cover may still be differenced by itself
-        return call_unasked(function, name if owner is None else _label(owner, name), args, options)
-    except Untraceable:
-        recording.refusal = reason
-        raise Untraceable(reason) from None
+    attempt = partial(_call_adapter, function, owner, source, args, options)
+    has_rule = owner is not None or name in getattr(adapter_for(module), "FUNCTIONS", {})
+    if not (has_rule and module.startswith("scipy")):
+        return attempt()
+    return or_external(
+        attempt, function, name if owner is None else _label(owner, name), args, options
+    )
 
 
 def _label(owner: Any, method: str) -> str:

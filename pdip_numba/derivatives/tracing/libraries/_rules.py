@@ -113,6 +113,22 @@ def apply_rule(rule: Rule, function: Any, args: Any, options: dict[str, Any]) ->
     return result if out is None else store(result, out[0] if type(out) is tuple else out)
 
 
+def or_external(attempt: Rule, function: Any, name: str, args: Any, options: Any) -> Any:
+    """A call that its rule refuses may still be differenced by itself."""
+    recording = ACTIVE.get()
+    try:
+        return attempt()
+    except Untraceable:
+        if recording.reads.prologue:  # with the data as constants, the rule may take it
+            raise
+        reason, recording.refusal = recording.refusal, None
+    try:
+        return call_unasked(function, name, args, options)
+    except Untraceable:
+        recording.refusal = reason
+        raise Untraceable(reason) from None
+
+
 def store(result: Any, out: Any) -> Any:
     """Carry out a function's `out` argument."""
     if isinstance(out, np.ndarray) and not out.flags.writeable and out.dtype != object:

@@ -17,6 +17,7 @@ import numpy as np
 from pdip_numba.derivatives.primitives import Op
 from pdip_numba.derivatives.tracing._record import ACTIVE, refuse
 from pdip_numba.derivatives.tracing._values import (
+    CELL_TYPES,
     NUMBERS,
     Array,
     Changing,
@@ -148,6 +149,17 @@ def _copied(value: Any) -> Any:
     if type(value) in (list, tuple):
         return type(value)(map(_copied, value))
     return value.copy() if type(value) is np.ndarray and value.flags.writeable else value
+
+
+def vectorize(pyfunc: Any, otypes: Any = None, *, cache: bool = False) -> Callable[..., Any]:
+    """`np.vectorize`. Its `cache` only saves a call."""
+    if otypes is None or all(np.dtype(real_object(kind)) in CELL_TYPES for kind in otypes):
+        return vectorized(pyfunc)
+
+    def call(*args: Any) -> Any:
+        return call_numpy(np.asarray, vectorized(pyfunc)(*args), real_object(otypes[0]))
+
+    return call
 
 
 def vectorized(function: Callable[..., Any]) -> Callable[..., Any]:

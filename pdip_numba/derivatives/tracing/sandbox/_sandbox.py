@@ -196,7 +196,8 @@ class Sandbox:
             function, args = self.adapt(value.func, name), self.adapt(value.args, name)
             return functools.partial(function, *args, **self.adapt(value.keywords, name))
         if kind is np.vectorize and not value.excluded and value.signature is None:
-            return libraries.vectorized(self.adapt(self.reads.attribute(value, "pyfunc"), name))
+            function = self.adapt(self.reads.attribute(value, "pyfunc"), name)
+            return libraries.vectorize(function, value.otypes)
         if kind.__name__ == "DUFunc":  # from numba.vectorize
             return libraries.vectorized(self._function(value.__wrapped__, value))
         if hasattr(kind, "cache_info"):  # from functools.cache
@@ -305,7 +306,7 @@ class Sandbox:
 
     def construct(self, kind: type, *args: Any, **options: Any) -> Any:
         if kind is np.vectorize:
-            return libraries.vectorized(args[0])
+            return libraries.vectorize(*args, **options)
         if kind is types.SimpleNamespace:
             return kind(*args, **options)
         if not self.is_users(kind):

@@ -47,6 +47,7 @@ from pdip_numba.derivatives.tracing.libraries._rules import (
     Signature,
     apply_rule,
     call_unknown,
+    or_external,
     store,
     understood,
 )
@@ -167,7 +168,8 @@ def call_numpy(function: Any, /, *args: Any, **options: Any) -> Any:
     if is_complex(args):
         rule = complex_rules.FUNCTIONS.get(function, rule)
     if rule is not None:
-        return apply_rule(rule, function, args, options)
+        attempt = partial(apply_rule, rule, function, args, options)
+        return or_external(attempt, function, function.__name__, args, options)
     if (rule := interpolation.polynomial_rule(function)) is not None:
         return rule(*args, **options)
     if (out := options.pop("out", None)) is not None:
