@@ -97,7 +97,7 @@ class Convolution(Step):
     start: int
 
     def value(self, *operands: Floats) -> Any:
-        return np.convolve(*operands)[self.start : self.start + self.size]
+        return np.convolve(operands[0], operands[1])[self.start : self.start + self.size]
 
 
 @dataclass(eq=False)

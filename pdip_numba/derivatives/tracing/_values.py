@@ -63,6 +63,9 @@ class Traced:
     __add__: Callable[..., Any]
     __sub__: Callable[..., Any]
     __mul__: Callable[..., Any]
+    __rmul__: Callable[..., Any]
+    __rsub__: Callable[..., Any]
+    __truediv__: Callable[..., Any]
     __matmul__: Callable[..., Any]
     __neg__: Callable[..., Any]
     __pandas_priority__ = 5000  # so that pandas leaves ``series * traced`` to us

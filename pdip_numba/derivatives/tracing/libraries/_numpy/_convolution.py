@@ -57,8 +57,8 @@ def _by_spectra(a: Floats, b: Floats, first: int, size: int) -> Any:
         )
         halves.append(list(map(Array, values.reshape(2, -1))))
     (p, q), (u, v) = halves
-    product = np.concatenate([p * u - q * v, p * v + q * u])
-    return Array(record_linear(spectrum(length, first, size, True), product.cells)) * (2 / length)
+    product = cells_of(np.concatenate([p * u - q * v, p * v + q * u]))
+    return Array(record_linear(spectrum(length, first, size, True), product)) * (2 / length)
 
 
 def _convolve_vectors(a: Floats, b: Floats, first: int, size: int, may_round: bool) -> Any:

@@ -113,7 +113,7 @@ def eigen(decompose: Callable[[Any], Any], matrix: Any, with_vectors: bool) -> A
 def _eigh(with_vectors: bool, a: Any, UPLO: str = "L") -> Any:
     found = eigen(
         partial(np.linalg.eigh, UPLO=UPLO), hermitian(a, UPLO.upper() == "L"), with_vectors
-    )  # type: ignore[arg-type]
+    )
     return type(np.linalg.eigh([[1.0]]))(*found) if with_vectors else found
 
 
@@ -140,7 +140,8 @@ def svd(a: Any, full_matrices: bool = True, compute_uv: bool = True) -> Any:
     given = Array(any_cells_of(a).copy())
     whole = cache(partial(call_unasked, np.linalg.svd, "svd", (given, full_matrices), {}))
     left, right = _Lazy(lambda: whole()[0]), _Lazy(lambda: whole()[2])
-    return type(np.linalg.svd([[1.0]]))(left, singular_values(a), right)
+    result: Any = type(np.linalg.svd([[1.0]]))
+    return result(left, singular_values(a), right)
 
 
 def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:

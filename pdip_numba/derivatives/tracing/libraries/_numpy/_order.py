@@ -6,6 +6,7 @@ entries cross, are ones that the solver knows how to smooth.
 
 import math
 from collections.abc import Iterator
+from functools import partial, wraps
 from typing import Any
 
 import numpy as np
@@ -88,7 +89,7 @@ def _quantile(
     return from_cells(result.cells.reshape((*np.shape(q), *shape)))
 
 
-def quantile_of_numbers(a: Any, q: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+def _quantile_of_numbers(a: Any, q: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
     """NaNs go to the top as large numbers, and the ranks follow the count of the rest."""
     if is_traced(q):
         refuse("it takes a quantile at a level that is not constant")
@@ -107,25 +108,20 @@ def quantile_of_numbers(a: Any, q: Any, axis: Any = None, *, keepdims: bool = Fa
     return from_cells(result.cells.reshape((*np.shape(q), *shape)))
 
 
-def _at_share(quantile: Rule, share: float | None) -> Rule:
-    """The median, or else the percentile."""
-    if share is not None:
-        return lambda a, axis=None, *, keepdims=False: quantile(a, share, axis, keepdims=keepdims)
-    if quantile is _quantile:
-        return lambda a, q, axis=None, *, method="linear", keepdims=False: quantile(
-            a, np.divide(q, 100), axis, method=method, keepdims=keepdims
-        )
-    return lambda a, q, axis=None, *, keepdims=False: quantile(
-        a, np.divide(q, 100), axis, keepdims=keepdims
-    )
+def _median(quantile: Rule, a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+    return quantile(a, 0.5, axis, keepdims=keepdims)
+
+
+def _in_percent(quantile: Rule) -> Rule:
+    return wraps(quantile)(lambda a, q, **options: quantile(a, np.divide(q, 100), **options))
 
 
 FUNCTIONS: dict[Any, Rule] = {
     np.sort: _sort,
     np.quantile: _quantile,
-    np.median: _at_share(_quantile, 0.5),
-    np.percentile: _at_share(_quantile, None),
-    np.nanquantile: quantile_of_numbers,
-    np.nanmedian: _at_share(quantile_of_numbers, 0.5),
-    np.nanpercentile: _at_share(quantile_of_numbers, None),
+    np.median: partial(_median, _quantile),
+    np.percentile: _in_percent(_quantile),
+    np.nanquantile: _quantile_of_numbers,
+    np.nanmedian: partial(_median, _quantile_of_numbers),
+    np.nanpercentile: _in_percent(_quantile_of_numbers),
 }

@@ -38,7 +38,8 @@ from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import (
     where,
     with_slope,
 )
-from pdip_numba.derivatives.tracing.libraries._numpy._reductions import reduce
+from pdip_numba.derivatives.tracing.libraries._scipy import _logarithms as logarithms
+from pdip_numba.derivatives.tracing.libraries._scipy._logarithms import x_times
 
 _ROOT_PI = math.sqrt(math.pi)
 _MOST_FACTORS, _FEW_FACTORS = 256, 8  # to multiply out for one number, and for an array
@@ -91,68 +92,16 @@ def _with_differenced_shapes(op: Op, log_density: Any, sign: float, *operands: A
 
 
 def _log_gamma_density(a: Any, x: Any) -> Any:
-    return _x_times(np.log, a - 1, x) - x - _special(Op.GAMMALN, a)
+    return x_times(np.log, a - 1, x) - x - _special(Op.GAMMALN, a)
 
 
 def _log_beta_density(a: Any, b: Any, x: Any) -> Any:
-    return _x_times(np.log, a - 1, x) + _x_times(np.log1p, b - 1, -x) - _special(Op.BETALN, a, b)
+    return x_times(np.log, a - 1, x) + x_times(np.log1p, b - 1, -x) - _special(Op.BETALN, a, b)
 
 
 def log_t_density(df: Any, t: Any) -> Any:
     scale = _special(Op.BETALN, 0.5, df / 2) + 0.5 * np.log(df)
     return -(df + 1) / 2 * np.log1p(t**2 / df) - scale
-
-
-def _shares(a: Any) -> tuple[Any, Any, Any]:
-    """For a frozen a: expit(a), expit(-a) and exp(-abs(a)), all to full precision."""
-    small, is_up = np.exp(-abs(a)), node(Op.LESS_EQUAL, 0.0, a)
-    total = 1 + small
-    return np.maximum(is_up, small) / total, np.maximum(1 - is_up, small) / total, small
-
-
-def _expit(a: Any) -> Any:
-    p, q, _ = _shares(freeze(a))
-    return p + node(Op.SLOPE, a, (slope := p * q) + node(Op.SLOPE, a, slope * (q - p)))
-
-
-def _logaddexp(a: Any, b: Any) -> Any:
-    gap, fixed = node(Op.SUBTRACT, a, b), (freeze(a), freeze(b))
-    fixed_gap = freeze(gap)
-    if is_traced(a) and is_traced(b):  # both may be infinite
-        fixed_gap = node(Op.GATE, node(Op.EQUAL, fixed_gap, fixed_gap), fixed_gap)
-    p, q, small = _shares(fixed_gap)
-    bend = node(Op.SLOPE, gap, p * q)
-    result = with_slope(node(Op.MAXIMUM, *fixed) + np.log1p(small), a, lambda: p + bend)
-    return with_slope(result, b, lambda: q - bend)
-
-
-def _x_times(log: Any, x: Any, y: Any) -> Any:
-    """``x * log(y)``, but 0 where x is, unless y is NaN."""
-    if not is_traced(x):
-        product = x * log(y)
-        return (
-            product if cells_of(x).all() else where(x != 0, product, (fixed := freeze(y)) - fixed)
-        )
-    logarithm, fixed = log(y), freeze(x)
-    result = node(Op.GATE, fixed, fixed * freeze(logarithm)) + nan_unless(y == y)
-    return with_slope(with_slope(result, x, lambda: logarithm), logarithm, lambda: x)
-
-
-def _x_log_x(x: Any) -> Any:
-    if not is_traced(x):
-        return _x_times(np.log, x, x)
-    logarithm, fixed = np.log(x), freeze(x)
-    return node(Op.GATE, fixed, fixed * freeze(logarithm)) + node(Op.SLOPE, x, logarithm + 1)
-
-
-def _entr(x: Any) -> Any:
-    return replaced(-_x_log_x(x), x < 0, -math.inf)
-
-
-def _rel_entr(x: Any, y: Any, linear_part: Any = 0.0) -> Any:
-    value = _x_log_x(x) - _x_times(np.log, x, y) + linear_part
-    least = y if not (is_traced(x) or np.any(x < 0)) else np.minimum(freeze(x), freeze(y))
-    return replaced(value, least < 0, math.inf)
 
 
 def _huber(delta: Any, r: Any) -> Any:
@@ -287,37 +236,6 @@ def _comb(N: Any, k: Any) -> Any:
     return where((k <= N) & (k >= 0), _binom(N, k), 0.0)
 
 
-def _logsumexp(a: Any, axis: Any = None, b: Any = None, keepdims: bool = False) -> Any:
-    a = wrap(np.broadcast_arrays(cells_of(a), cells_of(1.0 if b is None else b))[0])
-    shift = np.max(freeze(a), axis, keepdims=True)  # any shift gives the same function
-    terms = np.exp(a - shift) if b is None else np.exp(a - shift) * b
-    result = np.log(reduce(Op.ADD, terms, axis, keepdims=True)) + shift
-    return result if keepdims else from_cells(cells_of(result).squeeze(axis))
-
-
-def _logaddexp_accumulate(array: Any, axis: int = 0) -> Any:
-    terms = map(wrap, np.moveaxis(cells_of(array), axis, 0))
-    return np.stack(list(itertools.accumulate(terms, UFUNCS["logaddexp"])), axis)
-
-
-def _log_softmax(x: Any, axis: Any = None) -> Any:
-    shifted = x - np.max(freeze(x), axis, keepdims=True)
-    return shifted - np.log(reduce(Op.ADD, np.exp(shifted), axis, keepdims=True))
-
-
-def _softmax(x: Any, axis: Any = None) -> Any:
-    terms = np.exp(x - np.max(freeze(x), axis, keepdims=True))
-    return terms / reduce(Op.ADD, terms, axis, keepdims=True)
-
-
-def _entropy(pk: Any, qk: Any = None, base: Any = None, axis: int = 0) -> Any:
-    """That of `scipy.stats`."""
-    given = [wrap(cells_of(k)) for k in ((pk,) if qk is None else (pk, qk))]
-    shares = [k / np.sum(k, axis, keepdims=True) for k in given]
-    terms = _entr(*shares) if qk is None else _rel_entr(*shares)
-    return np.sum(terms, axis) / (1.0 if base is None else np.log(base))
-
-
 def _as_arrays(rule: Callable[..., Any], operands: int = 3) -> Callable[..., Any]:
     """The rules use operators, which lists do not have."""
 
@@ -356,16 +274,16 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
     **{f"k{v}": partial(lambda v, x: _special(Op.KVE, v, x) * np.exp(-x), v) for v in (0, 1)},
     **{f"k{v}e": partial(_special, Op.KVE, v) for v in (0, 1)},
     **{f"j{v}": partial(_special, Op.JV, v) for v in (0, 1)},
-    "logaddexp": _logaddexp,
-    "logaddexp2": lambda a, b: _logaddexp(a * math.log(2), b * math.log(2)) / math.log(2),
-    "expit": _expit,
-    "log_expit": lambda a: -_logaddexp(0.0, -a),
+    "logaddexp": logarithms.logaddexp,
+    "logaddexp2": lambda a, b: logarithms.logaddexp(a * math.log(2), b * math.log(2)) / math.log(2),
+    "expit": logarithms.expit,
+    "log_expit": lambda a: -logarithms.logaddexp(0.0, -a),
     "logit": lambda p: np.log(p / (1 - p)),
-    "xlogy": partial(_x_times, np.log),
-    "xlog1py": partial(_x_times, np.log1p),
-    "entr": _entr,
-    "rel_entr": _rel_entr,
-    "kl_div": lambda x, y: _rel_entr(x, y, y - x),
+    "xlogy": partial(x_times, np.log),
+    "xlog1py": partial(x_times, np.log1p),
+    "entr": logarithms.entr,
+    "rel_entr": logarithms.rel_entr,
+    "kl_div": lambda x, y: logarithms.rel_entr(x, y, y - x),
     "huber": _huber,
     "pseudo_huber": _pseudo_huber,
     "exprel": exprel,
@@ -377,11 +295,11 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
     "inv_boxcox1p": lambda y, power: np.expm1(log_ratio(power, y)),
 }
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "logsumexp": _logsumexp,
-    "softmax": _softmax,
-    "entropy": _entropy,
-    "log_softmax": _log_softmax,
-    "softplus": lambda x: _logaddexp(0.0, x),
+    "logsumexp": logarithms.logsumexp,
+    "softmax": logarithms.softmax,
+    "entropy": logarithms.entropy,
+    "log_softmax": logarithms.log_softmax,
+    "softplus": lambda x: logarithms.logaddexp(0.0, x),
     "polygamma": _polygamma,
     "multigammaln": _multigammaln,
     "factorial": lambda n: where(n < 0, 0.0, _special(Op.GAMMA, n + 1)),
@@ -395,9 +313,9 @@ FUNCTIONS = {name: _as_arrays(rule, 1) for name, rule in _FUNCTIONS.items()}
 def add_ufuncs() -> None:
     """Ufuncs arrive through NumPy's protocol, and a few of these functions are NumPy's own."""
     rules.UFUNCS.update(UFUNCS)
-    rules.FUNCTIONS.update({np.i0: UFUNCS["i0"], np.sinc: _as_arrays(_sinc)})
+    rules.FUNCTIONS[np.i0], rules.FUNCTIONS[np.sinc] = UFUNCS["i0"], _as_arrays(_sinc)
     rules.UFUNCS["wofz"] = COMPLEX_UFUNCS["wofz"] = _as_arrays(_wofz)
-    rules.UFUNC_METHODS["logaddexp", "accumulate"] = _logaddexp_accumulate
+    rules.UFUNC_METHODS["logaddexp", "accumulate"] = logarithms.logaddexp_accumulate
     rules.UFUNC_METHODS["logaddexp", "reduce"] = lambda array, axis=0, *, keepdims=False: FUNCTIONS[
         "logsumexp"
     ](array, axis, keepdims=keepdims)

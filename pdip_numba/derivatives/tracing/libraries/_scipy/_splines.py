@@ -74,7 +74,7 @@ class _LongSpline(_Spline):
         self._values, self._axis = Array(cells_of(values).copy()), axis % np.ndim(values)
 
     @property
-    def _basis(self) -> Any:  # type: ignore[override]
+    def _basis(self) -> Any:
         return library.BSpline(self._t, np.eye(len(self._values)), self._k, self._extrapolate)
 
     def __call__(self, x: Any, nu: int = 0, extrapolate: Any = None) -> Any:

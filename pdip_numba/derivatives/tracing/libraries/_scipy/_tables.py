@@ -181,7 +181,7 @@ class Surface:
 
     def __call__(self, x: Any, y: Any, dx: int = 0, dy: int = 0, grid: bool = True) -> Any:
         with kinks_count_as(Kinks.REMOTE):  # it is constant beyond its edges
-            given = [
+            given: Any = [
                 cells_of(np.clip(from_cells(cells_of(own)), t[0], t[-1]))
                 for own, t in zip((x, y), self._knots)
             ]
