@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from pdip_numba.fitting._curve_fit import curve_fit
     from pdip_numba.fitting._curve_fit_batch import curve_fit_batch
     from pdip_numba.fitting._fit import fit
-    from pdip_numba.fitting._fit_result import FitResult
     from pdip_numba.fitting._least_squares import least_squares
+    from pdip_numba.fitting.reports._result import FitResult
     from pdip_numba.formats._nl._reader import NLFormatError, read_nl
     from pdip_numba.minimization._minimize import minimize
     from pdip_numba.options import Options

@@ -8,8 +8,8 @@ import numpy as np
 from pdip_numba._native import Floats
 from pdip_numba.callbacks._results import as_floats
 from pdip_numba.derivatives._plan._agreement import are_close
-from pdip_numba.fitting._attempt import Attempt
-from pdip_numba.fitting._fitter import Fitter
+from pdip_numba.fitting.local._attempt import Attempt
+from pdip_numba.fitting.local._fitter import Fitter
 from pdip_numba.ipm.trust_region._sums import load_data
 
 

@@ -11,12 +11,12 @@ from scipy.optimize import OptimizeWarning
 
 from pdip_numba._native import Floats
 from pdip_numba.callbacks._results import is_sparse
-from pdip_numba.fitting import _fit_arguments as read
-from pdip_numba.fitting import _verdicts as verdicts
-from pdip_numba.fitting._curve import read_data, set_up
 from pdip_numba.fitting._repeat import fit_again
 from pdip_numba.fitting._single import SingleFit
-from pdip_numba.fitting._watcher import Watcher
+from pdip_numba.fitting.inputs import _arguments as read
+from pdip_numba.fitting.inputs._curve import read_data, set_up
+from pdip_numba.fitting.reports import _verdicts as verdicts
+from pdip_numba.fitting.reports._watcher import Watcher
 
 
 def curve_fit(

@@ -19,11 +19,14 @@ from pdip_numba.batch._running import HowToRun, run_batch
 from pdip_numba.batch._solve import read_options
 from pdip_numba.callbacks._results import as_floats
 from pdip_numba.derivatives._plan._agreement import sample_of, warn_of_mismatch
-from pdip_numba.fitting import _fit_arguments as read
-from pdip_numba.fitting._batch import FitRecipe, covariance_field, with_model
-from pdip_numba.fitting._batch_result import FitBatch
-from pdip_numba.fitting._curve import first_usable, spread_over, whitening
-from pdip_numba.fitting._data import (
+from pdip_numba.fitting._single import Data
+from pdip_numba.fitting.batches._job import FitRecipe, covariance_field, with_model
+from pdip_numba.fitting.batches._result import FitBatch
+from pdip_numba.fitting.forms._model import FitModel
+from pdip_numba.fitting.inputs import _arguments as read
+from pdip_numba.fitting.inputs._arguments import Keywords, count_parameters, default_start
+from pdip_numba.fitting.inputs._curve import first_usable, spread_over, whitening
+from pdip_numba.fitting.inputs._data import (
     as_argument,
     check_counts,
     is_array_or_column,
@@ -31,10 +34,7 @@ from pdip_numba.fitting._data import (
     numbers,
     predictors_of,
 )
-from pdip_numba.fitting._fit_arguments import Keywords, count_parameters, default_start
-from pdip_numba.fitting._model import FitModel
-from pdip_numba.fitting._single import Data
-from pdip_numba.fitting._verdicts import parameter_names
+from pdip_numba.fitting.reports._verdicts import parameter_names
 from pdip_numba.model._prepared import PreparedProblem
 from pdip_numba.problem import Problem, prepared
 from pdip_numba.reporting._messages import Labels

@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeWarning
 
 from pdip_numba._native import Floats
-from pdip_numba.fitting import _fit_arguments as read
-from pdip_numba.fitting import _verdicts as verdicts
-from pdip_numba.fitting._curve import read_data, set_up
-from pdip_numba.fitting._fit_report import CONVERGED
-from pdip_numba.fitting._fit_result import FitResult, Setting
-from pdip_numba.fitting._limits import box_limits
 from pdip_numba.fitting._single import SingleFit
+from pdip_numba.fitting.inputs import _arguments as read
+from pdip_numba.fitting.inputs._curve import read_data, set_up
+from pdip_numba.fitting.inputs._limits import box_limits
+from pdip_numba.fitting.reports import _verdicts as verdicts
+from pdip_numba.fitting.reports._result import FitResult, Setting
+from pdip_numba.fitting.reports._text import CONVERGED
 
 _Parameter = inspect.Parameter
 

@@ -12,13 +12,13 @@ from scipy.sparse import csr_array
 
 from pdip_numba._native import Floats
 from pdip_numba.callbacks._results import is_sparse
-from pdip_numba.fitting import _fit_arguments as read
-from pdip_numba.fitting import _verdicts as verdicts
-from pdip_numba.fitting._covariance import Finding
-from pdip_numba.fitting._fitter import MOST_DENSE
-from pdip_numba.fitting._recovery import lost_parameters
 from pdip_numba.fitting._single import Data, SingleFit
-from pdip_numba.fitting._watcher import Watcher
+from pdip_numba.fitting.inputs import _arguments as read
+from pdip_numba.fitting.local._covariance import Finding
+from pdip_numba.fitting.local._fitter import MOST_DENSE
+from pdip_numba.fitting.reports import _verdicts as verdicts
+from pdip_numba.fitting.reports._watcher import Watcher
+from pdip_numba.fitting.search._recovery import lost_parameters
 
 _LARGEST_DENSE_JACOBIAN = 25_000_000  # entries
 

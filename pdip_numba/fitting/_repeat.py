@@ -14,10 +14,10 @@ import numpy as np
 from pdip_numba._native import Floats
 from pdip_numba.derivatives._plan._cache import CACHE
 from pdip_numba.fitting._checking import costs_agree
-from pdip_numba.fitting._curve import bare_model
-from pdip_numba.fitting._fit_arguments import Keywords
-from pdip_numba.fitting._forms import close_fitter, key_of, known_trace
 from pdip_numba.fitting._single import Data, first_try
+from pdip_numba.fitting.forms._choice import close_fitter, key_of, known_trace
+from pdip_numba.fitting.inputs._arguments import Keywords
+from pdip_numba.fitting.inputs._curve import bare_model
 
 
 def fit_again(

@@ -7,12 +7,12 @@ import numpy as np
 
 from pdip_numba.derivatives._plan._agreement import MISMATCH, STALLED_ON_CALL, warn_of_mismatch
 from pdip_numba.fitting._checking import RealValues, real_values, trace_holds
-from pdip_numba.fitting._data import order_of, predictors_of
-from pdip_numba.fitting._fitter import Fitter, Goal, Observer
-from pdip_numba.fitting._forms import close_fitter, open_fitter
-from pdip_numba.fitting._limits import Limits
-from pdip_numba.fitting._model import FitModel
-from pdip_numba.fitting._recovery import (
+from pdip_numba.fitting.forms._choice import close_fitter, open_fitter
+from pdip_numba.fitting.forms._model import FitModel
+from pdip_numba.fitting.inputs._data import order_of, predictors_of
+from pdip_numba.fitting.inputs._limits import Limits
+from pdip_numba.fitting.local._fitter import Fitter, Goal, Observer
+from pdip_numba.fitting.search._recovery import (
     Outcome,
     has_degenerated,
     leave_saddle,
@@ -20,7 +20,7 @@ from pdip_numba.fitting._recovery import (
     outcome_of,
     search_and_refit,
 )
-from pdip_numba.fitting._search import MOST_PARAMETERS, Clues
+from pdip_numba.fitting.search._search import MOST_PARAMETERS, Clues
 from pdip_numba.ipm._state import Workspace
 from pdip_numba.result import Result
 from pdip_numba.solving._engine import BROKEN

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from pdip_numba.fitting._checking import real_values
-from pdip_numba.fitting._fitter import Fitter
+from pdip_numba.fitting.local._fitter import Fitter
 from pdip_numba.ipm._codes import RUNNING, Status
 from pdip_numba.ipm._state import Workspace
 from pdip_numba.minimization._callback import UserCallback

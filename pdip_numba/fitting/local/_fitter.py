@@ -8,34 +8,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdip_numba._native import Floats, Outcome, compiled_callback, take_exception
-from pdip_numba.fitting._attempt import Attempt, parts_of, results_size
-from pdip_numba.fitting._callbacks import plan_for
-from pdip_numba.fitting._covariance import Covariance
-from pdip_numba.fitting._effects import Effects
-from pdip_numba.fitting._limits import box_limits
-from pdip_numba.fitting._model import Evaluator, FitModel, Form
-from pdip_numba.fitting._objective import Objective
-from pdip_numba.fitting._run import Entry, Fit, abandon_fit, run_fit
-from pdip_numba.fitting._screening import Residuals, Screening, screen_draws
+from pdip_numba._native import Floats, Outcome, take_exception
+from pdip_numba.fitting.forms._model import Evaluator, FitModel, Form
+from pdip_numba.fitting.inputs._limits import box_limits
+from pdip_numba.fitting.local._attempt import Attempt, results_size
+from pdip_numba.fitting.local._callbacks import plan_for
+from pdip_numba.fitting.local._objective import Objective
+from pdip_numba.fitting.local._records import new_fit, new_strategy, new_subproblem, new_sums
+from pdip_numba.fitting.local._run import Entry, abandon_fit, run_fit
+from pdip_numba.fitting.local._screener import Screener
+from pdip_numba.fitting.local._screening import Residuals
 from pdip_numba.ipm._codes import Event
 from pdip_numba.ipm._loop import advance
 from pdip_numba.ipm._safeguards import Safeguard
 from pdip_numba.ipm._state import PlugIns, Settings, Workspace
 from pdip_numba.ipm._workspace import TABLE_POINTS
-from pdip_numba.ipm.trust_region._levenberg_marquardt import LevenbergMarquardt
-from pdip_numba.ipm.trust_region._projection import Projection, project
 from pdip_numba.ipm.trust_region._stages import run_trust_region
 from pdip_numba.ipm.trust_region._stopping import TrustRegion
 from pdip_numba.ipm.trust_region._subproblem import Subproblem
-from pdip_numba.ipm.trust_region._sums import Level, Sums, evaluate_at, load_data
+from pdip_numba.ipm.trust_region._sums import Level, evaluate_at
 from pdip_numba.model._prepared import PreparedProblem
 from pdip_numba.options import Options
 from pdip_numba.solving._engine import Engine, make_settings
 
 UNLIMITED = 2**62
 MOST_DENSE = 100  # variables, beyond which steps come from the loop's back end
-_LARGEST_JACOBIAN = 100_000_000  # entries, for QR; the memory is touched only when that is needed
 _AFRESH, _ONWARD = Entry(is_new=True), Entry()
 
 Observer = Callable[[Workspace], None]
@@ -69,13 +66,11 @@ class Fitter:
         self.inputs = inputs = first_inputs(model, limits)
         self.start, self.lower, self.upper = inputs[:n], inputs[layout.lower], inputs[layout.upper]
         self.data = inputs[own:]
-        self.y, self.sigma, self.params = (
-            self.data[:size],
-            self.data[size : 2 * size],
-            self.data[2 * size :],
-        )
+        self.y, self.sigma = self.data[: 2 * size].reshape(2, size)
+        self.params = self.data[2 * size :]
         self.results = np.empty(results_size(n, m, goal.covariance is not None))
-        self.sums = self._new_sums()
+        keeps_jacobian = n <= MOST_DENSE or goal.covariance is not None
+        self.sums = new_sums(model, (self.lower, self.upper), self.data, m, keeps_jacobian)
         self.evaluator = form.attach(self.sums)
         floats = (
             12 * size
@@ -92,107 +87,40 @@ class Fitter:
         self._engine = Engine(
             self._plan, self._settings(False), goal.options.linear_solver, limits.equalities
         )
-        self._region = self._new_region()
-        self.fit = self._new_fit(inputs[:own])
+        self._region = TrustRegion(
+            cost_tolerance=1e-5 * goal.ftol,
+            step_tolerance=goal.xtol,
+            counts_differences=goal.counts_differences,
+            may_be_noisy=not form.is_formula,
+        )
+        self._residuals = Residuals()
+        self.fit = fit = new_fit(self.sums, self.results, m, goal.covariance)
+        fit.ws, fit.region, fit.objective = self._engine.ws, self._region, self._objective
+        fit.residuals, fit.inputs, fit.has_loss = (
+            self._residuals,
+            inputs[:own],
+            not model.loss.is_linear,
+        )
         self._limit_evaluations(goal.most_evaluations)
         if m == 0:
             self._use_trust_region()
-
-    def _new_sums(self) -> Sums:
-        n, stride = self.n, self.model.size + self.m
-        sums = Sums(
-            x=np.zeros(n),
-            gradient=np.zeros(n),
-            lower=self.lower,
-            upper=self.upper,
-            y=self.y,
-            sigma=self.sigma,
-            params=self.params,
-            params_by_point=len(self.params) * self.model.has_params_by_point,
-            is_counts=self.model.loss.is_poisson,
-            stride=stride,
-        )
-        if (n <= MOST_DENSE or self.goal.covariance) and stride * (n + 1) <= _LARGEST_JACOBIAN:
-            sums.columns = np.empty(stride * (n + 1))
-        return sums
-
-    def _new_subproblem(self, is_dense: bool) -> Subproblem:
-        n = self.n
-        gradient, scaling, lower, upper, step, units, barrier, slopes = np.zeros((8, n))
-        normal, hessian = np.zeros((2, len(self.evaluator.pattern)))
-        sub = Subproblem(
-            gradient=gradient,
-            normal=normal,
-            hessian=hessian,
-            scaling=scaling,
-            lower=lower,
-            upper=upper,
-            state=np.zeros(n, np.int32),
-            barrier=barrier,
-            barrier_slopes=slopes,
-            interior=np.zeros(5 * n),
-            step=step,
-            work=np.zeros(n + 1),
-        )
-        if is_dense:
-            sub.factor, sub.jacobian = np.zeros((2, n * (n + 1)))
-        else:
-            sub.units = units
-        self._subproblems.append(sub)
-        return sub
-
-    def _new_region(self) -> TrustRegion:
-        return TrustRegion(
-            cost_tolerance=1e-5 * self.goal.ftol,
-            step_tolerance=self.goal.xtol,
-            counts_differences=self.goal.counts_differences,
-            may_be_noisy=not self.form.is_formula,
-        )
-
-    def _new_fit(self, own_inputs: Floats) -> Fit:
-        n, goal = self.n, self.goal
-        output, notes, findings, matrix = parts_of(self.results, n, self.m)
-        covariance = Covariance(findings=findings, is_absolute=goal.covariance == "absolute")
-        effects, self._residuals = Effects(), Residuals()
-        if goal.covariance is not None:
-            covariance.matrix, covariance.triangle = matrix, np.empty(n * (n + 1))
-            covariance.scale, covariance.row, covariance.product = vectors = np.empty((3, n))
-            effects.moved, effects.slopes, effects.squares = vectors
-        return Fit(
-            ws=self._engine.ws,
-            sums=self.sums,
-            region=self._region,
-            objective=self._objective,
-            covariance=covariance,
-            effects=effects,
-            residuals=self._residuals,
-            has_loss=not self.model.loss.is_linear,
-            inputs=own_inputs,
-            output=output,
-            notes=notes,
-        )
 
     def _use_trust_region(self) -> None:
         """In place of the default method."""
         n, ws = self.n, self._engine.ws
         is_dense = n <= MOST_DENSE and self.goal.options.linear_solver == "auto"
-        start_sizes, full_step, last_step, spare = np.zeros((4, n))
-        self._region.strategy = self._strategy = LevenbergMarquardt(
-            sums=self.sums,
-            subproblem=self._new_subproblem(is_dense),
-            start_sizes=start_sizes,
-            full_step=full_step,
-            last_step=last_step,
-            spare=spare,
-        )
-        if self.goal.sizes is not None:
-            self._strategy.given_sizes = self.goal.sizes
+        self._strategy = new_strategy(self.sums, self._new_subproblem(is_dense), self.goal.sizes)
+        self._region.strategy = self._strategy
         ws.plug_ins = PlugIns(
             loop=advance.address, method=run_trust_region.address, strategy=self._region.address
         )
         if not self.form.is_formula:
             self._noise = (np.zeros(1), np.zeros(TABLE_POINTS), np.zeros(n))
             ws.request.noise, ws.noise.table, ws.noise.direction = self._noise
+
+    def _new_subproblem(self, is_dense: bool) -> Subproblem:
+        self._subproblems.append(new_subproblem(self.n, len(self.evaluator.pattern), is_dense))
+        return self._subproblems[-1]
 
     def _settings(self, is_observed: bool) -> Settings:
         goal = self.goal
@@ -237,7 +165,7 @@ class Fitter:
         projects: bool = False,
         observer: Observer | None = None,
     ) -> Attempt:
-        """With at most this many evaluations. `projects` needs `use_linear` to have been called."""
+        """With at most this many evaluations. `projects` needs the screener's `use_linear`."""
         given, starts = self.start.copy(), self.fit.starts
         self.start[:] = start
         self._limit_evaluations(most)
@@ -253,7 +181,7 @@ class Fitter:
             if self.m == 0:
                 self._strategy.projects = False
             if len(starts):
-                self.fit.starts = self._starts
+                self.fit.starts = self.screener.starts
 
     def try_from(self, start: Floats, most: int | None) -> Attempt:
         """From a start that is not the caller's, which may lead outside the model's domain."""
@@ -315,56 +243,18 @@ class Fitter:
         return free
 
     @functools.cached_property
-    def _screening(self) -> Screening:
-        n, loss = self.n, self.model.loss
-        self._is_linear = np.zeros(n, np.int32)
-        projection = Projection(
-            sums=self.sums,
-            subproblem=self._new_subproblem(True),
-            is_linear=self._is_linear,
-            lower=np.zeros(n),
-            upper=np.zeros(n),
-        )
-        callback = compiled_callback(project, projection)
+    def screener(self) -> Screener:
+        screener = Screener(self.fit, self.sums, self._new_subproblem(True), self.model.loss)
         if self.m == 0:
-            self._strategy.projection, self._strategy.project = projection, callback
-        is_robust = not (loss.is_linear or loss.is_poisson)
-        return Screening(projection=projection, project=callback, uses_loss=is_robust)
-
-    def use_linear(self, linear: list[int]) -> None:
-        """The parameters that `screen` and variable projection solve for."""
-        self._screening.has_linear = bool(linear)
-        self._is_linear[:] = 0
-        self._is_linear[linear] = 1
+            self._strategy.projection, self._strategy.project = (
+                screener.projection,
+                screener.project,
+            )
+        return screener
 
     def screen(self, draws: Floats) -> Floats:
         """The cost of each row, once its linear parameters have been solved for in place."""
-        screening, costs = self._screening, np.empty(len(draws))
-        screening.draws, screening.costs, screening.done = draws, costs, 0
-        load_data(self.sums)
-        try:
-            while screening.done < len(draws):
-                try:
-                    self._serve(screen_draws.compiled(screening, _AFRESH))
-                except Exception:  # a draw may lie far outside the model's domain
-                    costs[screening.done] = math.inf
-                    screening.done += 1
-        finally:
-            if "_starts" in vars(self):
-                self._make_room_for_starts()
-        return costs
-
-    def use_starts(self, starts: Floats) -> None:
-        """From now on `run` begins at the best of these rows. Call `use_linear` first."""
-        self._starts = self.fit.starts = starts.copy()
-        self.fit.screening = self._screening
-        self.fit.screen = compiled_callback(screen_draws, self._screening)
-        self.fit.screened_inputs = np.empty(len(self.fit.inputs))
-        self._make_room_for_starts()
-
-    def _make_room_for_starts(self) -> None:
-        self._screening.draws = np.empty_like(self._starts)
-        self._screening.costs = np.empty(len(self._starts))
+        return self.screener.costs(draws, self._serve)
 
 
 def _make_room(subproblems: list[Subproblem], evaluator: Evaluator) -> None:

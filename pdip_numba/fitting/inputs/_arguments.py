@@ -12,10 +12,10 @@ import numpy as np
 from pdip_numba._native import Floats
 from pdip_numba.callbacks._patterns import Pattern
 from pdip_numba.callbacks._results import as_floats, is_sparse
-from pdip_numba.fitting._fitter import Goal
-from pdip_numba.fitting._limits import Limits, always, box_limits, limits_in, no_objective
-from pdip_numba.fitting._losses import NAMES, POISSON, Loss
-from pdip_numba.fitting._model import FitModel
+from pdip_numba.fitting.forms._losses import NAMES, POISSON, Loss
+from pdip_numba.fitting.forms._model import FitModel
+from pdip_numba.fitting.inputs._limits import Limits, always, box_limits, limits_in, no_objective
+from pdip_numba.fitting.local._fitter import Goal
 from pdip_numba.minimization._constraints import read_constraints
 from pdip_numba.minimization._functions import Objective, as_matrix
 from pdip_numba.minimization._problem import Translation

@@ -13,15 +13,15 @@ from scipy.optimize import OptimizeWarning
 
 from pdip_numba._native import Floats
 from pdip_numba.callbacks._results import as_floats
-from pdip_numba.fitting._curve import Curve, spread_over
-from pdip_numba.fitting._data import as_argument, is_pandas, predictors_of
-from pdip_numba.fitting._fit_plot import plot_fit
-from pdip_numba.fitting._fit_report import report
-from pdip_numba.fitting._fitter import Goal
-from pdip_numba.fitting._forms import close_fitter, open_fitter
-from pdip_numba.fitting._limits import box_limits
-from pdip_numba.fitting._profile import Profile
 from pdip_numba.fitting._single import Data, SingleFit
+from pdip_numba.fitting.forms._choice import close_fitter, open_fitter
+from pdip_numba.fitting.inputs._curve import Curve, spread_over
+from pdip_numba.fitting.inputs._data import as_argument, is_pandas, predictors_of
+from pdip_numba.fitting.inputs._limits import box_limits
+from pdip_numba.fitting.local._fitter import Goal
+from pdip_numba.fitting.reports._plot import plot_fit
+from pdip_numba.fitting.reports._profile import Profile
+from pdip_numba.fitting.reports._text import report
 
 _BAND_STEP = 1e-3  # standard errors, for the curve's slopes
 

@@ -14,10 +14,10 @@ from pdip_numba.derivatives.scalar._entries import Entries
 from pdip_numba.derivatives.scalar._first_order import gradients
 from pdip_numba.derivatives.scalar._graph import Graph, add_nodes, new_graph
 from pdip_numba.derivatives.scalar._second_order import lagrangian_hessian
-from pdip_numba.fitting._formula import FIRST_NODE, Formula
-from pdip_numba.fitting._linearity import linear_parameters
-from pdip_numba.fitting._losses import Loss, Weighing
-from pdip_numba.fitting._pointwise import REGISTER, Program, evaluate, is_curvature_cheap
+from pdip_numba.fitting.forms._formula import FIRST_NODE, Formula
+from pdip_numba.fitting.forms._linearity import linear_parameters
+from pdip_numba.fitting.forms._losses import Loss, Weighing
+from pdip_numba.fitting.forms._pointwise import REGISTER, Program, evaluate, is_curvature_cheap
 from pdip_numba.ipm.trust_region._sums import Level, Sums, evaluate_at
 
 _MULTIPLY, _SQUARE, _SLOPE = map(int, (Op.MULTIPLY, Op.SQUARE, Op.SLOPE))

@@ -14,12 +14,12 @@ from pdip_numba._native import Floats
 from pdip_numba.derivatives._plan._cache import CACHE
 from pdip_numba.derivatives._plan._parts import Part, Traced
 from pdip_numba.derivatives._plan._planner import Model, plan_traces, recall
-from pdip_numba.fitting._fitter import Fitter, Goal
-from pdip_numba.fitting._formula import find_formula
-from pdip_numba.fitting._losses import Loss
-from pdip_numba.fitting._model import FitModel, Form
-from pdip_numba.fitting._registers import PointwiseForm
-from pdip_numba.fitting._sources import GeneralForm, pattern_of
+from pdip_numba.fitting.forms._formula import find_formula
+from pdip_numba.fitting.forms._losses import Loss
+from pdip_numba.fitting.forms._model import FitModel, Form
+from pdip_numba.fitting.forms._registers import PointwiseForm
+from pdip_numba.fitting.forms._sources import GeneralForm, pattern_of
+from pdip_numba.fitting.local._fitter import Fitter, Goal
 from pdip_numba.model._prepared import PreparedProblem
 
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pdip_numba._native import Floats
-from pdip_numba.fitting._draws import Axis
+from pdip_numba.fitting.search._draws import Axis
 
 _TURN = 2.0 * math.pi
 

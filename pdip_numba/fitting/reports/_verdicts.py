@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from pdip_numba._native import Floats
-from pdip_numba.fitting._attempt import Attempt
-from pdip_numba.fitting._covariance import Finding
-from pdip_numba.fitting._recovery import runaways
 from pdip_numba.fitting._single import SingleFit
+from pdip_numba.fitting.local._attempt import Attempt
+from pdip_numba.fitting.local._covariance import Finding
+from pdip_numba.fitting.search._recovery import runaways
 from pdip_numba.ipm._codes import Cause, Status
 from pdip_numba.ipm.trust_region._stopping import Test
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pdip_numba._native import Floats
 from pdip_numba.derivatives.scalar._operations import Op
-from pdip_numba.fitting._formula import FIRST_NODE, Formula
+from pdip_numba.fitting.forms._formula import FIRST_NODE, Formula
 
 _SUMS = frozenset(map(int, (Op.ADD, Op.SUBTRACT, Op.NEGATIVE)))
 _PRODUCTS = frozenset(map(int, (Op.MULTIPLY, Op.GUARDED_MULTIPLY)))

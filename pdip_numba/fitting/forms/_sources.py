@@ -19,9 +19,9 @@ from pdip_numba.callbacks._results import as_floats, is_sparse
 from pdip_numba.callbacks._source import Scratch, Source
 from pdip_numba.derivatives._plan._parts import Traced
 from pdip_numba.derivatives.approximate._differences import difference_step, first_differences
-from pdip_numba.fitting._general import General, Jacobian, Secant, evaluate
-from pdip_numba.fitting._losses import new_weighing
-from pdip_numba.fitting._model import FitModel
+from pdip_numba.fitting.forms._general import General, Jacobian, Secant, evaluate
+from pdip_numba.fitting.forms._losses import new_weighing
+from pdip_numba.fitting.forms._model import FitModel
 from pdip_numba.ipm.trust_region._sums import Level, Sums, evaluate_at
 
 

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 from pdip_numba._native import Floats
 from pdip_numba.callbacks._patterns import Pattern
 from pdip_numba.derivatives._plan._parts import Traced
-from pdip_numba.fitting._losses import Loss
+from pdip_numba.fitting.forms._losses import Loss
 from pdip_numba.ipm.trust_region._sums import Sums
 
 

@@ -15,10 +15,10 @@ from pdip_numba._native import (
     larger,
     max_norm,
 )
-from pdip_numba.fitting._covariance import Covariance, find_covariance
-from pdip_numba.fitting._effects import Effects, find_idle_parameters
-from pdip_numba.fitting._objective import Objective
-from pdip_numba.fitting._screening import Residuals, Screening, judge_residuals
+from pdip_numba.fitting.local._covariance import Covariance, find_covariance
+from pdip_numba.fitting.local._effects import Effects, find_idle_parameters
+from pdip_numba.fitting.local._objective import Objective
+from pdip_numba.fitting.local._screening import Residuals, Screening, judge_residuals
 from pdip_numba.ipm._codes import Cause, Event, Phase, Status, Summary
 from pdip_numba.ipm._loop import abandon, begin, resume
 from pdip_numba.ipm._report import write_point

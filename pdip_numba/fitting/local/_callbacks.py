@@ -11,9 +11,9 @@ from pdip_numba.callbacks._patterns import Pattern
 from pdip_numba.callbacks._python import PythonFunction
 from pdip_numba.callbacks._results import Structure
 from pdip_numba.callbacks._source import Source
-from pdip_numba.fitting import _objective
-from pdip_numba.fitting._model import Evaluator
-from pdip_numba.fitting._objective import Objective
+from pdip_numba.fitting.forms._model import Evaluator
+from pdip_numba.fitting.local import _objective
+from pdip_numba.fitting.local._objective import Objective
 from pdip_numba.ipm.trust_region._sums import Sums
 from pdip_numba.model._approximated import complete
 from pdip_numba.model._plan import Origin, Plan

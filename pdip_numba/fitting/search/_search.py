@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pdip_numba._native import Floats
-from pdip_numba.fitting._attempt import Attempt
-from pdip_numba.fitting._draws import Draws
-from pdip_numba.fitting._equivalents import aliases, plainest
-from pdip_numba.fitting._fitter import Fitter
-from pdip_numba.fitting._linearity import linear_by_trial
-from pdip_numba.fitting._watchdog import watched
+from pdip_numba.fitting.forms._linearity import linear_by_trial
+from pdip_numba.fitting.local._attempt import Attempt
+from pdip_numba.fitting.local._fitter import Fitter
+from pdip_numba.fitting.search._draws import Draws
+from pdip_numba.fitting.search._equivalents import aliases, plainest
+from pdip_numba.fitting.search._watchdog import watched
 
 MOST_PARAMETERS = 40
 ENOUGH_POINTS = 30  # for a pattern in the residuals to show
@@ -230,7 +230,7 @@ class Search:
         self._nonlinear = [
             j for j in free if j not in self.linear and fitter.lower[j] < fitter.upper[j]
         ]
-        fitter.use_linear(self.linear)
+        fitter.screener.use_linear(self.linear)
 
     def _values(self, x: Floats) -> Floats:
         self.evaluations += 1

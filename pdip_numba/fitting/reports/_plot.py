@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pdip_numba._native import Floats
-from pdip_numba.fitting._fit_report import rounded
+from pdip_numba.fitting.reports._text import rounded
 from pdip_numba.reporting._plotting import new_figure
 
 _SIZE = (7.5, 5.5)  # inches

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pdip_numba._native import Floats
-from pdip_numba.fitting._attempt import Attempt
-from pdip_numba.fitting._covariance import Finding
-from pdip_numba.fitting._fitter import UNLIMITED, Fitter, Observer
-from pdip_numba.fitting._search import (
+from pdip_numba.fitting.local._attempt import Attempt
+from pdip_numba.fitting.local._covariance import Finding
+from pdip_numba.fitting.local._fitter import UNLIMITED, Fitter, Observer
+from pdip_numba.fitting.search._search import (
     ENOUGH_POINTS,
     MOST_PARAMETERS,
     NOTABLE_GAIN,

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from pdip_numba._native import Floats
-from pdip_numba.fitting._fitter import Fitter
+from pdip_numba.fitting.local._fitter import Fitter
 
 _MOST_STEPS = 60
 _MOST_EVALUATIONS = 500  # for each fit along the way

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pdip_numba._native import Floats
-from pdip_numba.fitting._fitter import Fitter
-from pdip_numba.fitting._recovery import Outcome, leaves_doubt, outcome_of, search_and_refit
-from pdip_numba.fitting._search import NOTABLE_GAIN, Clues, is_convincing
+from pdip_numba.fitting.local._fitter import Fitter
+from pdip_numba.fitting.search._recovery import Outcome, leaves_doubt, outcome_of, search_and_refit
+from pdip_numba.fitting.search._search import NOTABLE_GAIN, Clues, is_convincing
 
 _PILOTS = 8  # at first; their number doubles while new starts keep turning up
 _MOST_PILOTS = 64
@@ -84,8 +84,8 @@ def fly_pilots(fitter: Fitter, count: int, load: Callable[[int], list[Floats]]) 
         if is_new or (not starts and before.evaluations > _FIRST_TRY // 8):
             starts.append(attempt.x.copy())
             wanted = max(wanted, 2 * number + 2)
-            fitter.use_linear(linear or fitter.form.linear_parameters(fitter.n) or [])
-            fitter.use_starts(np.array(starts))
+            linear = linear or fitter.form.linear_parameters(fitter.n)
+            fitter.screener.use_starts(np.array(starts), linear or [])
     if not seen:
         return Experience(None, linear, chance_pattern(len(fitter.y)))
     patterns, costs, shares = np.transpose(seen)

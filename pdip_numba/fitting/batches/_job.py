@@ -15,17 +15,17 @@ from pdip_numba.batch._identity import start_values
 from pdip_numba.batch._instances import Instances
 from pdip_numba.batch._job import Report, Stopped, Task, describe
 from pdip_numba.derivatives._plan._agreement import MISMATCH, sample_of
-from pdip_numba.fitting import _verdicts as verdicts
-from pdip_numba.fitting._attempt import Attempt
 from pdip_numba.fitting._checking import costs_agree, real_values
-from pdip_numba.fitting._data import order_of
-from pdip_numba.fitting._fitter import Fitter, Goal
-from pdip_numba.fitting._forms import called_form, choose_form
-from pdip_numba.fitting._model import FitModel, Form
-from pdip_numba.fitting._pilots import Experience, chance_pattern, fly_pilots
-from pdip_numba.fitting._recovery import outcome_of, search_and_refit
-from pdip_numba.fitting._run import Entry, Fit, Note, abandon_fit, is_sound, run_fit
-from pdip_numba.fitting._search import Clues
+from pdip_numba.fitting.batches._pilots import Experience, chance_pattern, fly_pilots
+from pdip_numba.fitting.forms._choice import called_form, choose_form
+from pdip_numba.fitting.forms._model import FitModel, Form
+from pdip_numba.fitting.inputs._data import order_of
+from pdip_numba.fitting.local._attempt import Attempt
+from pdip_numba.fitting.local._fitter import Fitter, Goal
+from pdip_numba.fitting.local._run import Entry, Fit, Note, abandon_fit, is_sound, run_fit
+from pdip_numba.fitting.reports import _verdicts as verdicts
+from pdip_numba.fitting.search._recovery import outcome_of, search_and_refit
+from pdip_numba.fitting.search._search import Clues
 from pdip_numba.ipm._codes import Cause, Event, Status, Summary
 from pdip_numba.ipm._state import Workspace
 from pdip_numba.ipm.trust_region._sums import load_data
@@ -163,8 +163,7 @@ class FitJob:
         fitter.inputs[:] = recipe.shared
         fitter.judge_residuals(not recipe.is_guessed, self._order)
         if recipe.experience.starts is not None:
-            fitter.use_linear(recipe.experience.linear or [])
-            fitter.use_starts(recipe.experience.starts)
+            fitter.screener.use_starts(recipe.experience.starts, recipe.experience.linear or [])
         return fitter
 
     def _borrow_fitter(self) -> Fitter:
@@ -298,7 +297,7 @@ class FitJob:
             found = search_and_refit(fitter, outcome_of(fitter, first), clues)
         finally:
             if experience.starts is not None:
-                fitter.use_linear(experience.linear or [])
+                fitter.screener.use_linear(experience.linear or [])
         found.attempt.output[Summary.CALLS] = found.evaluations
         if found.is_from_search and found.attempt.success and recipe.is_guessed:
             notes[row] = verdicts.SEARCHED

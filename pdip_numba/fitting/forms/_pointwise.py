@@ -23,7 +23,7 @@ from pdip_numba._native import (
 )
 from pdip_numba._native.lanes import GROUP_BYTES, LANES
 from pdip_numba.derivatives.primitives import Op, apply
-from pdip_numba.fitting._losses import Weighing
+from pdip_numba.fitting.forms._losses import Weighing
 from pdip_numba.ipm.trust_region._sums import Level, Sums, is_missing
 
 _CHUNK = 128

@@ -3,7 +3,7 @@
 import math
 
 from pdip_numba._native import Floats
-from pdip_numba.fitting._run import Note
+from pdip_numba.fitting.local._run import Note
 from pdip_numba.ipm._codes import Status, Summary
 
 # Plain numbers, since naming a member of an enum takes longer than the rest of a property.

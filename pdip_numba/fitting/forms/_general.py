@@ -17,7 +17,7 @@ from pdip_numba._native import (
     smaller,
 )
 from pdip_numba.callbacks._interface import Function, Request
-from pdip_numba.fitting._losses import Weighing
+from pdip_numba.fitting.forms._losses import Weighing
 from pdip_numba.ipm.trust_region._sums import Level, Sums, is_missing
 from pdip_numba.ipm.trust_region._triangular import add_multiple
 

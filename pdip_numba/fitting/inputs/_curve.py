@@ -10,8 +10,10 @@ from scipy.linalg import LinAlgError, cholesky, solve_triangular
 
 from pdip_numba._native import Floats
 from pdip_numba.callbacks._results import as_floats
-from pdip_numba.fitting import _fit_arguments as read
-from pdip_numba.fitting._data import (
+from pdip_numba.fitting._single import Data
+from pdip_numba.fitting.forms._model import FitModel
+from pdip_numba.fitting.inputs import _arguments as read
+from pdip_numba.fitting.inputs._data import (
     as_argument,
     check_counts,
     is_array_or_column,
@@ -20,9 +22,7 @@ from pdip_numba.fitting._data import (
     numbers,
     predictors_of,
 )
-from pdip_numba.fitting._draws import Draws
-from pdip_numba.fitting._model import FitModel
-from pdip_numba.fitting._single import Data
+from pdip_numba.fitting.search._draws import Draws
 
 T = TypeVar("T")
 _TRIES = 200  # draws, for a point at which the model is defined

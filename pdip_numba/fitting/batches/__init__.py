@@ -1,0 +1,1 @@
+"""Many fits of one model, as a job for `batch`."""

@@ -1,0 +1,1 @@
+"""What a fit tells its caller: messages, and the result of `fit` with its intervals and plot."""
