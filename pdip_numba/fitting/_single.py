@@ -1,5 +1,6 @@
 """One fit, from the choice of its form to its checked result."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -115,7 +116,7 @@ class SingleFit:
         self.fitter, self.origin, watch = fitter, fitter.form.origin, self._observer
         self.start, self.jumps = fitter.start.copy(), fitter.form.jumps
         fitter.y[:], fitter.sigma[:] = self._data.y, self._data.sigma
-        observer = watch and (lambda ws: watch(fitter, ws))
+        observer = None if watch is None else functools.partial(watch, fitter)
         find = self._from_given_start if self._is_guessed is True else self._from_no_start
         self.attempt, self.nfev, self.njev, self.is_from_search, _ = find(fitter, observer)
         self.x, self.success = self.attempt.x.copy(), self.attempt.success

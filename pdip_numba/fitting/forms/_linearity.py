@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from pdip_numba._native import Floats
-from pdip_numba.derivatives.scalar._operations import Op
+from pdip_numba.derivatives.primitives import Op
 from pdip_numba.fitting.forms._formula import FIRST_NODE, Formula
 
 _SUMS = frozenset(map(int, (Op.ADD, Op.SUBTRACT, Op.NEGATIVE)))
@@ -19,7 +19,7 @@ _STRAIGHT = 1e-5  # of that change
 
 def _largest_set(candidates: Iterable[int], products: set[tuple[int, int]]) -> list[int]:
     """Greedily, of which no two are multiplied together. `products` has both orders."""
-    candidates, chosen = list(candidates), []
+    candidates, chosen = list(candidates), list[int]()
     for j in sorted(candidates, key=lambda j: sum((j, k) in products for k in candidates)):
         if not any((j, k) in products for k in chosen):
             chosen.append(j)

@@ -88,8 +88,10 @@ class Search:
             if first is not None and is_sample:
                 first = self._polish(first.x)
             best = self._rounds(pool, first if first and first.cost < math.inf else None)
-            if best is None or best is first:
-                return None if best is None else best.x
+            if best is None:
+                return None
+            if best.results is (first and first.results):
+                return best.x
             x = self._without_alias(best).x
             if self._calls_left() < 20 * fitter.n:
                 return x
