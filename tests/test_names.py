@@ -286,7 +286,7 @@ def test_a_wrong_name_or_shape_in_a_call_is_named(keywords, words):
 )
 def test_a_wrong_name_or_shape_in_a_problem_is_named(keywords, words):
     with pytest.raises((ValueError, KeyError, TypeError), match=words):
-        pdip.solve(cart(**keywords))
+        pdip.solve(cart(**keywords, trace=False))
 
 
 def test_names_for_a_problem_that_has_none_are_refused():

@@ -80,13 +80,13 @@ def empty_columns(count: int, n: int, m: int, extra: Extra = ()) -> Columns:
 
 
 def columns_of(outputs: Floats, n: int, m: int, extra: Extra = ()) -> Columns:
-    """Split a matrix of output vectors."""
+    """Split a matrix of output vectors. The floats are views of it."""
     columns = {}
     for name, dtype, shape, place in (*fields(n, m), *extra):
         values = outputs[:, place].reshape(len(outputs), *shape)
         if name == "worst_rows":  # NaN where an instance never had a point
             values = np.where(np.isnan(values), -1.0, values)
-        columns[name] = values.astype(dtype, order="C")
+        columns[name] = values.astype(dtype, copy=False)  # a covariance is dear to copy
     return columns
 
 

@@ -183,7 +183,8 @@ class Job:
         n, m = self._recipe.problem.n, self._recipe.problem.m
         own_output, wanted = output_size(n, m), self._recipe.wanted
         size = own_output + (wanted.size(n, m) if self._extra else 0)
-        outputs = np.full((len(task.table), size), np.nan)
+        outputs = np.empty((len(task.table), size))
+        outputs[:, :own_output] = np.nan
         cursor = _Cursor(
             inputs=self._recipe.shared.copy(),
             own_inputs=len(prepared(self._recipe.problem).inputs),

@@ -25,7 +25,7 @@ from pdip_numba._native import (
     smaller,
 )
 from pdip_numba.callbacks._interface import Function, Request, evaluate
-from pdip_numba.ipm._assembly import FREE_SLACK_CURVATURE, sum_barrier_terms
+from pdip_numba.ipm._assembly import FREE_SLACK_CURVATURE, set_diagonal, sum_barrier_terms
 from pdip_numba.ipm._codes import Status, Summary
 from pdip_numba.ipm._evaluation import (
     evaluate_first_derivatives,
@@ -43,11 +43,12 @@ from pdip_numba.ipm._newton import (
 )
 from pdip_numba.ipm._state import Workspace
 
-_RHO, _FLOOR = 1e-11, 1e-12  # relative shifts of the two diagonal blocks, against a singular matrix
+# Shifts against a singular matrix: of a row, of a variable's curvature, and of one that has none.
+_RHO, _SHIFT, _FLOOR = 1e-11, 1e-13, 1e-17
 _CLEAR = 0.01  # a share of a force this near 0 or 1 shows that a bound is inactive, or active
 _SHIFTED = 0.1  # a response of which the shifts bear this share would be infinite without them
 _ACROSS_KINK = 1e-5  # relative: beyond a solution's error, but too short for a function to curve
-_ACCURACY = 1e-7  # the relative residual of a solve
+_ROUGH, _FINE = 1e-7, 1e-12  # relative residuals: of a solve for a test, and for a result
 HEAD = 2  # of the output: a sum of `Degeneracy` values, and the entry of v that is weakly active
 
 
@@ -83,10 +84,10 @@ class Analysis(Record):
 
 
 @kernel
-def _solve(ws: Workspace) -> float:
-    error = solve_system(ws, _ACCURACY)
-    if not error <= _ACCURACY and can_rescue(ws) and factorize_with(ws, ws.system.rescue):
-        error = solve_system(ws, _ACCURACY)
+def _solve(ws: Workspace, accuracy: float) -> float:
+    error = solve_system(ws, accuracy)
+    if not error <= _ROUGH and can_rescue(ws) and factorize_with(ws, ws.system.rescue):
+        error = solve_system(ws, accuracy)
     return error
 
 
@@ -153,8 +154,9 @@ def _keep_active_bounds(ws: Workspace, analysis: Analysis) -> bool:
         copy(force[:n], system.rhs)
         for i in range(ws.model.rows):
             system.rhs[system.primal + i] = force[n + i] * system.slack_inverse[i]
-        _solve(ws)
-    fill(system.barrier[:n], 0.0)
+        _solve(ws, _ROUGH)
+    for j in range(n):
+        system.barrier[j] = _SHIFT * analysis.curvature[j]
     fill(system.barrier[n:], FREE_SLACK_CURVATURE)
     for k in range(bounds.count):
         j = bounds.index[k]
@@ -169,7 +171,8 @@ def _keep_active_bounds(ws: Workspace, analysis: Analysis) -> bool:
             analysis.out[1] = j
         if share > 0.5:
             analysis.is_held[j] = 1.0
-            system.barrier[j] += point.z[k] / point.d[k] * (1e8 if is_weak else 1.0)
+            # Stiff enough to give way to only 1e-8 of a force.
+            system.barrier[j] += point.z[k] / point.d[k] * larger(1.0, 1e8 * (1.0 - share))
     return True
 
 
@@ -194,7 +197,7 @@ def _has_flat_direction(ws: Workspace, analysis: Analysis) -> bool:
     for j in range(ws.model.variables):
         if analysis.is_held[j] == 0.0:
             ws.system.rhs[j] = _irregular(j) * math.sqrt(_doubt(ws, analysis, j))
-    _solve(ws)
+    _solve(ws, _ROUGH)
     analysis.needs_refinement = not ws.system.is_accurate
     return _is_flat(ws, analysis)
 
@@ -210,7 +213,7 @@ def _has_dependent_rows(ws: Workspace, analysis: Analysis) -> bool:
     for i in range(ws.model.rows):
         at = system.primal + i
         system.rhs[at] = analysis.is_held[n + i] * _irregular(i) * math.sqrt(system.diagonal[at])
-    _solve(ws)
+    _solve(ws, _ROUGH)
     for j in range(n):
         given_way += system.barrier[j] * u[j] * u[j]
     for i in range(ws.model.rows):
@@ -289,7 +292,7 @@ def _write_sensitivities(ws: Workspace, analysis: Analysis, out: Floats) -> None
         if not is_finite(max_norm(system.rhs)):
             analysis.faults |= Degeneracy.UNAVAILABLE.value
             continue
-        analysis.error = larger(analysis.error, _solve(ws))
+        analysis.error = larger(analysis.error, _solve(ws, _FINE))
         for j in range(n):
             out[j * count + column] = system.solution[j] if analysis.is_held[j] == 0.0 else 0.0
         out[n * count + column] = -change[0] if ws.model.maximize else change[0]
@@ -309,7 +312,7 @@ def _write_covariance(ws: Workspace, analysis: Analysis, out: Floats) -> None:
         fill(system.rhs, 0.0)
         system.rhs[chosen[a]] = 1.0
         if analysis.needs_refinement:
-            analysis.error = larger(analysis.error, _solve(ws))
+            analysis.error = larger(analysis.error, _solve(ws, _FINE))
         else:
             solve_system(ws, 1.0)
         for b in range(a + 1):
@@ -367,7 +370,17 @@ def _factorize_at_solution(ws: Workspace, analysis: Analysis) -> bool:
     _set_shifts(ws, analysis)
     if not _keep_active_bounds(ws, analysis):
         return False
-    return factorize(ws, 0.0) or (can_rescue(ws) and factorize_with(ws, ws.system.rescue))
+    # A fixed order of pivots perturbs each. A variable that has curvature needs none of that, and
+    # where the curvature is small, refinement would not take it all out again.
+    system = ws.system
+    copy(system.barrier, system.force)
+    for j in range(ws.model.variables):
+        if analysis.curvature[j] > 1e-4 * system.perturbation:
+            system.barrier[j] -= system.perturbation
+    is_factorized = factorize(ws, 0.0)
+    copy(system.force, system.barrier)
+    set_diagonal(ws, 0.0)
+    return is_factorized
 
 
 @kernel

@@ -124,3 +124,19 @@ def test_what_cannot_be_given_is_refused():
         pdip.solve_batch(large, sensitivity=True)
     with pytest.raises(AttributeError, match="covariance=True"):
         pdip.solve_batch(large).standard_errors  # noqa: B018
+
+
+def test_a_sensitivity_is_accurate_where_the_curvature_is_tiny():
+    """Thirty heaters in watts share a load, and the sparse back end shifts each pivot by 1e-9."""
+    weights = 3e-8 * np.linspace(1, 2, 30)
+    problem = pdip.Problem(
+        lambda x, p: weights @ x[1:] ** 2 + (x[0] - 1e3 * p[0]) ** 2,
+        np.zeros(31),
+        constraints=lambda x, p: 1e-3 * x[1:].sum() - p[0],
+        constraint_bounds=(0, 0),
+        params=[30.0],
+    )
+    batch = pdip.solve_batch(problem, sensitivity=True, covariance=True, linear_solver="ldl")
+    shares = 1 / weights / np.sum(1 / weights)
+    assert batch.dx_dparams[0, 1:, 0] == approx(1e3 * shares, rel=1e-5)
+    assert batch.standard_errors[0, 1:] ** 2 == approx((1 - shares) / (2 * weights), rel=1e-4)
