@@ -21,6 +21,7 @@ class NamedFunction:
     ) -> None:
         """`rows` is the form of the nonlinear rows alone."""
         self.name, self.function, self.forms = name, function, (x, params, rows)
+        self.takes_indices = params.has_indices  # for the tracer
         # Numba cannot take a dict of arrays, so such a function is traced or run as Python.
         takes_dict = x.is_named or params.is_named or rows.is_named
         self._skips_numba = takes_dict and is_jitted(function)

@@ -6,6 +6,7 @@ from pdip_numba.derivatives.arrays._blocks import NOT_QUADRATIC, Block, Part, St
 from pdip_numba.derivatives.arrays._code import EACH, Code, Matrix, Walk, Weights
 from pdip_numba.derivatives.arrays._tangents import Pair, Term, combine, new_matrix, require_room
 from pdip_numba.derivatives.arrays.machine._format import Kind
+from pdip_numba.derivatives.primitives._indexing import add_back, take
 from pdip_numba.derivatives.primitives._linear import LinearOperation
 from pdip_numba.derivatives.primitives._routine import Routine
 from pdip_numba.derivatives.scalar._graph import GraphTooLargeError
@@ -27,6 +28,13 @@ class Site:
     def write_values(self, inputs: int) -> None:
         size = self._routine.rows * self._routine.inputs
         self._code.call(Kind.COPY, self.inputs, size, inputs)
+        self.write(0)
+
+    def write_values_of(self, first: Part, rest: int) -> None:
+        """The inputs are a contiguous part, and then what lies at `rest`."""
+        self._code.call(Kind.COPY, self.inputs, first.size, first.values)
+        size = self._routine.inputs - first.size
+        self._code.call(Kind.COPY, self.inputs + 8 * first.size, size, rest)
         self.write(0)
 
     def write(self, order: int, hessian: int = 0) -> None:
@@ -128,4 +136,38 @@ class LinearBlock(Block):
         site = Site(self.code, self._operation.routine(given.width))
         site.write_values(given.place)
         self._count(given.width)
+        return Matrix(site.values, output.size, given.first, given.width)
+
+
+class TakeBlock(Block):
+    """Rows of a table, by indices that only the parameters change. It is linear in the table."""
+
+    def __init__(self, code: Code, variables: int, size: int, indices: Part, table: Part) -> None:
+        super().__init__(code, variables)
+        self._indices, self._table, source = indices, table, table.source
+        self._width = size // indices.size
+        self._shape = indices.size, table.size // self._width
+        self._site = Site(code, take(*self._shape, self._width))
+        self.value_inputs = [indices.source, source]
+        self.result = Stored(self, size, source.degree, list if source.varies else None)
+        self.result.values = self._site.values
+
+    def write_values(self) -> None:
+        self._site.write_values_of(self._indices, self._table.values)
+
+    def write_adjoints(self, with_slopes: bool) -> None:
+        site, table = Site(self.code, add_back(*self._shape, self._width)), self._table
+        site.write_values_of(self._indices, self.result.adjoints)
+        self.code.add_numbers((table.adjoints, EACH), (site.values, EACH), table.size)
+
+    def tangent_inputs(self, output: Stored) -> list[Stored]:
+        return [self._table.source]
+
+    def tangent_of(self, output: Stored) -> Matrix | None:
+        if not (given := combine(self.code, self._table.size, self._table.terms(), None)):
+            return None
+        require_room(output.size * given.width)
+        site = Site(self.code, take(*self._shape, self._width * given.width))
+        site.write_values_of(self._indices, given.place)
+        self.code.cost += (output.size + self._table.size) * given.width
         return Matrix(site.values, output.size, given.first, given.width)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pdip_numba.derivatives.arrays import _steps as steps
 from pdip_numba.derivatives.arrays._blocks import Block, Inputs, Operand, Part, ScatterBlock, Stored
-from pdip_numba.derivatives.arrays._calls import CallBlock, LinearBlock
+from pdip_numba.derivatives.arrays._calls import CallBlock, LinearBlock, TakeBlock
 from pdip_numba.derivatives.arrays._code import EACH, FIRST, Code, Walk
 from pdip_numba.derivatives.arrays._convolution import ConvolutionBlock
 from pdip_numba.derivatives.arrays._fused import Chain, FusedBlock
@@ -91,6 +91,8 @@ class Schedule:
             return self._add(CrossBlock(*self._shared, step, *parts))
         if isinstance(step, steps.Call):
             return self._add(CallBlock(*self._shared, step.routine, *parts))
+        if isinstance(step, steps.Take):
+            return self._add(TakeBlock(*self._shared, step.size, *parts))
         if isinstance(step, steps.Linear):
             return self._add(LinearBlock(*self._shared, step.operation, *parts))
         assert step is not None

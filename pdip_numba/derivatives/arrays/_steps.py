@@ -11,6 +11,7 @@ import numpy as np
 
 from pdip_numba._native import Floats, Indices
 from pdip_numba.derivatives.primitives import Trait, having
+from pdip_numba.derivatives.primitives._indexing import take
 from pdip_numba.derivatives.primitives._linear import LinearOperation
 from pdip_numba.derivatives.primitives._routine import Routine
 
@@ -162,6 +163,15 @@ class Linear(Step):
 
     def value(self, *operands: Floats) -> Any:
         return self.operation.apply(operands[0][:, None])
+
+
+@dataclass(eq=False)
+class Take(Step):
+    """``table[indices]``, given the indices and then a matrix by rows. NaN for a wrong index."""
+
+    def value(self, *operands: Floats) -> Any:
+        count, width = len(operands[0]), self.size // len(operands[0])
+        return take(count, len(operands[1]) // width, width)(np.concatenate(operands))
 
 
 class Recorded(NamedTuple):

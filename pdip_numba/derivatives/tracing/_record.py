@@ -123,6 +123,7 @@ class Recording(NodeList):
         self.has_conditions, self.branches = False, Branches()
         self.depth = 0  # of the functions that routines call back, one within another
         self.inner_functions: dict[Any, Any] = {}  # the constants of each that was, by its form
+        self.takes_indices = False  # whether some parameters are integers; see `_indexing`
         self.has_effects = self.copies_arrays = False  # see `sandbox._effects`
         self.outer_lists: set[int] = set()  # the ids of the sandbox's copies of the user's lists
         self.kinks, self.worst_kink = Kinks.NONE, Kinks.LIKELY  # what one counts as, for now

@@ -108,6 +108,7 @@ def record(
         token = ACTIVE.set(recording := Recording(n, p, reads))
         recording.start = start if params is None else np.concatenate([start, params])
         recording.effort = effort
+        recording.takes_indices = any(getattr(k[1], "takes_indices", None) is True for k in calls)
         if has_other_lengths:
             recording.long = recording.shortest_step = _SHORTEST_ROWS
         if reads.prologue is not None:

@@ -231,6 +231,18 @@ class Array(Traced):
         return Array(self.cells.reshape(-1))
 
 
+class Indexable(np.ndarray):
+    """Constant integers or booleans, where parameters may index them. NumPy's own would refuse."""
+
+    def __getitem__(self, index: Any) -> Any:
+        if type(index) is not int and is_traced(index):
+            return Traced.read_at(self, index)
+        return super().__getitem__(index)
+
+    def take(self, *args: Any, **options: Any) -> Any:
+        return Traced.call_numpy(np.take, self, *args, **options)
+
+
 class Deferred(Traced):
     """A traced value that is no array of cells, and takes over the calls that it is given to."""
 
@@ -302,7 +314,10 @@ def wrap(value: Any) -> Any:
     if kind is np.ndarray:
         if value.dtype == object and any(isinstance(item, Traced) for item in value.flat):
             return Array(any_cells_of(value))
-        return Array(value) if value.dtype in CELL_TYPES else value
+        if value.dtype in CELL_TYPES:
+            return Array(value)
+        is_indexed = value.dtype.kind in "biu" and getattr(ACTIVE.get(None), "takes_indices", False)
+        return value.view(Indexable) if is_indexed else value
     if kind is np.complex128 or kind is complex:
         return ComplexScalar(value) if value != value and has_nodes(np.array(value)) else value
     if is_pandas(value):
@@ -338,6 +353,8 @@ def unwrap(value: Any, found: list[Floats]) -> Any:
     if issubclass(kind, Deferred):
         found.append(value)
         return value
+    if kind is Indexable:
+        return value.view(np.ndarray)
     if kind is np.ndarray and value.dtype == object:
         before, items = len(found), unwrap(value.tolist(), found)
         return _as_cells(np.array(items)) if len(found) > before else value

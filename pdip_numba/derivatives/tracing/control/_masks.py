@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from pdip_numba._native import Floats
+from pdip_numba.derivatives.tracing._indexing import indexed, is_by_parameters
 from pdip_numba.derivatives.tracing._record import ACTIVE, Kinks, kinks_count_as, refuse
 from pdip_numba.derivatives.tracing._values import (
     Array,
@@ -21,6 +22,7 @@ from pdip_numba.derivatives.tracing._values import (
     cells_of,
     is_traced,
     plain_index,
+    unwrap,
 )
 from pdip_numba.derivatives.tracing.control._indexing import item_at, place_among
 from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import nan_unless, where
@@ -138,7 +140,10 @@ def _masked_view(array: Array, index: Any) -> Picked:
     return Picked(Array(view), mask.copy())
 
 
-def read_at(array: Array, index: Any) -> Any:
+def read_at(array: Any, index: Any) -> Any:
+    if is_by_parameters(index):
+        return indexed(unwrap(array, []), index)
+    array = array if isinstance(array, Array) else Array(cells_of(array))
     first = index[0] if type(index) is tuple else index
     if type(first) is Scalar and ACTIVE.get().is_inner:
         found = item_at(array, first)

@@ -11,6 +11,7 @@ import numpy as np
 
 from pdip_numba._native import Floats
 from pdip_numba.derivatives.primitives import Op
+from pdip_numba.derivatives.tracing._indexing import is_by_parameters, taken
 from pdip_numba.derivatives.tracing._record import ACTIVE, has_nodes, refuse
 from pdip_numba.derivatives.tracing._values import (
     CELL_TYPES,
@@ -152,6 +153,8 @@ def call_numpy(function: Any, /, *args: Any, **options: Any) -> Any:
         return found[0].call_function(function, args, options)
     if not found or function in _IGNORING_VALUES:
         return wrap(function(*plain, **plain_options))
+    if function is np.take and is_traced(args[1:2]) and is_by_parameters(args[1]):
+        return apply_rule(taken, function, args, options)
     if function in MOVES or function in WRITES:
         allowed = MOVES.get(function) or WRITES[function]
         others = [value for k, value in enumerate(args) if k not in allowed]
