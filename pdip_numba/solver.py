@@ -84,6 +84,7 @@ class Solver:
         self._use_engine(
             Engine(plan, self._settings, options.linear_solver, equalities, threads=options.threads)
         )
+        self._engine.doubt_given_hessian()
 
     def _use_engine(self, engine: Engine) -> None:
         self._engine, problem, plan = engine, self._prepared, engine.plan

@@ -224,7 +224,18 @@ class Noise(Record):
     first_error: float
     linear_steps: int  # in a row, over which the objective changed as its gradient said
     linear_row_steps: int
+    has_overshot: bool  # a quasi-Newton step was far too long
     is_kinked: bool  # the objective was found to have a kink here
+
+
+class GivenHessian(Record):
+    """What is known of a Hessian that the user gave."""
+
+    may_be_dropped: bool  # Python can put an approximation in its place,
+    misleads: bool  # and is asked to
+    last_error: float
+    slow_steps: int
+    denials: int  # by the functions' values, in a row
 
 
 class Exploration(Record):
@@ -337,6 +348,7 @@ class Workspace(Record):
     progress: Progress
     best: Best
     noise: Noise
+    given: GivenHessian
     kinks: Kinks
     bundle: Bundle
     exploration: Exploration

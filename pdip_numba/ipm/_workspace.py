@@ -24,6 +24,7 @@ from pdip_numba.ipm._state import (
     Errors,
     Exploration,
     FixedEntries,
+    GivenHessian,
     Kinks,
     Noise,
     PlugIns,
@@ -118,6 +119,7 @@ def attach_model(arena: Arena, ws: Workspace, model: Model, is_equality: Bytes) 
 @kernel
 def _allocate_for_approximations(arena: Arena, ws: Workspace, model: Model) -> None:
     ws.noise, ws.exploration = allocate(arena, Noise), allocate(arena, Exploration)
+    ws.given = allocate(arena, GivenHessian)
     ws.bundle = bundle = allocate(arena, Bundle)
     request, n, functions = ws.request, model.variables, 1 + model.nonlinear_rows
     if ws.settings.mips:

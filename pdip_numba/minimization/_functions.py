@@ -1,5 +1,6 @@
 """One function of a SciPy problem, the objective or a constraint, with the derivatives given."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -44,6 +45,7 @@ class UserFunction:
         self.sparsity: Pattern | None = None  # of the Jacobian, for differences
         self.is_sparse = False  # whether the user has treated the Jacobian as sparse
         self.variables = len(point)
+        self._first_hessian: tuple[bytes, Any] = b"", None  # kept for the next call
         self.nfev = self.njev = self.nhev = 0
         self.size, self._last_values = size or 0, (b"", point)
         if size is None:
@@ -55,8 +57,20 @@ class UserFunction:
         self._reference = (point, self._last_values[1])
         self.size = len(self._last_values[1])
         self.precision = np.float32 if np.asarray(sample).dtype == np.float32 else np.float64
-        if self.hess is not None and self.variables > _LARGEST_OPERATOR:
-            if _is_operator(self._call_hess(point, np.ones(self.size))):
+        if self.hess is not None:
+            self._try_hess(point)
+
+    def _try_hess(self, point: Floats) -> None:
+        """Packages pass a `hess` to every method, even one that only works for some of them."""
+        try:
+            sample = self._call_hess(point, np.ones(self.size))
+        except Exception as error:
+            message = f"The hess of {self.name} is not used, since at x0 it raised {error!r}."
+            warnings.warn(message, RuntimeWarning, stacklevel=6)
+            self.hess = None
+        else:
+            self._first_hessian = point.tobytes() + np.ones(self.size).tobytes(), sample
+            if self.variables > _LARGEST_OPERATOR and _is_operator(sample):
                 self.hess = None
 
     def traceable(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
@@ -123,7 +137,10 @@ class UserFunction:
     def hessian(self, x: Floats, weights: Floats) -> Any:
         """The Hessian of ``weights @ values(x)``."""
         shape = (self.variables, self.variables)
-        return as_matrix(self._call_hess(x, weights), shape, f"the hess of {self.name}")
+        (key, matrix), self._first_hessian = self._first_hessian, (b"", None)
+        if key != x.tobytes() + weights.tobytes():
+            matrix = self._call_hess(x, weights)
+        return as_matrix(matrix, shape, f"the hess of {self.name}")
 
 
 class Objective(UserFunction):

@@ -32,12 +32,12 @@ def add_given(plan: Plan, skipped: Collection[str] = ()) -> None:
         room = n + m + (0 if definition.params is None else len(definition.params))
         plan.sources[name] = jitted_source(given, sample, plan.scratch, room) or given.source()
         plan.origins[name] = Origin("given", "the caller supplied it")
-        if name in DERIVATIVE_OF and _is_single_precision(definition, name, sample):
+        if name in sizes and _is_single_precision(definition, name, sample):
             plan.noise = _SINGLE_NOISE
 
 
 def _is_single_precision(definition: Definition, name: str, sample: Any) -> bool:
-    """By its type; or, if it may be differenced, by values that always fit a float32."""
+    """By its type; or by values that always fit a float32. A given gradient speaks for itself."""
     if getattr(sample, "dtype", None) == np.float32:
         return True
 
@@ -46,7 +46,7 @@ def _is_single_precision(definition: Definition, name: str, sample: Any) -> bool
         with np.errstate(over="ignore"):
             return bool((values.astype(np.float32) == values).all())
 
-    if DERIVATIVE_OF[name] in definition.functions or not fits(sample):
+    if DERIVATIVE_OF.get(name) in definition.functions or not fits(sample):
         return False
     irregular = definition.call(name, definition.points_near_start(2)[1])
     return fits(irregular) and not np.array_equal(irregular, sample)

@@ -96,3 +96,12 @@ def grown_plan(plan: Plan) -> Plan:
     larger.sources = {name: source.grow() or source for name, source in plan.sources.items()}
     larger.evaluator = complete(larger)
     return larger
+
+
+def without_hessian(plan: Plan) -> Plan:
+    """The same plan with an approximation in place of the Hessian that was given."""
+    other = copy.copy(plan)
+    other.sources = {name: source for name, source in plan.sources.items() if name != "hessian"}
+    other.origins = plan.origins | {"hessian": Origin("", "the given one does not fit the values")}
+    other.evaluator = complete(other)
+    return other

@@ -23,7 +23,7 @@ from pdip_numba.ipm.penalty_barrier.kinks._plug_in import attend_to_kinks
 from pdip_numba.linalg._back_ends import choose_back_end
 from pdip_numba.linalg._small import SMALL, Routines, choose_for_small, routines_up_to
 from pdip_numba.model._plan import Plan
-from pdip_numba.model._planning import grown_plan
+from pdip_numba.model._planning import grown_plan, without_hessian
 from pdip_numba.model._validation import INFINITE_LIMIT
 from pdip_numba.options import Options
 
@@ -180,7 +180,13 @@ class Engine:
             self._analyse(self.plan, equalities)
 
     def fit_grown_pattern(self) -> None:
-        self._analyse(grown_plan(self.plan), self._equalities)
+        replan = without_hessian if self.ws.given.misleads else grown_plan
+        self._analyse(replan(self.plan), self._equalities)
+
+    def doubt_given_hessian(self) -> None:
+        """Let a run give it up for good, if it is the user's Python function and misleads."""
+        if self.plan.origins["hessian"].kind == "given":
+            self.ws.given.may_be_dropped = self.plan.sources["hessian"].needs_python
 
     def finish(self, event: int, observer: Callable[[Workspace], None] | None = None) -> None:
         """Serve the loop's events, from the one that `begin` returned, until the run is over."""

@@ -3,6 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+import scipy.optimize
 from pytest import approx
 from scipy.optimize import linprog
 
@@ -153,3 +154,49 @@ def test_a_kink_in_a_file_is_left_and_then_solved(tmp_path):
     model.write(str(path))
     result = pdip.solve(pdip.read_nl(path))
     assert result.success and result.fun < 1e-7
+
+
+SITES = np.random.default_rng(0).normal(size=(3000, 3))
+TIP = np.array([0.5, -1.0, 2.0])
+NORMS = {  # each is least at TIP, where its norm is 0
+    "norm": lambda x: np.linalg.norm(SITES[:5] @ (x - TIP)) + 0.1 * x[0],
+    "long norm": lambda x: np.linalg.norm(SITES @ (x - TIP)) + x[0],
+    "root mean square": lambda x: np.mean((SITES @ (x - TIP)) ** 2) ** 0.5 + 0.1 * x[0],
+    "dot": lambda x: np.sqrt((x - TIP) @ (x - TIP)) + 0.5 * x[1],
+    "std": lambda x: np.std(x - TIP) + np.mean(x - TIP) ** 2 + 0.1 * (x[0] - x[1]),
+    "entry by entry": lambda x: np.sum(np.sqrt((x - TIP) ** 2)) + 0.5 * x[2],
+    "hypot": lambda x: np.hypot(x[0] - 0.5, x[1] + 1) + (x[2] - 2) ** 2 + 0.5 * x[0],
+    "distances": lambda x: (
+        np.r_[400, np.ones(299)] @ np.linalg.norm(np.vstack([TIP, SITES[:299]]) - x, axis=1)
+    ),
+}
+
+
+@pytest.mark.parametrize("name", NORMS)
+def test_the_tip_of_a_norm_is_a_kink_like_any_other(name):
+    result = pdip.solve(pdip.Problem(NORMS[name], [2.0, 2.5, 3.0]))
+    assert result.success and result.nit < 80
+    assert result.x == pytest.approx(TIP, abs=1e-4)
+
+
+def test_the_tip_of_a_cone_can_be_the_solution():
+    cone = {"constraints": lambda x: [x[2] - np.linalg.norm(x[:2] - 1)]}
+    problem = pdip.Problem(
+        lambda x: x[2] + 0.3 * x[0], [2, 3, 4], constraint_bounds=(0, None), **cone
+    )
+    result = pdip.solve(problem)
+    assert result.success and result.x == pytest.approx([1, 1, 0], abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_untraced_kink_in_mixed_units_is_no_early_success(seed):
+    rng = np.random.default_rng(seed)
+    columns, y = rng.normal(size=(60, 3)), rng.standard_t(3, 60)
+    y += columns @ [1, -2, 3]
+    cost = np.r_[np.zeros(3), np.ones(120)]
+    limits = [(None, None)] * 3 + [(0, None)] * 120
+    rows = np.hstack([columns, np.eye(60), -np.eye(60)])
+    least = scipy.optimize.linprog(cost, A_eq=rows, b_eq=y, bounds=limits).fun
+    mixed = columns * [1e-3, 1, 1e4]
+    result = pdip.solve(pdip.Problem(lambda w: abs(mixed @ w - y).sum(), np.zeros(3), trace=False))
+    assert result.success and result.fun == pytest.approx(least, rel=1e-3)

@@ -118,7 +118,7 @@ def test_only_those_who_gave_derivatives_are_told_to_check_them():
 
 def test_more_iterations_are_advised_only_while_they_help():
     assert "Raise max_iter" in pdip.solve(Problem(rosenbrock, [-1.2, 1]), max_iter=5).message
-    problem = Problem(lambda x: 1 + np.sqrt(x @ x), [0.3, 0.4])
+    problem = Problem(lambda x: 1 + (x @ x) ** 0.4, [0.3, 0.4])
     late = pdip.solve(problem, max_iter=pdip.solve(problem).nit - 1)
     assert late.status == Status.ITERATION_LIMIT and "Raise" not in late.message
 
@@ -184,3 +184,38 @@ def test_no_success_is_worse_than_a_start_whose_gradient_is_nan():
 
     result = pdip.solve(Problem(wells, [100.0], gradient=gradient, trace=False))
     assert not result.success and result.fun <= wells([100.0])
+
+
+def test_a_tiny_multiplier_on_a_steep_idle_row_balances_nothing():
+    """The row is far from its limit at the start, where y = 1e-11 would cancel the gradient."""
+    problem = Problem(
+        lambda x: (x[0] - 1) ** 2,
+        [0.0],
+        constraints=lambda x: [-np.exp(x[0] ** 2)],
+        constraint_bounds=(None, 0),
+    )
+    for start in np.linspace(3, 12, 10):
+        y = 2 * (start - 1) / (2 * start * np.exp(start**2))
+        result = pdip.solve(problem, warm_start=([start], [y], None))
+        assert result.success and result.x == approx([1], abs=1e-5)
+
+
+def unbounded_program(seed):
+    """A linear one with a ray by construction, and its variables and rows in odd units."""
+    rng = np.random.default_rng(seed)
+    n, equalities = 12, seed % 6
+    ray, inside = rng.random(n) * (np.arange(n) < 8), rng.random(n)
+    rows, cost = rng.normal(size=(10, n)), rng.normal(size=n)
+    rows[:equalities] -= np.outer(rows[:equalities] @ ray, ray) / (ray @ ray)
+    rows[equalities:] *= -np.sign(rows[equalities:] @ ray)[:, None]
+    cost -= ray * (cost @ ray + 0.3) / (ray @ ray)
+    is_equality = np.arange(10) < equalities
+    unit, weight = 10 ** rng.uniform(-3, 3, n), 10 ** rng.uniform(-3, 3, 10)
+    upper = weight * (rows @ inside + ~is_equality)
+    linear = weight[:, None] * rows * unit, np.where(is_equality, upper, -np.inf), upper
+    return Problem(lambda x: cost * unit @ x, np.zeros(n), bounds=(0, None), linear=linear)
+
+
+def test_unbounded_linear_programs_in_odd_units_get_their_verdict_soon():
+    for seed in range(60):
+        assert pdip.solve(unbounded_program(seed), max_iter=100).status == Status.UNBOUNDED

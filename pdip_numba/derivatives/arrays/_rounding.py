@@ -33,7 +33,7 @@ class Rounding(Block):
         self.widths, self.duals, self.arguments = (Stored(self, 0, 0, None) for _ in range(3))
 
     def correct(self, graph: Graph, roots: Any, rows: int, weights: int) -> Corrected:
-        found = find_kinks(graph, graph.size, roots)
+        found = find_kinks(graph, graph.size, roots, True)
         arguments, roots = np.zeros(found.count, np.int32), roots.copy()
         if not found.count:
             return Corrected(graph, roots, arguments)

@@ -5,6 +5,8 @@ Every kink is ``weight * |d|`` plus something smooth. The correction is ``weight
 derivative is the primal-dual one, ``(1 - dual d / r) / r`` (Chan, Golub and Mulet, 1999): the true
 one changes too fast for Newton's method as the width shrinks. The widths and then the duals are
 parameters that follow the model's own. At a width of 0 the copy is the model itself.
+
+The tip of a norm, ``sqrt(q)``, simply becomes ``sqrt(q + width^2)``, and has no use for its dual.
 """
 
 import math
@@ -14,7 +16,7 @@ from pdip_numba.derivatives.primitives import Op, Trait, has
 from pdip_numba.derivatives.scalar._entries import Entries
 from pdip_numba.derivatives.scalar._first_order import gradients
 from pdip_numba.derivatives.scalar._graph import Graph, binary, constant, multiply, operation, unary
-from pdip_numba.derivatives.scalar._kinks import Found, as_choice, stepped_factor
+from pdip_numba.derivatives.scalar._kinks import TIP, Found, as_choice, stepped_factor
 
 
 class _Copy(Record):
@@ -109,6 +111,8 @@ def _copy_node(source: Graph, node: int, copy: _Copy) -> None:
     new = node
     if op == Op.CONSTANT:
         new = constant(graph, source.value[node])
+    elif op == Op.GATE and copy.found.convexity[b] == TIP and a == source.left[b]:
+        new = binary(graph, op, graph.left[copy.renamed[b]], copy.renamed[b])  # shut only at 0
     elif node >= source.inputs:
         new = operation(graph, op, copy.renamed[a], copy.renamed[b])
     copy.renamed[node] = copy.if_true[node] = copy.if_false[node] = new
@@ -128,7 +132,14 @@ def _copy_all(source: Graph, copy: _Copy, arguments: Indices) -> bool:
         _copy_node(source, node, copy)
         if has(source.op[node], Trait.COMPUTED):
             holds_kink[node] = holds_kink[source.left[node]] | holds_kink[source.right[node]]
-        if copy.found.convexity[node] != 0:
+        if copy.found.convexity[node] == TIP:
+            arguments[kink] = copy.renamed[node]
+            square = multiply(graph, first_width + kink, first_width + kink)
+            square = binary(graph, Op.ADD, copy.renamed[source.left[node]], square)
+            copy.renamed[node] = unary(graph, Op.SQRT, square)
+            _tangent(copy, kink, arguments[kink], False)  # only to pass over its slopes
+            kink += 1
+        elif copy.found.convexity[node] != 0:
             d, side, weight = _describe(source, node, copy)
             tangent = _tangent(copy, kink, d, holds_kink[node] != 0)
             width = first_width + kink

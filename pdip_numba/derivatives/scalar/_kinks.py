@@ -1,4 +1,4 @@
-"""Find a graph's kinks: absolute values, minima, maxima, and choices that are continuous.
+"""Find a graph's kinks: absolute values, minima, maxima, continuous choices, and tips of 2-norms.
 
 A choice is written ``where(u > 0, a * u, b * u)``, or as a product ``u * where(u > 0, a, b)``.
 """
@@ -12,11 +12,13 @@ from pdip_numba.derivatives.scalar._graph import Graph
 _SAMPLES = 3
 _SAME_RATIO = 1e-7
 _TANGLED = -1
+TIP = 2  # in place of a convexity: the square root of a sum of squares
+_REACHED, _LINEARLY = 1, 2
 
 
 class Found(Record):
     count: int
-    convexity: Indices  # for each node: 1 or -1 for a kink, and otherwise 0
+    convexity: Indices  # for each node: 1, -1 or TIP for a kink, and otherwise 0
     # For a node that depends on x through one comparison alone, that comparison. Otherwise 0 if it
     # does not depend on x, and _TANGLED if it does.
     governor: Indices
@@ -120,8 +122,43 @@ def _convexity(graph: Graph, found: Found, node: int) -> int:
 
 
 @kernel
-def find_kinks(graph: Graph, size: int, roots: Indices) -> Found:
-    """Those that the derivatives of `roots`, among the first `size` nodes, pass through."""
+def _find_sums_of_squares(graph: Graph, inputs_may_be: bool, is_sum: Indices) -> None:
+    for node in range(len(is_sum)):
+        op, a, b = graph.op[node], graph.left[node], graph.right[node]
+        if node < graph.variables:
+            is_sum[node] = inputs_may_be
+        elif op == Op.ADD:
+            is_sum[node] = is_sum[a] & is_sum[b]
+        elif (op == Op.MULTIPLY or op == Op.DIVIDE) and not graph.varies[b]:
+            is_sum[node] = is_sum[a]
+        elif op == Op.MULTIPLY and not graph.varies[a]:
+            is_sum[node] = is_sum[b]
+        else:
+            is_sum[node] = op == Op.SQUARE
+
+
+@kernel
+def _passes_linearly(graph: Graph, node: int) -> bool:
+    """A norm can only draw a solution to its tip through such nodes, and not as a divisor, say."""
+    op, a, b = graph.op[node], graph.left[node], graph.right[node]
+    if op == Op.MULTIPLY or op == Op.DIVIDE:
+        return not graph.varies[b] or (op == Op.MULTIPLY and not graph.varies[a])
+    return (
+        op == Op.ADD
+        or op == Op.SUBTRACT
+        or op == Op.NEGATIVE
+        or op == Op.GATE
+        or op == Op.MAXIMUM
+        or op == Op.MINIMUM
+    )
+
+
+@kernel
+def find_kinks(graph: Graph, size: int, roots: Indices, is_block: bool) -> Found:
+    """Those that the derivatives of `roots`, among the first `size` nodes, pass through.
+
+    The inputs of an array program's block may be sums of squares that another block formed.
+    """
     arena = graph.arena
     found, is_reached = allocate(arena, Found), new_indices(arena, size)
     found.convexity, found.governor = new_indices(arena, size), new_indices(arena, size)
@@ -130,19 +167,24 @@ def find_kinks(graph: Graph, size: int, roots: Indices) -> Found:
     for sample in range(_SAMPLES):
         _sample(graph, sample, found.samples[sample * size :][:size])
     _find_governors(graph, found)
+    is_sum = new_indices(arena, size)
+    _find_sums_of_squares(graph, is_block, is_sum)
     for k in range(len(roots)):
-        is_reached[roots[k]] = 1
+        is_reached[roots[k]] = _REACHED | _LINEARLY
     for node in range(size - 1, graph.inputs - 1, -1):
         op, left, right = graph.op[node], graph.left[node], graph.right[node]
         if not (is_reached[node] and graph.varies[node] and has(op, Trait.DIFFERENTIABLE)):
             continue
         if op == Op.ABSOLUTE or op == Op.MAXIMUM or op == Op.MINIMUM:
             found.convexity[node] = -1 if op == Op.MINIMUM else 1
+        elif op == Op.SQRT:
+            found.convexity[node] = TIP if is_sum[left] and is_reached[node] & _LINEARLY else 0
         else:
             found.convexity[node] = _convexity(graph, found, node)
         if op == Op.ADD and as_choice(graph, node)[0] >= 0:  # its gates are not choices apart
             left, right = graph.right[left], graph.right[right]
-        is_reached[right] = 1
-        is_reached[left] |= op != Op.GATE
+        reach = is_reached[node] if _passes_linearly(graph, node) else _REACHED
+        is_reached[right] |= reach
+        is_reached[left] |= reach if op != Op.GATE else 0
         found.count += found.convexity[node] != 0
     return found

@@ -70,7 +70,7 @@ def make_roundable_tape(
 ) -> RoundableTape | None:
     """For `roots`, among the first `size` nodes. None if they have no kinks, or if rounding those
     would make the Hessian too large."""
-    found = find_kinks(graph, size, roots)
+    found = find_kinks(graph, size, roots, False)
     arguments = np.zeros(found.count, np.int32)
     if len(arguments) == 0:
         return None

@@ -28,6 +28,7 @@ from pdip_numba.derivatives.tracing._effort import Effort
 from pdip_numba.derivatives.tracing._expansion import expanded
 from pdip_numba.derivatives.tracing._inexact import inexactness, roughly_agrees
 from pdip_numba.derivatives.tracing._long import operand_of
+from pdip_numba.derivatives.tracing._norms import mark_norms
 from pdip_numba.derivatives.tracing._reads import Reads
 from pdip_numba.derivatives.tracing._record import (
     ACTIVE,
@@ -116,7 +117,7 @@ def record(
         try:
             with np.errstate(all="ignore"):
                 recorded[role] = _record(own, n, params, sizes)
-            kinks[role] = recording.worst_kinks()
+            kinks[role] = Kinks.LIKELY if mark_norms(recorded[role]) else recording.worst_kinks()
             with_effects += [role] * recording.has_effects
         except Untraceable as refusal:
             failures[role] = str(refusal)

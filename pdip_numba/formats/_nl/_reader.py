@@ -8,6 +8,7 @@ import numpy as np
 
 from pdip_numba._native import Floats, OwnedArena, python_callback, take_exception
 from pdip_numba.callbacks._source import CALLBACK_NAMES
+from pdip_numba.derivatives.primitives import Op
 from pdip_numba.derivatives.scalar._graph import MAX_NODES, Graph, GraphTooLargeError, new_graph
 from pdip_numba.derivatives.scalar._roundable import make_roundable_tape
 from pdip_numba.derivatives.scalar._tape import Tape, make_tape
@@ -83,7 +84,8 @@ def read_nl_file(
         objective = body.nonlinear[header.rows + objno - 1] if has_objective else graph.zero
         roots = np.append(objective, body.nonlinear[: header.rows]).astype(np.int32)
         size, tape = graph.size, make_tape(graph, roots, CALLBACK_NAMES)
-        if tape.has_kinks:  # the plain tape stays, since checkpoints hold a digest of it
+        # The plain tape stays, since checkpoints hold a digest of it.
+        if tape.has_kinks or (graph.op[:size] == Op.SQRT).any():
             tape = replace(tape, stand_in=make_roundable_tape(graph, size, roots, CALLBACK_NAMES))
     except GraphTooLargeError:
         raise NLFormatError(f"{path}: the model has more than {MAX_NODES:,} operations") from None

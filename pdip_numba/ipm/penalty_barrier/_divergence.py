@@ -19,9 +19,9 @@ _HOPELESS = 1e30
 _POLE_DISTANCE = 1e-12
 _FAR_ROUNDING = 1e-10  # of a row's terms; far out, they dwarf any tolerance
 _LOOK_EVERY = 10  # iterations
-_STEADY_GROWTH = 1.1  # in that time
+_STEADY_GROWTH = 1.01  # in that time
 _STRIDE = 10.0
-_DRIFT = 1e-3  # a variable that moves less than this share of the fastest is converging
+_DRIFT = 1e-3  # a variable that grows by less than this share of the fastest is converging
 
 
 @kernel
@@ -46,26 +46,45 @@ def _gain(ws: Workspace, point: Point) -> float:
     return gain / larger(1.0, abs(first))
 
 
+@kernel(inline=True)
+def _growth(ws: Workspace, j: int, move: float) -> float:
+    return abs(move) / larger(ws.scaling.units[j], abs(ws.point.v[j]))
+
+
 @kernel
-def _aim_outward(ws: Workspace) -> float:
-    """Keep the part of the last step that no bound can stop, and return its length."""
-    ray, bounds, n = ws.spare.v[: ws.model.variables], ws.bounds, ws.model.variables
-    longest = max_norm(ws.step.v[:n])
-    for j in range(n):
-        move = ws.step.v[j]
-        is_free = not is_finite(bounds.upper[j] if move > 0.0 else bounds.lower[j])
-        ray[j] = move if is_free and abs(move) > _DRIFT * longest else 0.0
+def _aim_along_point(ws: Workspace) -> float:
+    """Far out, the point itself is the more accurate ray, since the rows hold there."""
+    ray, x = ws.spare.v[: ws.model.variables], ws.point.v
+    for j in range(len(ray)):
+        is_free = not is_finite(ws.bounds.upper[j] if x[j] > 0.0 else ws.bounds.lower[j])
+        ray[j] = x[j] if is_free else 0.0
     return max_norm(ray)
 
 
 @kernel
-def _falls_along_ray(ws: Workspace) -> bool:
-    """Stride along the last step while the rows hold and the objective falls.
+def _aim_outward(ws: Workspace) -> float:
+    """Keep the part of the last step that no bound can stop, and return its length."""
+    ray, bounds, n = ws.spare.v[: ws.model.variables], ws.bounds, ws.model.variables
+    fastest = 0.0
+    for j in range(n):
+        move = ws.step.v[j]
+        is_free = not is_finite(bounds.upper[j] if move > 0.0 else bounds.lower[j])
+        ray[j] = move if is_free else 0.0
+        fastest = larger(fastest, _growth(ws, j, ray[j]))
+    for j in range(n):
+        if not _growth(ws, j, ray[j]) > _DRIFT * fastest:
+            ray[j] = 0.0
+    return max_norm(ray)
+
+
+@kernel
+def _falls_along_ray(ws: Workspace, length: float) -> bool:
+    """Stride along the ray while the rows hold and the objective falls.
 
     If that goes on for ever, `ws.probe` is left at the last point with finite values.
     """
     point, probe, n = ws.point, ws.probe, ws.model.variables
-    length, size, f = _aim_outward(ws), larger(1.0, max_norm(point.v[:n])), point.f
+    size, f = larger(1.0, max_norm(point.v[:n])), point.f
     if length == 0.0:
         return False
     reach = 0.0
@@ -136,7 +155,7 @@ def judge_divergence(ws: Workspace) -> int:
     if point.f < ws.trial.f and _holds_far_out(ws, point):
         if has_huge_gain and (size > _HUGE or _is_at_pole(ws)):
             return Status.UNBOUNDED
-        if _falls_along_ray(ws):
+        if _falls_along_ray(ws, _aim_outward(ws)) or _falls_along_ray(ws, _aim_along_point(ws)):
             _move_to_far_point(ws)
             return Status.UNBOUNDED
     if size > _HOPELESS or (size > _HUGE and not _holds_far_out(ws, point)):

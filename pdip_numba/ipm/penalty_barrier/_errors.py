@@ -29,6 +29,7 @@ _SHORT_MOVE = 0.01
 _CREDIBLE_TERMS = 1e3
 # A quasi-Newton matrix can be far too large, so it explains at most this share of a column.
 _QUASI_NEWTON_ROUNDING = 1e-4
+_GAP_ALLOWANCE = 1e3  # the relative duality gap may be this many times `tol`
 _DEVIATIONS = 4.0  # of a measured noise, by which two values may differ
 
 
@@ -122,7 +123,9 @@ def _measure_stationarity(ws: Workspace) -> None:
         lenient = larger_magnitude(lenient, _excess(residual, explained) * weight)
     of_slacks = 0.0
     for i in range(ws.model.rows):
-        unit = larger(errors.unit, abs(ws.point.y[i]))
+        # On a row that has grown steep, even a tiny y that no limit bears out can balance grad f.
+        slope = sizes.row_slope[i] if sizes.row_slope[i] < math.inf else 0.0
+        unit = larger(errors.unit / larger(1.0, _SHORT_MOVE * slope), abs(ws.point.y[i]))
         of_slacks = larger_magnitude(of_slacks, errors.dual_residual[n + i] / unit)
     errors.dual = larger_magnitude(strict, of_slacks)
     errors.dual_but_for_rounding = larger_magnitude(lenient, of_slacks)
@@ -130,13 +133,19 @@ def _measure_stationarity(ws: Workspace) -> None:
     errors.is_noisy = worst_difference > larger(_ACCEPTABLE_ALLOWANCE, 10.0 * noise) * signal
 
 
+@kernel(inline=True)
+def _gap_unit(ws: Workspace) -> float:
+    return _GAP_ALLOWANCE * larger(ws.errors.unit, abs(ws.point.f))
+
+
 @kernel
 def _complementarity_error(ws: Workspace) -> float:
-    largest = 0.0
+    """Of each bound; and their sum, the duality gap, which among very many is what counts."""
+    largest = total = 0.0
     for k in range(ws.bounds.count):
-        distance = _excess(ws.point.d[k], _ROUNDING * abs(ws.bounds.limit[k]))
-        largest = larger_magnitude(largest, distance * ws.point.z[k])
-    return largest / ws.errors.unit
+        product = _excess(ws.point.d[k], _ROUNDING * abs(ws.bounds.limit[k])) * ws.point.z[k]
+        largest, total = larger_magnitude(largest, product), total + product
+    return larger_magnitude(largest / ws.errors.unit, total / _gap_unit(ws))
 
 
 @kernel
@@ -158,8 +167,9 @@ def measure_errors(ws: Workspace) -> None:
 @kernel(inline=True)
 def least_mu(ws: Workspace) -> float:
     """A barrier parameter small enough to meet the tolerance, or to be lost in the noise."""
-    noise = ws.noise.level * abs(ws.scaling.objective)
-    return larger(0.1 * ws.settings.tol * ws.errors.unit, noise / larger(ws.bounds.count, 1))
+    noise, count = ws.noise.level * abs(ws.scaling.objective), larger(ws.bounds.count, 1)
+    unit = smaller(0.01 * ws.errors.unit, 0.1 * _gap_unit(ws) / count)
+    return larger(ws.settings.tol * unit, noise / count)
 
 
 @kernel(inline=True)

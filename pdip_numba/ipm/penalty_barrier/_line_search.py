@@ -2,7 +2,7 @@
 
 import math
 
-from pdip_numba._native import Outcome, copy, kernel, larger, smaller
+from pdip_numba._native import Outcome, copy, dot, kernel, larger, smaller
 from pdip_numba.ipm._boundary import set_step_lengths, step_to_boundary
 from pdip_numba.ipm._codes import Phase
 from pdip_numba.ipm._newton import solve_for_step
@@ -135,6 +135,17 @@ def _lengthen_past_noise(ws: Workspace, start: float, slope: float) -> bool:
 
 
 @kernel
+def _gains_feasibility(ws: Workspace) -> bool:
+    """As in a filter method, a step that is not meant to lower the objective may instead cut the
+    least residual so far. The merit can refuse it merely because y is still far off."""
+    if ws.control.phase != Phase.NEWTON or ws.errors.primal <= ws.settings.tol:
+        return False
+    least = smaller(ws.progress.best_residual, ws.errors.residual)
+    is_uphill = dot(ws.derivatives.gradient, ws.step.v) > 0.0
+    return is_uphill and residual_norm(ws, ws.trial) < 0.1 * least
+
+
+@kernel
 def armijo_search(ws: Workspace, slope: float) -> bool:
     """Halve the step until the merit falls enough. On success `ws.trial` is the new point."""
     step, start, noise = ws.step, merit(ws, ws.point), merit_noise(ws)
@@ -157,6 +168,8 @@ def armijo_search(ws: Workspace, slope: float) -> bool:
                 if is_deep and may_extend:
                     _extend(ws, start, slope, value)
                 return ws.run.interruption == Outcome.OK
+            if _gains_feasibility(ws):
+                return True
             if _rows_bent(ws) and _correct_for_curvature(ws, highest_merit):
                 return True
         if ws.run.interruption != Outcome.OK:

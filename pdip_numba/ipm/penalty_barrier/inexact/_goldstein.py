@@ -8,6 +8,7 @@ import math
 
 from pdip_numba._native import kernel, larger, smaller
 from pdip_numba.ipm._codes import Phase
+from pdip_numba.ipm._progress import relative_length
 from pdip_numba.ipm._state import Workspace
 from pdip_numba.ipm.penalty_barrier._errors import least_mu
 from pdip_numba.ipm.penalty_barrier._merit import merit, merit_noise
@@ -18,6 +19,7 @@ _STRAIGHT, _AIM, _LEAST = 0.9, 0.6, 1e-4
 _MOST_TRIALS = 8
 _VISIBLE = 100.0  # times the noise
 _BARRIER_CUT = 0.1
+_LONGEST_MOVE = 2.0  # times a variable's size
 
 
 @kernel
@@ -57,3 +59,15 @@ def ease_barrier(ws: Workspace) -> None:
     )
     if is_held and gain < 0.01 * control.mu and ws.errors.average_product < 2.0 * control.mu:
         control.mu = smaller(control.mu, larger(_BARRIER_CUT * control.mu, least_mu(ws)))
+
+
+@kernel(inline=True)
+def is_long_step(ws: Workspace) -> bool:
+    return ws.step.primal_length * relative_length(ws, ws.step.v) > _LONGEST_MOVE
+
+
+@kernel
+def limit_step(ws: Workspace) -> None:
+    """A Hessian that has been found wrong does not get to throw x far from all that is known."""
+    if is_long_step(ws):
+        ws.step.primal_length = _LONGEST_MOVE / relative_length(ws, ws.step.v)

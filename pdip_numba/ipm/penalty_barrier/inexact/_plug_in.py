@@ -6,8 +6,10 @@ from pdip_numba._native import fill, kernel
 from pdip_numba.ipm._codes import CARRY_ON, RUNNING, Cause, Moment, Status, Summary
 from pdip_numba.ipm._state import Run, Workspace
 from pdip_numba.ipm.penalty_barrier.inexact._exploration import may_be_saddle, note_step
+from pdip_numba.ipm.penalty_barrier.inexact._given_hessian import review_given_hessian
 from pdip_numba.ipm.penalty_barrier.inexact._goldstein import (
     ease_barrier,
+    limit_step,
     meet_goldstein_conditions,
 )
 from pdip_numba.ipm.penalty_barrier.inexact._linear_parts import keep_linear_parts
@@ -28,6 +30,9 @@ from pdip_numba.ipm.penalty_barrier.inexact._search_failure import diagnose_sear
 
 @kernel
 def _before_derivatives(ws: Workspace) -> None:
+    if ws.given.misleads:  # and has just been replaced
+        ws.given.misleads, ws.given.denials = False, 0
+        restart_approximations(ws)
     if not ws.control.keeps_gradient:  # or else this point is examined again
         fill(ws.request.intervals, math.inf)
         keep_linear_parts(ws)
@@ -63,6 +68,15 @@ def _after_errors(ws: Workspace) -> int:
 
 
 @kernel
+def _before_search(ws: Workspace) -> int:
+    if ws.given.may_be_dropped and review_given_hessian(ws):
+        return RUNNING
+    if ws.given.denials > 0 or (ws.control.quasi_newton and ws.noise.has_overshot):
+        limit_step(ws)
+    return judge_predicted_reduction(ws)
+
+
+@kernel
 def _before_verdict(ws: Workspace) -> int:
     if ws.control.is_provisional and ws.noise.level == 0.0 and ws.run.status == Status.INFEASIBLE:
         ws.request.is_forward = False
@@ -77,6 +91,7 @@ def _before_verdict(ws: Workspace) -> int:
 
 @kernel
 def _after_search(ws: Workspace, has_failed: bool) -> int:
+    ws.noise.has_overshot |= ws.step.backtracks > 10
     if not has_failed:
         if ws.control.quasi_newton and ws.step.backtracks > 0 and ws.noise.level == 0.0:
             meet_goldstein_conditions(ws)
@@ -99,7 +114,7 @@ def attend_to_approximations(ws: Workspace, run: Run) -> int:
     elif run.moment == Moment.AFTER_ERRORS:
         return _after_errors(ws)
     elif run.moment == Moment.BEFORE_SEARCH:
-        return judge_predicted_reduction(ws)
+        return _before_search(ws)
     elif run.moment == Moment.BEFORE_VERDICT:
         return _before_verdict(ws)
     else:

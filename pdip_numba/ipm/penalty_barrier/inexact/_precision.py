@@ -32,6 +32,7 @@ def start_cheaply(ws: Workspace) -> None:
         ws.control.quasi_newton = False
     ws.exploration.rank, ws.control.hessian_age, ws.noise.lost_steps = 0, math.inf, 0
     ws.noise.is_kinked, ws.noise.linear_steps, ws.noise.linear_row_steps = False, 0, 0
+    ws.noise.has_overshot &= not is_first
     if is_first or not ws.run.is_warm:
         forget_noise(ws)
 

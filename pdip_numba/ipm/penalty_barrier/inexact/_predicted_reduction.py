@@ -28,6 +28,7 @@ _SHARE_OF_NOISE = 0.1  # steps that are each lost in the noise can add up to a g
 _CHECKED_STEPS, _UNCHECKED_STEPS = 2, 8
 _PLAIN_SLOPE = 1e-4  # of the dual error
 _LONG_RUN = 30  # iterations, beside which a few with five-point differences cost little
+_SINGLE_PRECISION = 1e-10  # a relative error above this is no double's
 _SMALL_MOVE = 1e-3  # of a variable's size
 
 
@@ -42,7 +43,8 @@ def _is_settled(ws: Workspace) -> bool:
 
 @kernel
 def _count_lost_steps(ws: Workspace) -> int:
-    noise, is_inexact = ws.noise, ws.model.derivative_noise > 0.0 or ws.noise.level > 0.0
+    noise, is_single = ws.noise, ws.model.value_noise > _SINGLE_PRECISION
+    is_inexact = ws.model.derivative_noise > 0.0 or noise.level > 0.0 or is_single
     if not (is_inexact and -ws.step.slope <= resolution(ws) and _is_settled(ws)):
         return 0
     has_gained = ws.point.f < noise.first_lost - _SHARE_OF_NOISE * resolution(ws)

@@ -14,6 +14,7 @@ from pdip_numba.ipm.penalty_barrier.inexact._noise import (
     measure_noise,
 )
 from pdip_numba.ipm.penalty_barrier.inexact._precision import (
+    CLEAR_SIGNAL,
     restart_approximations,
 )
 from pdip_numba.ipm.penalty_barrier.inexact._quantization import measure_quantization
@@ -26,13 +27,33 @@ _ON_KINK = 1e-6
 _SHORTEST_SPACING = 1e-9
 _BETWEEN_MEASUREMENTS = 10  # iterations
 _BARRIER_CUT = 0.01
+_ODD = 30.0  # a unit that is wrong by this factor is replaced
+
+
+@kernel
+def _learn_units(ws: Workspace, may_grow: bool) -> bool:
+    """Sampling needs a length for each variable, and on a kink no curvature gives one. Take the
+    move over which its steepest slope would make up the objective. True if any unit changed."""
+    scaling, bounds, f, has_changed = ws.scaling, ws.bounds, ws.point.values[0], False
+    extent = larger(abs(f), abs(f - ws.noise.first_objective))
+    for j in range(ws.model.variables):
+        slope = ws.sizes.largest_effect[j]
+        length = smaller(extent / slope, bounds.upper[j] - bounds.lower[j])
+        size = larger(scaling.units[j], abs(ws.point.v[j]))
+        is_odd = _ODD * larger(length, abs(ws.point.v[j])) < size
+        is_odd |= may_grow and length > _ODD * size
+        if is_odd and length > 0.0 and slope > CLEAR_SIGNAL * ws.request.difference_error[j]:
+            scaling.units[j] = scaling.variables[j] = length
+            scaling.magnitudes[j], has_changed = 1.0, True
+    return has_changed
 
 
 @kernel
 def cross_kink(ws: Workspace) -> int:
+    has_new_units = not ws.noise.is_kinked and _learn_units(ws, True)
     restart_approximations(ws)
     ws.noise.is_kinked, ws.request.is_forward = True, ws.model.derivative_noise > 0.0
-    return sample_gradients(ws)
+    return RUNNING if has_new_units else sample_gradients(ws)
 
 
 @kernel
@@ -48,10 +69,14 @@ def _close_gap(ws: Workspace) -> int:
     return RUNNING
 
 
+@kernel(inline=True)
+def _may_sample(ws: Workspace) -> bool:
+    return len(ws.bundle.weights) > 0 and ws.noise.level == 0.0
+
+
 @kernel
 def is_at_kink(ws: Workspace) -> bool:
-    is_possible = len(ws.bundle.weights) > 0 and ws.noise.level == 0.0
-    return is_possible and (ws.noise.is_kinked or is_on_kink(ws))
+    return _may_sample(ws) and (ws.noise.is_kinked or is_on_kink(ws))
 
 
 @kernel
@@ -86,6 +111,9 @@ def diagnose_search_failure(ws: Workspace, has_failed: bool) -> int:
     if status != CARRY_ON:
         return status
     if (has_failed or refused < _ON_KINK) and ws.errors.primal < acceptable_error(ws):
+        if _may_sample(ws) and _learn_units(ws, False):  # or no kink could be told
+            restart_approximations(ws)
+            return RUNNING
         if is_at_kink(ws):
             return cross_kink(ws) if is_gap_closed(ws) else _close_gap(ws)
     if ws.request.is_forward and not ws.noise.is_kinked:

@@ -41,8 +41,14 @@ def kinks_obstruct(ws: Workspace, has_failed: bool) -> bool:
         ws.probe.v[j] = ws.point.v[j] + length * step.v[j]
     _evaluate_arguments(ws, ws.point.v, kinks.before)
     _evaluate_arguments(ws, ws.probe.v, kinks.argument)
+    between = kinks.scale  # which is free until they are smoothed
+    copy(kinks.argument, between)
+    if is_cut and not has_failed:
+        _evaluate_arguments(ws, ws.trial.v, between)
     for k in range(ws.model.kinks):
-        if kinks.before[k] * kinks.argument[k] <= 0.0 and kinks.before[k] != kinks.argument[k]:
+        before, after = kinks.before[k], kinks.argument[k]
+        passes_tip = 0.0 < between[k] < 0.5 * smaller(before, after)  # a norm keeps its sign
+        if (before * after <= 0.0 and before != after) or passes_tip:
             kinks.obstructions += 1
             break
     return has_failed or kinks.obstructions >= _OBSTRUCTIONS
