@@ -1,7 +1,7 @@
 """Whole solves, by problem and method. Iterations and the error stand beside each time."""
 
 import pdip_numba as pdip
-from pdip_numba.examples import control
+from pdip_numba.examples import control, controller
 
 from .problems import PROBLEMS, SMALL, kkt_error
 
@@ -53,6 +53,35 @@ class WarmStart:
 
     def track_iterations(self):
         return self.solver.solve(**self.change).nit
+
+
+class ClosedLoop:
+    """A controller is judged by its worst step. These steps are not capped, and not shifted."""
+
+    def setup(self):
+        self.solver = pdip.Solver(controller.make_problem())
+        self.first = self.solver.solve()
+        self.states = controller.run(10 if SMALL else 140).states
+        self.worst = max(self._steps(), key=lambda step: step[0])
+
+    def _steps(self):
+        """The iterations of each, and what it was given."""
+        last = self.first
+        for state in self.states:
+            given = {"params": {"state": state}, "warm_start": last}
+            last = self.solver.solve(**given)
+            yield last.nit, given
+
+    def time_loop(self):
+        list(self._steps())
+
+    def time_worst_step(self):
+        self.solver.solve(**self.worst[1])
+
+    def track_worst_iterations(self):
+        return self.worst[0]
+
+    track_worst_iterations.unit = "iterations"
 
 
 class Memory:

@@ -12,7 +12,7 @@ from pdip_numba.ipm._state import Workspace
 class Safeguard(enum.IntEnum):
     # Takes back a scale factor that suited the start but not the current point.
     RESCALING = 1 << 0
-    # Leaves out a row's curvature while its multiplier presses on a limit that is not there.
+    # Leaves out a row's curvature while its multiplier has the sign of a limit that is not there.
     SIGNED_CURVATURE = 1 << 1
     # Mehrotra's rule: probes with mu = 0, multiplies the average d z by the cube of the ratio
     # reached, and corrects for the second-order term.
@@ -33,11 +33,12 @@ class Safeguard(enum.IntEnum):
     # Moves the slack of a row that is well inside its limit towards the row's value, as far as the
     # merit falls.
     SLACK_RESET = 1 << 9
-    # When a step doubles the residual, solves again allowing for how the rows bent.
+    # When a step doubles the residual, solves again allowing for the rows' curvature (in
+    # the restoration phase, after any refused step).
     CORRECTION = 1 << 10
     # Goes past a full step while the merit falls faster than a quadratic would.
     EXTENSION = 1 << 11
-    # Trusts Newton's step where the predicted gain is below the merit's rounding.
+    # Trusts Newton's step where the predicted reduction is below the merit's round-off.
     ROUNDING_ALLOWANCE = 1 << 12
     # Minimises the violation alone, once Newton steps stop reducing it.
     RESTORATION = 1 << 13
@@ -50,7 +51,7 @@ class Safeguard(enum.IntEnum):
     # cost feasibility.
     UNBLOCKING = 1 << 16
     # While a delta is needed, moves the variables' sizes every 30 iterations towards those in which
-    # the derivatives' columns are alike. The first two fresh starts begin in such sizes.
+    # the derivatives' columns are alike. Restoration and two restarts begin in such sizes.
     EQUILIBRATION = 1 << 17
     # While a problem behaves as a convex linear or quadratic program, moves to Mehrotra's start,
     # takes whole steps with no search, and watches y for a proof of infeasibility.

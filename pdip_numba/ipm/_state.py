@@ -175,7 +175,7 @@ class Control(Record):
     keeps_gradient: bool  # these need not be evaluated at this point
     keeps_jacobian: bool
     keeps_hessian: bool
-    is_provisional: bool  # the derivatives here are too rough to confirm a solution
+    is_provisional: bool  # the derivatives here are too inexact to confirm a solution
     may_be_saddle: bool  # of a quasi-Newton run
     hessian_age: float  # how far x has moved since it was evaluated; infinite if it is due
     row_rho: Floats  # what each row has in the Newton system, in either phase

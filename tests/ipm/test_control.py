@@ -111,3 +111,19 @@ def test_large_variables_take_as_few_iterations_as_those_near_1():
         return sum(result.nit for result in results)
 
     assert in_units(np.tile([1e6, 1], 3)) < 1.3 * in_units(np.ones(6))
+
+
+def test_a_warm_start_keeps_units_that_are_truly_tiny():
+    """Ranges to beacons give a position in metres, and a clock's error in seconds."""
+    rng = np.random.default_rng(0)
+    beacons = rng.uniform(-5e3, 5e3, (8, 2))
+
+    def misfit(x, ranges):
+        return np.sum((np.sqrt(np.sum((x[:2] - beacons) ** 2, axis=1)) + 3e8 * x[2] - ranges) ** 2)
+
+    solver, last = pdip.Solver(Problem(misfit, [0, 0, 1e-8], params=np.zeros(8))), None
+    for place in rng.uniform(-300, 300, (30, 2)):
+        ranges = np.linalg.norm(place - beacons, axis=1) + rng.normal(30, 2, 8)
+        for _ in range(2):  # the second time, from its own solution
+            last = solver.solve(params=ranges, warm_start=last)
+            assert last.success and last.nit <= 15 and last.x[:2] == approx(place, abs=10)

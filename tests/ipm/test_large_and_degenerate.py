@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 import pdip_numba as pdip
 from pdip_numba.ipm._assembly import set_diagonal
 from pdip_numba.ipm._newton import factorize, factorize_with, solve_system
-from pdip_numba.ipm.penalty_barrier._stages import _rescue_step
+from pdip_numba.ipm.penalty_barrier._direction import _rescue_step
 
 
 def transport(sources, seed=0, shortage=0.0):

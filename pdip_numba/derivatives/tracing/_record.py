@@ -61,7 +61,7 @@ class Kinks(enum.IntEnum):
     """The worst that a function has."""
 
     NONE = 0
-    REMOTE = 1  # such as a guard against overflow, or the corner of a norm
+    REMOTE = 1  # such as a guard against overflow
     LIKELY = 2  # at the solution, so the solver should be able to round it off
 
 

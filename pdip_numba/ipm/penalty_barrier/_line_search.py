@@ -27,7 +27,7 @@ _SHORTEST = 1e-13  # of a variable's size
 
 
 @kernel(inline=True)
-def _rows_bent(ws: Workspace) -> bool:
+def _may_correct(ws: Workspace) -> bool:
     is_possible = ws.model.nonlinear_rows > 0 and ws.step.backtracks <= _MOST_CORRECTED_BACKTRACKS
     has_grown = residual_norm(ws, ws.trial) > 2.0 * ws.errors.residual
     has_grown |= ws.control.phase == Phase.RESTORATION
@@ -36,7 +36,7 @@ def _rows_bent(ws: Workspace) -> bool:
 
 @kernel
 def _correct_for_curvature(ws: Workspace, highest_merit: float) -> bool:
-    """Second-order corrections: aim the step again, allowing for how the rows bent along it."""
+    """Second-order corrections: aim the step again, allowing for the rows' curvature along it."""
     point, trial, step, corrected, n = ws.point, ws.trial, ws.step, ws.spare, ws.model.variables
     copy(step.target[: ws.bounds.count], corrected.target)
     copy(step.row_rhs, corrected.row_rhs)
@@ -48,8 +48,10 @@ def _correct_for_curvature(ws: Workspace, highest_merit: float) -> bool:
             break
         for i in range(len(point.c)):
             change = corrected.row_rhs[i] + ws.control.row_rho[i] * corrected.y[i]
-            bend = trial.c[i] - trial.v[n + i] - (point.c[i] - point.v[n + i] + length * change)
-            corrected.row_rhs[i] = step.row_rhs[i] - bend / length
+            remainder = (
+                trial.c[i] - trial.v[n + i] - (point.c[i] - point.v[n + i] + length * change)
+            )
+            corrected.row_rhs[i] = step.row_rhs[i] - remainder / length
         solve_for_step(ws, corrected, 1e-6)
         set_step_lengths(ws, corrected, boundary_fraction(ws))
         if step.backtracks > 0:
@@ -170,7 +172,7 @@ def armijo_search(ws: Workspace, slope: float) -> bool:
                 return ws.run.interruption == Outcome.OK
             if _gains_feasibility(ws):
                 return True
-            if _rows_bent(ws) and _correct_for_curvature(ws, highest_merit):
+            if _may_correct(ws) and _correct_for_curvature(ws, highest_merit):
                 return True
         if ws.run.interruption != Outcome.OK:
             break

@@ -1,8 +1,8 @@
 """Convex linear and quadratic programs, where Newton's equations are exact but for ``d z = mu``.
 
 Nothing declares a problem to be one. It counts as one for as long as each step changes the rows and
-the objective just as the derivatives foretold, and no shift is needed. Steps then need no search,
-and a start that is hemmed in by its bounds is given up for a central one.
+the objective as its model predicts, and no shift is needed. Steps then need no search,
+and a start whose bounds block the first step is given up for a central one.
 """
 
 import math

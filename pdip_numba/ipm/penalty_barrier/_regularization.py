@@ -93,7 +93,7 @@ def choose_rho(ws: Workspace) -> None:
         common = smaller(common / larger(1.0, max_norm(ws.point.y)), 1e-2)
     for i in range(len(control.row_rho)):
         # An inequality's slack already keeps the matrix regular. A rho would soften the row, and
-        # let through negative curvature that it holds back; only a program has none.
+        # let through negative curvature that it holds back; only a convex program has none.
         needs_rho = ws.control.phase == Phase.QUADRATIC or is_fixed(ws, ws.model.variables + i)
         control.row_rho[i] = larger(control.least_rho[i] if needs_rho else _LEAST_RHO, common)
 
@@ -130,7 +130,7 @@ def _weighted_length(ws: Workspace) -> float:
 def _keep_shifts_negligible(ws: Workspace) -> None:
     """Shrink the fixed shifts while the error that they leave is what limits progress."""
     system, control, errors, step, n = ws.system, ws.control, ws.errors, ws.step, ws.model.variables
-    # Where a program's solutions are unbounded, only the floor stops the barrier driving x off.
+    # Where an LP's solutions are unbounded, only the floor stops the barrier driving x off.
     harmless = larger(
         least_mu(ws), 1e-3 * control.mu if ws.control.phase == Phase.QUADRATIC else 0.0
     )

@@ -3,7 +3,6 @@
 import math
 
 from pdip_numba._native import Outcome, clear, fill, kernel, larger
-from pdip_numba.ipm._assembly import assemble_reduced_system, sum_barrier_terms
 from pdip_numba.ipm._codes import CARRY_ON, RUNNING, Approach, Cause, Moment, Phase, Stage, Status
 from pdip_numba.ipm._evaluation import (
     evaluate_first_derivatives,
@@ -12,7 +11,6 @@ from pdip_numba.ipm._evaluation import (
     form_lagrangian_gradient,
     update_first_derivatives,
 )
-from pdip_numba.ipm._newton import can_rescue, factorize, factorize_with, has_right_inertia
 from pdip_numba.ipm._plug_ins import consult_plug_ins
 from pdip_numba.ipm._progress import measure_progress
 from pdip_numba.ipm._safeguards import Safeguard, uses
@@ -25,6 +23,7 @@ from pdip_numba.ipm.penalty_barrier._barrier import (
 )
 from pdip_numba.ipm.penalty_barrier._best import compare_with_best, save_best, set_record
 from pdip_numba.ipm.penalty_barrier._curvature import escape_saddle, may_escape
+from pdip_numba.ipm.penalty_barrier._direction import find_direction
 from pdip_numba.ipm.penalty_barrier._errors import measure_errors
 from pdip_numba.ipm.penalty_barrier._infeasibility import is_violated, needs_restoration
 from pdip_numba.ipm.penalty_barrier._line_search import armijo_search
@@ -39,8 +38,6 @@ from pdip_numba.ipm.penalty_barrier._regularization import (
     FIRST_DELTA,
     adapt_regularization,
     choose_rho,
-    factorize_for_step,
-    next_delta,
     reset_regularization,
 )
 from pdip_numba.ipm.penalty_barrier._restoration import (
@@ -59,8 +56,9 @@ from pdip_numba.ipm.penalty_barrier._start import (
 from pdip_numba.ipm.penalty_barrier._trial import accept_trial, place_trial
 from pdip_numba.ipm.penalty_barrier._variable_sizes import (
     adapt_sizes,
-    enlarge_denied_units,
     equilibrate,
+    match_units_to_columns,
+    size_by_slopes,
 )
 from pdip_numba.ipm.penalty_barrier._verdict import judge
 
@@ -68,11 +66,7 @@ _COLD_MU = 0.1
 _WARM_MU = 1e-12
 _RESTART_MU = 10.0
 _RESUMED_MU = 1e-6  # at most, so that the barrier does not push x off a good point
-_USABLE_ERROR = 1e-4  # the relative residual of a step that is worth searching along
-_TRUSTED_ERROR = 1e-6
-_PERTURBATION = 1e-7
 _MOST_RETREATS = 30
-_MOST_SHIFTS = 8
 _MOST_SEARCHES = 5
 
 
@@ -103,6 +97,8 @@ def _finish_start(ws: Workspace) -> bool:
     if consult_plug_ins(ws, Moment.BEFORE_SCALING) == RUNNING:
         if not evaluate_first_derivatives(ws):
             return False
+    if ws.run.is_warm and ws.run.attempt == 0:
+        size_by_slopes(ws)
     ws.progress.first_objective = ws.point.values[0]
     choose_scaling(ws)
     start_slacks_and_bounds(ws)
@@ -176,7 +172,7 @@ def examine(ws: Workspace) -> int:
     form_lagrangian_gradient(ws)
     measure_progress(ws)
     measure_errors(ws)
-    enlarge_denied_units(ws)
+    match_units_to_columns(ws)
     if ws.progress.iteration == 0:
         compare_with_best(ws, ws.point)
         if ws.run.attempt == 0:
@@ -200,8 +196,7 @@ def _begin_restoration(ws: Workspace) -> None:
 
 
 @kernel
-def _choose_subproblem(ws: Workspace) -> None:
-    """Set the phase, mu and rho."""
+def _choose_phase_and_mu(ws: Workspace) -> None:
     if ws.control.phase != Phase.RESTORATION:
         is_first = ws.run.approach == Approach.CAUTIOUS and ws.progress.iteration == 0
         if needs_restoration(ws) or is_first:
@@ -212,49 +207,12 @@ def _choose_subproblem(ws: Workspace) -> None:
 
 
 @kernel
-def _rescue_step(ws: Workspace, predict: bool) -> None:
-    """A fixed order has failed. Pivoting is dear, so first try a perturbation, or one without.
-
-    It steadies the small pivots, but refinement cannot take it out of a nearly singular system.
-    """
-    system = ws.system
-    system.perturbation = _PERTURBATION - system.perturbation
-    if factorize(ws, system.delta) and has_right_inertia(ws):
-        compute_step(ws, predict)
-        if system.error <= _TRUSTED_ERROR:
-            return
-    system.perturbation = 0.0
-    assemble_reduced_system(ws)
-    if factorize_with(ws, system.rescue):
-        compute_step(ws, predict)
-    else:
-        system.error = math.inf
-
-
-@kernel
-def _find_step(ws: Workspace, predict: bool) -> bool:
-    """Factorise and solve, with the pivoting back end or a larger shift until that is accurate."""
-    system, delta = ws.system, ws.control.least_delta
-    sum_barrier_terms(ws)
-    for _ in range(_MOST_SHIFTS):
-        if not factorize_for_step(ws, delta):
-            return False
-        compute_step(ws, predict)
-        if not system.error <= _USABLE_ERROR and can_rescue(ws):
-            _rescue_step(ws, predict)
-        if system.error <= _USABLE_ERROR:
-            return True
-        delta = next_delta(ws, system.delta)
-    return system.error <= 1.0
-
-
-@kernel
-def _descend(ws: Workspace) -> int:
+def _search(ws: Workspace) -> int:
     """Find a step and search along it, more cautiously after each search that fails."""
     control = ws.control
     for failures in range(_MOST_SEARCHES):
         predict, sigma = control.adaptive and failures == 0, control.sigma
-        if not _find_step(ws, predict):
+        if not find_direction(ws, predict):
             ws.run.cause = Cause.SINGULAR
             return Status.STALLED
         is_corrected = lengthen_step(ws) or predict
@@ -297,8 +255,8 @@ def take_step(ws: Workspace, status: int) -> int:
     if status == RUNNING:
         if start_is_off_centre(ws) and move_to_centre(ws):
             return RUNNING
-        _choose_subproblem(ws)
-        status = _descend(ws)
+        _choose_phase_and_mu(ws)
+        status = _search(ws)
         if status != Status.ACCEPTABLE:  # a plug-in's, which may be a saddle like any other
             return status
     ws.run.status = status

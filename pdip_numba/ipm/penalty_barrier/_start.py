@@ -122,18 +122,20 @@ def _first_bound_multiplier(ws: Workspace) -> float:
 
     On a fine grid the barrier grows with the number of points, and the objective does not.
     """
-    stake = 0.0
+    variation = 0.0
     for j in range(ws.model.variables):
-        stake += abs(ws.derivatives.gradient[j]) * ws.scaling.variables[j]
+        variation += abs(ws.derivatives.gradient[j]) * ws.scaling.variables[j]
     wanted = ws.bounds.count / _BARRIER_WEIGHT
-    may_bend = not (ws.run.is_warm or ws.control.quasi_newton) and ws.run.interruption == Outcome.OK
-    if larger(stake, 1.0) < wanted and may_bend and evaluate_hessian(ws):
-        model = ws.model  # a sum of squares may start at its least, and yet have much at stake
+    may_curve = (
+        not (ws.run.is_warm or ws.control.quasi_newton) and ws.run.interruption == Outcome.OK
+    )
+    if larger(variation, 1.0) < wanted and may_curve and evaluate_hessian(ws):
+        model = ws.model  # a sum of squares may start at its least, and yet vary much
         for j in range(model.variables):
             last = model.hessian_start[j + 1] - 1
             if last >= model.hessian_start[j] and model.hessian_column[last] == j:
-                stake += abs(ws.derivatives.hessian[last]) * ws.scaling.variables[j] ** 2
-    return smaller(1.0, larger(stake, 1.0) / wanted)
+                variation += abs(ws.derivatives.hessian[last]) * ws.scaling.variables[j] ** 2
+    return smaller(1.0, larger(variation, 1.0) / wanted)
 
 
 @kernel

@@ -14,7 +14,7 @@ from pdip_numba.ipm._state import Workspace
 
 SMALL = 0.01  # a start or a range under this may be in other units than 1
 _ZERO = 1e-20  # and one under this stands for 0
-_LARGE = 1e3
+_TINY, _LARGE = 1e-4, 1e3
 _SWEEPS = 5
 _REVIEW_EVERY = 30  # iterations; most runs are over by then
 _WIDEST_CHANGE = 1e12
@@ -98,12 +98,37 @@ def _raise_unit(ws: Workspace, j: int, least: float) -> None:
 
 
 @kernel
-def enlarge_denied_units(ws: Workspace) -> None:
+def _lower_unit(ws: Workspace, j: int, slope: float) -> None:
+    scaling = ws.scaling
+    unit = larger(abs(ws.point.v[j]), 1.0 / slope)
+    if unit < _TINY and scaling.units[j] == 1.0:
+        scaling.units[j] = scaling.variables[j] = unit
+        scaling.small_variables += 1
+
+
+@kernel
+def size_by_slopes(ws: Workspace) -> None:
+    """For a warm start, before scaling: a tiny value is a unit if its slopes are huge to match."""
+    model, jacobian = ws.model, ws.derivatives.jacobian
+    for j in range(model.variables):
+        if abs(ws.derivatives.gradient[j]) * _TINY > 1.0:
+            _lower_unit(ws, j, abs(ws.derivatives.gradient[j]))
+    for k in range(len(jacobian)):
+        if abs(jacobian[k]) * _TINY > 1.0:
+            _lower_unit(ws, model.jacobian_column[k], abs(jacobian[k]))
+
+
+@kernel
+def match_units_to_columns(ws: Workspace) -> None:
     """A variable in tiny units has large derivatives. One that has none started near 0 by chance.
 
     Follows `measure_errors`.
     """
-    if ws.scaling.small_variables > 0 and ws.progress.iteration > 0 and not ws.model.is_opaque:
+    if ws.model.is_opaque:
+        return
+    for j in range(ws.model.variables if ws.run.is_warm and ws.run.iteration == 0 else 0):
+        _lower_unit(ws, j, ws.sizes.root_curvature[j])  # a slope may vanish at a solution
+    if ws.scaling.small_variables > 0 and ws.progress.iteration > 0:
         for j in range(ws.model.variables):
             _raise_unit(ws, j, SMALL / larger(ws.sizes.column[j], abs(ws.derivatives.gradient[j])))
 

@@ -1,6 +1,6 @@
 """Spend no calls on differences of functions that are behaving as linear ones.
 
-This holds only while differences are rough: every verdict rests on new central ones.
+This holds only while differences are forward ones: every verdict rests on new central ones.
 """
 
 import math
@@ -30,7 +30,7 @@ def _changed_linearly(ws: Workspace, i: int) -> bool:
 
 @kernel
 def keep_linear_parts(ws: Workspace) -> None:
-    """Keep the rough first derivatives that the last steps have borne out."""
+    """Keep the forward differences that the last steps have borne out."""
     noise, control = ws.noise, ws.control
     if not ws.request.is_forward or ws.progress.iteration == 0 or noise.is_kinked:
         return

@@ -1,4 +1,4 @@
-"""Stop when steps predict less than noise, or the errors of differences, let anyone tell.
+"""Stop when the predicted reduction is below the noise, or the errors of differences.
 
 The gradient's test cannot be met then. A quasi-Newton step may predict little only because its
 matrix is too large, so the last word goes to a differenced Hessian, or with noise to far values.
@@ -34,7 +34,7 @@ _SMALL_MOVE = 1e-3  # of a variable's size
 
 @kernel
 def _is_settled(ws: Workspace) -> bool:
-    """Whether the rows hold, and the barrier keeps back less than can be told."""
+    """Whether the point is feasible, and the duality gap is below the noise level."""
     gap = ws.errors.average_product * ws.bounds.count
     least = larger(resolution(ws), ws.settings.tol * ws.errors.unit * ws.bounds.count)
     is_held = is_feasible(ws, ws.point, acceptable_error(ws))

@@ -100,7 +100,7 @@ def _multipliers_keep_their_signs(ws: Workspace) -> bool:
 
 @kernel(inline=True)
 def is_gap_closed(ws: Workspace) -> bool:
-    """Whether the barrier keeps back no more of the objective than is acceptable."""
+    """Whether the duality gap is acceptably small."""
     gap = ws.errors.average_product * ws.bounds.count
     return gap <= 10.0 * acceptable_error(ws) * larger(ws.errors.unit, abs(ws.point.f))
 

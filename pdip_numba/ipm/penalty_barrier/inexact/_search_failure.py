@@ -1,4 +1,4 @@
-"""Find why a search failed over a short step: noise, a kink, or differences that were too rough."""
+"""Find why a search failed over a short step: noise, a kink, or forward differences."""
 
 import math
 
