@@ -1,6 +1,7 @@
 """Write out a recording's steps as single nodes, for the models that a scalar tape suits."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,30 @@ from pdip_numba.derivatives.primitives._routine import Routine
 from pdip_numba.derivatives.scalar._calls import number_of
 from pdip_numba.derivatives.tracing._nodes import NodeList
 
+_TINY_CALL = 40
 _SMALL_CALL = 1000  # entries in the Hessians of one row; more are better summed as a matrix
+
+
+def call_in_nodes(
+    add: Callable[[int, int, int], int],
+    constant: Callable[[float], int],
+    routine: Routine,
+    inputs: list[int],
+) -> Callable[[int], int]:
+    """Gives the node of any one result of a call. See `_Expansion._write_call`."""
+    link = number = constant(float(number_of(routine)))
+    for argument in inputs:
+        link = add(Op.ARGUMENT, link, argument)
+    links = [link := add(Op.CALL, link, number) for _ in range(routine.derivatives + 1)]
+    plus, slope, result, width = int(Op.ADD), int(Op.SLOPE), int(Op.RESULT), routine.inputs
+
+    def entry(order: int, place: int, own: list[int]) -> int:
+        total = add(result, links[order], constant(float(place)))
+        for k, argument in enumerate(own if order < routine.derivatives else ()):
+            total = add(plus, total, add(slope, argument, entry(order + 1, place * width + k, own)))
+        return total
+
+    return lambda output: entry(0, output, inputs[output // routine.outputs * width :][:width])
 
 
 def nodes_for(step: steps.Step) -> float:
@@ -118,6 +142,9 @@ class _Expansion:
     def _write_call(self, routine: Routine, inputs: Any) -> Any:
         """Its values, plus changes in the inputs times its Jacobian, and so on (see `Op.SLOPE`)."""
         nodes, results = self._nodes, []
+        if routine.size(routine.derivatives) <= _TINY_CALL:  # where plain Python is the quicker
+            output = call_in_nodes(nodes.add, nodes.constant, routine, inputs.tolist())
+            return [output(k) for k in range(routine.size(0))]
         link = number = nodes.constant(float(number_of(routine)))
         for argument in inputs.tolist():
             link = nodes.add(Op.ARGUMENT, link, argument)

@@ -7,7 +7,9 @@ import pytest
 from scipy import integrate, interpolate, optimize, special
 from scipy.integrate import odeint, quad, solve_ivp
 
-import pdip_numba as pdip
+from pdip_numba.derivatives.tracing._concrete import values_of
+from pdip_numba.derivatives.tracing._reads import Reads
+from pdip_numba.derivatives.tracing._trace import record
 from tests.derivatives.simulations.support import as_rows, assert_same_derivatives, reason_for
 from tests.derivatives.tracing.support import assert_exact
 
@@ -264,8 +266,9 @@ def test_sensitivities_are_resolved_where_the_state_is_at_rest():
     ],
 )
 def test_an_integration_that_cannot_end_gives_nan(rates):
-    rows = as_rows(lambda p: odeint(rates, [1.0], [0, 3], (p[0],))[-1], [0.1])
-    assert pdip.solve(rows, x0=[20.0], bounds=(19, 21)).status == pdip.Status.EVALUATION_ERROR
+    call = "constraints", lambda p: odeint(rates, [1.0], [0, 3], (p[0],))[-1], (), 1
+    recorded = record([call], np.array([0.1]), None, Reads()).recorded["constraints"]
+    assert [np.isnan(values_of(recorded, np.array([k]))[0]) for k in (0.1, 20.0)] == [False, True]
 
 
 def test_what_depends_on_the_integrators_own_steps_is_refused():

@@ -396,7 +396,7 @@ def test_exceptions_cannot_hide_a_branch():
         try:
             return math.log(x[0])
         except ValueError:
-            return 1e10
+            return x[0] - 30
 
     def suppressed(x):
         with contextlib.suppress(BaseException):

@@ -58,6 +58,7 @@ class _Path(NamedTuple):
 def _rewrite_if_untried() -> None:
     rewriting = ACTIVE.get().branches.rewriting
     if rewriting.is_allowed and not rewriting.branching <= rewriting.chosen:
+        rewriting.needed |= rewriting.branching  # in case the user's code catches this
         raise _RewriteFirst
 
 
@@ -157,7 +158,10 @@ def follow_model(run: Callable[[], Floats]) -> Floats:
     while True:
         recording.branches, recording.depth = Branches(rewriting), 0
         try:
-            return follow_branches(run)
+            cells = follow_branches(run)
+            if not rewriting.needed & rewriting.branching - rewriting.chosen:
+                return cells
+            raise _RewriteFirst
         except _RewriteFirst:
             rewriting.chosen |= rewriting.branching
         except Untraceable:

@@ -31,6 +31,9 @@ _HAS_FLATS = frozenset(
         Op.FREEZE,
     }
 )
+# Plain numbers, since naming a member of an enum takes as long as recording a node.
+_CONSTANT, _ADD, _GATE, _EQUAL = map(int, (Op.CONSTANT, Op.ADD, Op.GATE, Op.EQUAL))
+_ORDERINGS = frozenset({Op.LESS, Op.LESS_EQUAL})
 _NODES_TO_SEARCH, _LOGIC_DEPTH = 200, 24
 _TINY = 1e-6
 _ANYTHING, _EITHER = (-math.inf, math.inf), (0.0, 1.0)
@@ -48,7 +51,7 @@ def condition_in(test: Any) -> int | None:
 def _is_zero(node: int) -> int:
     recording = ACTIVE.get()
     recording.has_conditions = True
-    return recording.add(Op.EQUAL, node, recording.constant(0.0))
+    return recording.add(_EQUAL, node, recording.constant(0.0))
 
 
 def _operation(node: int) -> tuple[int, int, int]:
@@ -56,12 +59,12 @@ def _operation(node: int) -> tuple[int, int, int]:
 
 
 def _constant(node: int) -> float | None:
-    return ACTIVE.get().value_of(node) if _operation(node)[0] == Op.CONSTANT else None
+    return ACTIVE.get().value_of(node) if _operation(node)[0] == _CONSTANT else None
 
 
 def _denied(condition: int) -> int | None:
     op, left, right = _operation(condition)
-    is_denial = op == Op.EQUAL and _constant(right) == 0.0 and ACTIVE.get().is_condition(left)
+    is_denial = op == _EQUAL and _constant(right) == 0.0 and ACTIVE.get().is_condition(left)
     return left if is_denial else None
 
 
@@ -71,7 +74,7 @@ def negation(condition: int) -> int:
 
 
 def both(a: int, b: int) -> int:
-    return _is_zero(ACTIVE.get().add(Op.ADD, negation(a), negation(b)))
+    return _is_zero(ACTIVE.get().add(_ADD, negation(a), negation(b)))
 
 
 def path_condition() -> Any:
@@ -103,25 +106,25 @@ def usual_answer(condition: int, counts_tiny: bool) -> bool | None:
 
 def _usual_range(node: int, counts_tiny: bool, depth: int) -> tuple[float, float]:
     op, left, right = _operation(node)
-    if op in (Op.LESS, Op.LESS_EQUAL):
+    if op in _ORDERINGS:
         for size, limit, answer in ((left, right, 0.0), (right, left, 1.0)) if counts_tiny else ():
-            if _operation(size)[0] == Op.ABSOLUTE and 0.0 < (_constant(limit) or 0.0) <= _TINY:
+            if 0.0 < (_constant(limit) or 0.0) <= _TINY and _operation(size)[0] == Op.ABSOLUTE:
                 return (answer, answer) if _never_rests(size) else _EITHER
         return _EITHER
     if (value := _constant(node)) is not None:
         return value, value
-    if op not in (Op.EQUAL, Op.ADD, Op.MULTIPLY, Op.MINIMUM, Op.MAXIMUM) or not depth:
+    if op not in (_EQUAL, _ADD, Op.MULTIPLY, Op.MINIMUM, Op.MAXIMUM) or not depth:
         return _ANYTHING
-    if op == Op.EQUAL and left != right and _never_rests(node, is_comparison=True):
+    if op == _EQUAL and left != right and _never_rests(node, is_comparison=True):
         return 0.0, 0.0
     a = _usual_range(left, counts_tiny, depth - 1)
     b = _ANYTHING if a is _ANYTHING else _usual_range(right, counts_tiny, depth - 1)
-    if op == Op.EQUAL:
+    if op == _EQUAL:
         is_apart = a[1] < b[0] or b[1] < a[0]
         return (0.0, 0.0) if is_apart else (1.0, 1.0) if len({*a, *b}) == 1 else _EITHER
     if b is _ANYTHING or min(*a, *b) < 0.0:
         return _ANYTHING
-    combine: Any = {Op.ADD: sum, Op.MULTIPLY: math.prod, Op.MINIMUM: min}.get(Op(op), max)
+    combine: Any = {_ADD: sum, Op.MULTIPLY: math.prod, Op.MINIMUM: min}.get(op, max)
     return combine((a[0], b[0])), combine((a[1], b[1]))
 
 
@@ -137,7 +140,7 @@ def _never_rests(root: int, is_comparison: bool = False) -> bool:
                 return False
             if op == Op.MULTIPLY and 0.0 in (_constant(left), _constant(right)):
                 return False
-            pending += () if op in (Op.INPUT, Op.CONSTANT) else (left, right)
+            pending += () if op in (Op.INPUT, _CONSTANT) else (left, right)
     return not pending and min(seen) < ACTIVE.get().variables
 
 
@@ -148,9 +151,12 @@ def select(condition: int, a: Any, b: Any) -> Any:
     recording = ACTIVE.get()
     if _is_truth(a) and _is_truth(b):
         return _select_truth(condition, a, b)
-    is_remote = is_wall(a) or is_wall(b) or is_guard(a) or is_guard(b)
-    recording.kinks = max(recording.kinks, min(recording.worst_kink, Kinks(2 - is_remote)))
-    a, b = (k.node if type(k) is Scalar else recording.constant(float(k)) for k in (a, b))
+    if recording.kinks < recording.worst_kink:
+        is_remote = is_wall(a) or is_wall(b) or is_guard(a) or is_guard(b)
+        with kinks_count_as(Kinks.REMOTE if is_remote else Kinks.LIKELY):
+            recording.note_kink()
+    a = a.node if type(a) is Scalar else recording.constant(float(a))
+    b = b.node if type(b) is Scalar else recording.constant(float(b))
     return Scalar(_select_nodes(condition, a, b))
 
 
@@ -158,20 +164,20 @@ def _select_nodes(condition: int, a: int, b: int) -> int:
     recording, (op, left, right) = ACTIVE.get(), _operation(condition)
     if a == b:
         return a
-    if op in (Op.LESS, Op.LESS_EQUAL) and {left, right} == {a, b}:
+    if op in _ORDERINGS and {left, right} == {a, b}:
         return recording.add(Op.MINIMUM if left == a else Op.MAXIMUM, a, b)
     # What both sides add to, as in ``total += ...``, stays outside the choice.
     (op_a, base_a, term_a), (op_b, base_b, term_b) = _operation(a), _operation(b)
-    if op_a == Op.ADD and op_b == Op.ADD and base_a == base_b:
-        return recording.add(Op.ADD, base_a, _gates(condition, term_a, term_b))
-    if op_a == Op.ADD and base_a == b:
-        return recording.add(Op.ADD, b, recording.add(Op.GATE, condition, term_a))
+    if op_a == _ADD and op_b == _ADD and base_a == base_b:
+        return recording.add(_ADD, base_a, _gates(condition, term_a, term_b))
+    if op_a == _ADD and base_a == b:
+        return recording.add(_ADD, b, recording.add(_GATE, condition, term_a))
     return _gates(condition, a, b)
 
 
 def _gates(condition: int, a: int, b: int) -> int:
     add = ACTIVE.get().add
-    return add(Op.ADD, add(Op.GATE, condition, a), add(Op.GATE, negation(condition), b))
+    return add(_ADD, add(_GATE, condition, a), add(_GATE, _is_zero(condition), b))
 
 
 def _is_truth(value: Any) -> bool:

@@ -14,13 +14,14 @@ from pdip_numba.derivatives.arrays import _steps as steps
 from pdip_numba.derivatives.arrays._steps import FIRST_ARRAY_NODE, Gather, Run
 from pdip_numba.derivatives.primitives import Op
 from pdip_numba.derivatives.primitives._routine import Routine
-from pdip_numba.derivatives.scalar._calls import number_of
+from pdip_numba.derivatives.tracing._expansion import call_in_nodes
 from pdip_numba.derivatives.tracing._record import Mark, Recording, node_in, refuse
 
 # How a node depends on the arguments of the inner function, apart from through switches.
 ON_TIME, ON_STATE, NONLINEARLY = 1, 2, 4
 _SUM, _LOOKUP, _OUTPUT = -1, -2, -3  # entries of steps, in place of an operation
-_CONSTANT, _ADD, _MULTIPLY = int(Op.CONSTANT), int(Op.ADD), int(Op.MULTIPLY)
+_INPUT, _CONSTANT, _ADD, _MULTIPLY = map(int, (Op.INPUT, Op.CONSTANT, Op.ADD, Op.MULTIPLY))
+_LINEAR_IN_A, _LINEAR_IN_B = frozenset({Op.MULTIPLY, Op.DIVIDE}), frozenset({Op.MULTIPLY, Op.GATE})
 _LINEAR = frozenset({Op.ADD, Op.SUBTRACT, Op.NEGATIVE})
 _SWITCHING = frozenset(
     {Op.LESS, Op.LESS_EQUAL, Op.SIGN, Op.FLOOR, Op.ABSOLUTE, Op.MINIMUM, Op.MAXIMUM}
@@ -74,7 +75,7 @@ class Extraction:
         known = {node: leaf for leaf, node in self.inputs.items()}
         for node in map(node_in, cells.tolist()):
             if node >= 0 and node not in known:
-                known[node] = self._make(Op.INPUT, [], node)
+                known[node] = self._make(_INPUT, [], node)
         return [known.get(node_in(cell)) or self.constant(cell) for cell in cells.tolist()]
 
     def copy(self) -> "Extraction":
@@ -91,18 +92,18 @@ class Extraction:
         self.events.append(self._switch(argument, _AT_ZERO, _RISING))
 
     def _follow(self, root: int) -> int:
-        new, pending = self._new, [root]
+        """Depth first. A node comes off the stack twice: to be read, and then to be made."""
+        new = self._new
+        pending: list[Any] = [root]
         while pending:
-            if (node := pending[-1]) in new:
-                pending.pop()
-                continue
-            op, operands, detail = self._read(node)
-            if missing := [k for k in operands if type(k) is int and k not in new]:
-                pending += missing
-                continue
-            own = [new[k] if type(k) is int else self.constant(k) for k in operands]
-            new[pending.pop()] = self._make(op, own, detail)
-            if self._budget and len(self.op) > self._budget:
+            if type(item := pending.pop()) is tuple:
+                node, (op, operands, detail) = item
+                own = [new[k] if type(k) is int else self.constant(k) for k in operands]
+                new[node] = self._make(op, own, detail)
+            elif type(item) is int and item not in new:
+                pending.append((item, entry := self._read(item)))
+                pending += entry[1]
+            if 0 < self._budget < len(self.op):
                 raise TooLongError
         return new[root]
 
@@ -116,12 +117,12 @@ class Extraction:
                 return entry
             if is_inner:
                 refuse("it uses large matrices of traced values in a function that is called back")
-            return Op.INPUT, (), node
+            return _INPUT, (), node
         op, left, right = recording.operation_of(node)
         if op == _CONSTANT:
             return op, (), recording.value_of(node)
-        if op == Op.INPUT or (node < self._mark.size and not self._budget):
-            return Op.INPUT, (), node
+        if op == _INPUT or (node < self._mark.size and not self._budget):
+            return _INPUT, (), node
         return op, (left, right), None
 
     def _entry(self, step: steps.Step, k: int) -> tuple[int, Any, Any] | None:
@@ -143,7 +144,7 @@ class Extraction:
     def _make(self, op: int, operands: list[int], detail: Any) -> int:
         if op == _CONSTANT:
             return self.constant(detail)
-        if op == Op.INPUT:
+        if op == _INPUT:
             self.inputs[leaf := self._leaf(0)] = detail
             return leaf
         if op == _LOOKUP and not len(detail.edges):
@@ -164,29 +165,13 @@ class Extraction:
         return self._add(op, a, b)
 
     def _output(self, step: steps.Call, output: int, inputs: list[int]) -> int:
-        """One result of another routine, in the form that `_expansion` gives it."""
-        routine, links = step.routine, self._rows.setdefault(step, [])
-        if not links:
-            link = number = self._setting(number_of(routine))
-            self.routines.append(routine)
-            for argument in inputs:
-                link = self._add(Op.ARGUMENT, link, argument)
-            for _ in range(routine.derivatives + 1):
-                links.append(link := self._add(Op.CALL, link, number))
-        own = inputs[output // routine.outputs * routine.inputs :][: routine.inputs]
+        if step not in self._rows:
+            self.routines.append(step.routine)
+            self._rows[step] = call_in_nodes(self._add, self._setting, step.routine, inputs)
+        return int(self._rows[step](output))
 
-        def entry(order: int, place: int) -> int:
-            total = self._add(Op.RESULT, links[order], self._setting(place))
-            for k, argument in enumerate(own if order < routine.derivatives else ()):
-                if argument not in self.constants:
-                    change = self._add(Op.SLOPE, argument, entry(order + 1, place * len(own) + k))
-                    total = self._add(_ADD, total, change)
-            return total
-
-        return entry(0, output)
-
-    def _setting(self, number: int) -> int:
-        self.settings.add(new := self.constant(float(number)))
+    def _setting(self, number: float) -> int:
+        self.settings.add(new := self.constant(number))
         return new
 
     def _append(self, op: int, a: int, b: int, dependence: int) -> int:
@@ -198,9 +183,7 @@ class Extraction:
 
     def _add(self, op: int, a: int, b: int) -> int:
         on_a, on_b = self.dependence[a], self.dependence[b]
-        is_scaling = (op in (_MULTIPLY, Op.GATE) and not on_a) or (
-            op in (_MULTIPLY, Op.DIVIDE) and not on_b
-        )
+        is_scaling = (op in _LINEAR_IN_B and not on_a) or (op in _LINEAR_IN_A and not on_b)
         is_linear = op in _LINEAR or is_scaling or not on_a | on_b
         return self._append(op, a, b, on_a | on_b | (0 if is_linear else NONLINEARLY))
 

@@ -64,7 +64,8 @@ def global_value(space: dict[str, Any], name: str) -> Any:
 
 def holders_behind(values: Iterable[Any]) -> list[Any]:
     """The arrays, lists, dicts and cells that code could change by way of these values."""
-    found, seen, pending = [], set(), list(values)
+    found: list[Any] = []
+    seen, pending = set(), [value for value in values if type(value) not in _IMMUTABLE]
     while pending:
         value = pending.pop()
         if (kind := type(value)) in _IMMUTABLE or id(value) in seen:

@@ -36,7 +36,7 @@ def note_effect(*_: Any, **__: Any) -> None:
 
 
 class _Sink:
-    """A file, a logger or a writer that the function opened itself."""
+    """A path, a file, a logger or a writer that the function made itself."""
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith(("_", "read")):
@@ -60,7 +60,11 @@ def output_call(package: str, name: str) -> Callable[..., Any] | None:
     """What stands in for a library's function that only writes something out, or tells the time."""
     if name in _OUTPUT.get(package, "").split():
         return note_effect
-    if (package, name) in (("logging", "getLogger"), ("_csv", "writer")):
+    if (package, name) in (
+        ("logging", "getLogger"),
+        ("_csv", "writer"),
+        ("pathlib", "__truediv__"),
+    ):
         return lambda *args, **options: _Sink()
     if package in ("time", "datetime") and name in _CLOCKS:
         return lambda *args, **options: UNSEEN

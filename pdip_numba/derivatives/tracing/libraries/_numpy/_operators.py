@@ -49,9 +49,22 @@ def _scalar_operator(op: int, general: Any, reflected: bool) -> Callable[[Any, A
             operand = recording.constant(float(other))
         else:
             return general(self, other)
+        recording.has_conditions |= is_comparison
         if reflected:
             return Scalar(recording.add(op, operand, self.node))
         return Scalar(recording.add(op, self.node, operand))
+
+    is_comparison = op in (Op.LESS, Op.LESS_EQUAL)
+    return method
+
+
+def _scalar_ufunc(reflected: dict[np.ufunc, Any]) -> Callable[..., Any]:
+    """A NumPy number on the left of a traced one, as in ``data[k] * x[0]``, comes this way."""
+
+    def method(self: Scalar, ufunc: np.ufunc, how: str, *args: Any, **options: Any) -> Any:
+        if type(args[0]) in NUMBERS and ufunc in reflected and how == "__call__" and not options:
+            return reflected[ufunc](self, args[0])
+        return call_ufunc(ufunc, how, *args, **options)
 
     return method
 
@@ -75,6 +88,14 @@ def add_operators() -> None:
     for pair in "lt:less le:less_equal gt:greater ge:greater_equal eq:equal ne:not_equal".split():
         name, ufunc = pair.split(":")
         methods[f"__{name}__"] = _operator(getattr(np, ufunc), False)
+    for name, op in ("lt", Op.LESS), ("le", Op.LESS_EQUAL), ("gt", Op.LESS), ("ge", Op.LESS_EQUAL):
+        dunder = f"__{name}__"
+        setattr(Scalar, dunder, _scalar_operator(int(op), methods[dunder], name[0] == "g"))
+    pairs = [pair.split(":") for pair in arithmetic.split()]
+    reflected_methods = {
+        getattr(np, ufunc): getattr(Scalar, f"__r{name}__") for name, ufunc in pairs
+    }
+    Scalar.__array_ufunc__ = _scalar_ufunc(reflected_methods)  # type: ignore[attr-defined]
     for name, unary in dict(neg=np.negative, pos=np.positive, abs=np.abs, invert=np.invert).items():
         methods[f"__{name}__"] = lambda self, unary=unary: call_ufunc(unary, "__call__", self)
     for name, method in methods.items():
