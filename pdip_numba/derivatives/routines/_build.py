@@ -238,7 +238,7 @@ def make_routine(name: str, function: Description, task: Task) -> Routine:
             _root(function, task) if isinstance(task, Root) else _loop(function)
         )
     called = function.routines
-    accuracies = [own.accuracy for own in (task, *called) if own.accuracy]
+    accuracies = [k for k in (task.accuracy, *(routine.accuracy for routine in called)) if k]
     return Routine(
         name,
         callback,

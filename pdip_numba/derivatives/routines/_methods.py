@@ -58,7 +58,7 @@ def dormand_prince() -> Method:
     return Method(nodes=nodes, stages=_weights(stages), end=_weights(end), dense=_weights(dense))
 
 
-def _collocation(points: Floats) -> tuple[Floats, Floats]:
+def _collocation(points: Floats) -> tuple[Any, Any]:
     """For slopes at points in [-1, 1]: the Legendre series through them, and half its integral."""
     series = np.linalg.inv(legendre.legvander(points, len(points) - 1))
     return series, legendre.legint(series, lbnd=-1) / 2

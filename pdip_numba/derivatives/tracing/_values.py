@@ -276,7 +276,7 @@ class Unseen:
 
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __round__ = _same
     __bool__ = __array__ = __index__ = __hash__ = __lt__ = __le__ = __gt__ = __ge__ = _refuse
-    __eq__ = __ne__ = __rtruediv__ = __pow__ = __neg__ = __abs__ = _refuse  # type: ignore[assignment]
+    __eq__ = __ne__ = __rtruediv__ = __pow__ = __neg__ = __abs__ = _refuse
 
 
 UNSEEN = Unseen("its result depends on the clock, or on a routine's count or estimate of its error")
@@ -335,7 +335,7 @@ def is_pandas(value: Any) -> bool:
     )
 
 
-def unwrap(value: Any, found: list[Floats]) -> Any:
+def unwrap(value: Any, found: list[Any]) -> Any:
     """The opposite of `wrap`. The cells that depend on the inputs are also added to `found`."""
     kind = type(value)
     if kind is list or kind is tuple:

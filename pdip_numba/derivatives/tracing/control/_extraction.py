@@ -152,7 +152,7 @@ class Extraction:
         if op == _LOOKUP:
             return self._switch(operands[0], detail.edges.tobytes(), detail.table.tobytes())
         if op == _OUTPUT:
-            return self._output(*detail, operands)
+            return self._output(detail[0], detail[1], operands)
         if op == _SUM:
             total = self.constant(0.0)
             for term, factor in zip(operands, detail):

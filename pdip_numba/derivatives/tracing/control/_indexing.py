@@ -15,7 +15,7 @@ def item_at(table: Any, index: Scalar) -> Any:
     """``table[index]``, and NaN beyond its ends."""
     cells = cells_of(table)
     count, columns = len(cells), cells.reshape(len(cells), -1).T
-    edges = np.arange(-count, count + 1) - 0.5
+    edges = np.arange(-count - 0.5, count, dtype=float)
 
     def constant(column: Any) -> Any:
         return look_up(index, edges, np.r_[np.nan, column, column, np.nan])

@@ -42,7 +42,7 @@ class Picked(Deferred):
         refuse(_WHY)
 
     __len__ = __iter__ = __getitem__ = __setitem__ = _refuse
-    cells = property(_refuse)  # type: ignore[assignment]
+    cells = property(_refuse)
 
     def __getattr__(self, name: str) -> Any:
         if name == "size":
@@ -100,7 +100,7 @@ class Picked(Deferred):
 
 
 def _variance(picked: Picked) -> Any:
-    return np.mean((picked - np.mean(picked)) ** 2)  # type: ignore[call-overload, operator]
+    return np.mean((picked - np.mean(picked)) ** 2)
 
 
 _REDUCTIONS: dict[Any, Callable[[Picked], Any]] = {

@@ -28,7 +28,7 @@ def rewritten(code: CodeType) -> CodeType:
     if (tree := tree_of(code)) is None:
         return code
     other = compiled_like(_Expressions().visit(_with_places(_Function(tree).tree)), code)
-    names = {"co_name": code.co_name, "co_qualname": code.co_qualname}
+    names: Any = {"co_name": code.co_name, "co_qualname": code.co_qualname}
     return other.replace(**names) if other.co_freevars == code.co_freevars else code
 
 
@@ -58,11 +58,11 @@ def _load(name: str, *attributes: str) -> Any:
 
 def _call(function: Any, *args: Any) -> Any:
     function = _load(CONTROL, function) if isinstance(function, str) else function
-    return ast.Call(function, [k if isinstance(k, ast.AST) else ast.Constant(k) for k in args], [])
+    return ast.Call(function, [k if isinstance(k, ast.expr) else ast.Constant(k) for k in args], [])
 
 
 def _assign(names: str | tuple[str, ...], value: Any) -> Any:
-    stored = [
+    stored: Any = [
         ast.Name(name, ast.Store()) for name in ([names] if isinstance(names, str) else names)
     ]
     value = value if isinstance(value, ast.AST) else ast.Constant(value)

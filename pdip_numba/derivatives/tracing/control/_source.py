@@ -14,14 +14,10 @@ _INCIDENTAL = frozenset({"PUSH_NULL", "EXTENDED_ARG", "NOP", "COPY_FREE_VARS"})
 
 def compiled_like(tree: Function, code: CodeType) -> CodeType:
     """`tree`, with the same free variables as `code`."""
-    place = {
-        "lineno": tree.lineno,
-        "col_offset": 0,
-        "end_lineno": tree.end_lineno,
-        "end_col_offset": 0,
-    }
     outer: Any = ast.parse(f"def outer({', '.join(code.co_freevars)}): pass")
-    outer.body[0].body = [ast.Expr(tree, **place) if isinstance(tree, ast.Lambda) else tree]
+    outer.body[0].body = [
+        ast.copy_location(ast.Expr(tree), tree) if isinstance(tree, ast.Lambda) else tree
+    ]
     module = compile(outer, code.co_filename, "exec", dont_inherit=True)
     return _functions_in(_functions_in(module)[0])[-1]
 

@@ -164,7 +164,9 @@ class Loop:
         self._frame, self._names = sys._getframe(1), (assigned, mentioned)
         self._items = None if items is UNBOUND else iter(items)
         self._range = items if type(items) is range and counts_only else None
-        self._rounds, self._fork, self._compiled = 0, None, None
+        self._rounds = 0
+        self._fork: _Round | None = None
+        self._steps: Any = None  # of `_compile_loop`
         self.item: Any = None
         self.is_over, self.values = False, UNBOUND
 
@@ -178,12 +180,11 @@ class Loop:
     def turn(self, goes_on: Any) -> bool:
         """Whether `values` are to be assigned."""
         condition = condition_in(goes_on)
-        if self._compiled is None and condition is not None and self._suits_a_routine():
+        if self._steps is None and condition is not None and self._suits_a_routine():
             variables = Variables(self._frame, *self._names)
             rest = self._range and self._range[self._rounds :]
-            self._compiled, self._steps = True, _compile_loop(condition, variables, rest)
-            goes_on = None
-        if self._compiled:
+            self._steps, goes_on = _compile_loop(condition, variables, rest), None
+        if self._steps is not None:
             self.values, self.item, self.is_over = self._steps.send(goes_on)
             return True
         self.is_over = condition is None and not goes_on
@@ -270,4 +271,4 @@ def _compile_loop(condition: int, variables: Variables, counts: range | None) ->
 
 
 def _bits(cells: Any) -> list[int]:
-    return np.array(cells, float).view(np.int64).tolist()  # type: ignore[no-any-return]
+    return np.array(cells, float).view(np.int64).tolist()

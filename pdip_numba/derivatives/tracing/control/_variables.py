@@ -30,7 +30,7 @@ class Unknown:
     def __format__(self, specification: str) -> str:
         return repr(self)
 
-    __bool__ = __eq__ = __ne__ = __hash__ = __getattr__ = __array__ = _refuse  # type: ignore[assignment]
+    __bool__ = __eq__ = __ne__ = __hash__ = __getattr__ = __array__ = _refuse
 
 
 UNBOUND, _SOME_TEXT = Unknown(), Unknown()

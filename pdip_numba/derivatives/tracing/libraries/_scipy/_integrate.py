@@ -24,7 +24,7 @@ def _cumulative_trapezoid(
 
 def _simpson(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
     """A parabola over each pair of intervals. One left over gets that of the last three points."""
-    heights = Array(np.moveaxis(cells_of(y), axis, -1))
+    heights: Any = Array(np.moveaxis(cells_of(y), axis, -1))
     if (count := heights.shape[-1]) < 3:
         return np.trapezoid(y, x, dx, axis)
     widths = dx * Array(np.ones(count - 1))

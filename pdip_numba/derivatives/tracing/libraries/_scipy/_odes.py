@@ -177,7 +177,7 @@ class _Solution(Report):
 
 def _as_falling(event: Any, args: Any) -> _OfState:
     sign = -1.0 if getattr(event, "direction", 0) > 0 else 1.0
-    return lambda time, y: sign * Array(flat_cells(event(time, y, *args)))
+    return lambda time, y: Array(flat_cells(event(time, y, *args))) * sign
 
 
 def solve_ivp(
@@ -244,7 +244,7 @@ def quad(
     return wrap(system.states_at(np.ones(1)).item()), UNSEEN
 
 
-def _on_unit_interval(share: Scalar, a: Any, b: Any) -> tuple[Any, Any]:
+def _on_unit_interval(share: Any, a: Any, b: Any) -> tuple[Any, Any]:
     """The point between two limits for a share from 0 to 1, and its derivative."""
     for near, far, sign in (a, b, 1.0), (b, a, -1.0):
         if type(far) is not Scalar and math.isinf(far):

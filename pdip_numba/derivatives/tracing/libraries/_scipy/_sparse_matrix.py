@@ -20,7 +20,7 @@ def is_sparse(value: Any) -> bool:
 
 def as_matrix(value: Any) -> "Matrix":
     if isinstance(real_object(value), Matrix):
-        return real_object(value)  # type: ignore[no-any-return]
+        return real_object(value)
     if not is_sparse(value):
         row, column = np.nonzero(cells := np.atleast_2d(cells_of(value)))
         return Matrix(row, column, cells[row, column], cells.shape, False)
@@ -32,7 +32,7 @@ def as_matrix(value: Any) -> "Matrix":
 class Matrix(Deferred):
     """With `is_legacy` it stands for one of the classes for which `*` is the matrix product."""
 
-    __array_ufunc__ = None  # type: ignore[assignment]
+    __array_ufunc__ = None
     ndim, dtype = 2, np.dtype(float)
 
     def __init__(self, row: Any, column: Any, data: Floats, shape: Any, is_legacy: bool) -> None:
