@@ -114,7 +114,7 @@ def draw(record: Record, path: str) -> None:
     force.step(times, record.forces, where="post")
     work.bar(times, record.iterations, 0.8 * STEP_LENGTH)
     labels = "angle from\nupright (°)", "cart (m)", "force (N)", "iterations"
-    limits = [], [-TRACK, TRACK], [-MOST_FORCE, MOST_FORCE], [MOST_ITERATIONS]
+    limits: Any = [], [-TRACK, TRACK], [-MOST_FORCE, MOST_FORCE], [MOST_ITERATIONS]
     for panel, label, levels in zip(panels, labels, limits):
         panel.set_ylabel(label)
         panel.grid(alpha=0.3)

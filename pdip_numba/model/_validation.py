@@ -123,7 +123,7 @@ def bounds(given: Any, n: int, names: Sequence[str] | None = None) -> tuple[Floa
     return limits(sides, n, "bounds", "variable", names)
 
 
-def row_sides(given: Any) -> tuple[Floats, Floats]:
+def row_sides(given: Any) -> Sides:
     """The caller's `constraint_bounds`, in their own shapes."""
     if not isinstance(given, Sides):
         warn_if_meant_as_pairs(given, "constraint_bounds", "row")

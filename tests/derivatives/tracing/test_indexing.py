@@ -72,10 +72,29 @@ def test_a_bootstrap_is_least_squares_on_each_resample():
             pdip.solve(problem, params={"rows": wrong})
 
 
-def test_a_mask_that_selects_is_solved_without_a_trace():
-    problem = pdip.Problem(squares, np.zeros(4), params={"rows": FLAGS})
+@pytest.mark.parametrize(
+    ("function", "kind"),
+    [(lambda w, p: ((X @ w - COUNTS) ** 2)[p["rows"]].sum(), "exact"), (squares, None)],
+)
+def test_a_mask_selects_rows(function, kind):
+    problem = pdip.Problem(function, np.zeros(4), params={"rows": FLAGS})
     result = pdip.solve(problem, params={"rows": ~FLAGS})
     assert result.x == approx(np.linalg.lstsq(X[~FLAGS], COUNTS[~FLAGS], rcond=None)[0], abs=1e-5)
+    assert kind in (None, problem.derivatives["hessian"].kind)
+
+
+@pytest.mark.filterwarnings("error")
+def test_new_problems_in_a_loop_index_their_own_data():
+    for count in 40, 40, 40, 40, 50, 50:
+        data, weights = RNG.normal(size=count), RNG.integers(1, 4, count)
+        rows = RNG.integers(count, size=30)
+
+        def loss(x, p, data=data, weights=weights):
+            return weights[p["rows"]] @ (data[p["rows"]] - x["mean"]) ** 2
+
+        result = pdip.solve(pdip.Problem(loss, {"mean": 0}, params={"rows": rows}))
+        assert result.x["mean"] == approx(np.average(data[rows], weights=weights[rows]))
+        assert "approximated" not in str(result)
 
 
 def test_whole_numbers_that_are_no_indices_may_become_fractions():
