@@ -5,7 +5,7 @@ They are asv benchmarks, and ``python -m benchmarks.names`` prints their figures
 
 import functools
 import time
-from collections.abc import Callable
+import timeit
 from typing import Any
 
 import numpy as np
@@ -137,21 +137,25 @@ class Reactor:
         return int(np.count_nonzero(~self._batch(warm_start=self.nominal).success))
 
 
-def _least_time(run: Callable[[], Any], calls: int) -> float:
-    times = []
-    for _ in range(7):
-        started = time.process_time()
-        for _ in range(calls):
-            run()
-        times.append((time.process_time() - started) / calls)
-    return min(times)
+def _report(kind: Any, calls: int, rounds: int, count: int) -> None:
+    """The least processor time of each benchmark. They take turns, so that drift hits all alike."""
+    runs = {}
+    for arguments in zip(*kind.params) if hasattr(kind, "params") else [()]:
+        (case := kind()).setup(*arguments)
+        for name in (name for name in vars(kind) if name.startswith("time_")):
+            title = " ".join([kind.__name__, *arguments, name[5:].replace("_", " ")])
+            runs[title] = functools.partial(getattr(case, name), *arguments)
+    least = dict.fromkeys(runs, np.inf)
+    for _ in range(rounds):
+        for title, run in runs.items():
+            least[title] = min(
+                least[title], timeit.timeit(run, number=calls, timer=time.process_time)
+            )
+    for title, seconds in least.items():
+        print(f"{title:<40} {1e6 * seconds / calls / count:8.1f} µs each")
 
 
 if __name__ == "__main__":
-    for kind, calls, count in (ControllerStep, 1000, 1), (Bootstrap, 1, COUNT), (Reactor, 1, COUNT):
-        for arguments in zip(*kind.params) if hasattr(kind, "params") else [()]:
-            (case := kind()).setup(*arguments)
-            for name in (name for name in vars(kind) if name.startswith("time_")):
-                run = functools.partial(getattr(case, name), *arguments)
-                title = " ".join([kind.__name__, *arguments, name[5:].replace("_", " ")])
-                print(f"{title:<40} {1e6 * _least_time(run, calls) / count:8.1f} µs each")
+    _report(ControllerStep, 10, 500, 1)
+    _report(Bootstrap, 1, 7, COUNT)
+    _report(Reactor, 1, 7, COUNT)
