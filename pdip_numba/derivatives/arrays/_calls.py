@@ -140,7 +140,7 @@ class LinearBlock(Block):
 
 
 class TakeBlock(Block):
-    """Rows of a table, by indices that only the parameters change. It is linear in the table."""
+    """Rows of a table, by indices that have no derivative. It is linear in the table."""
 
     def __init__(self, code: Code, variables: int, size: int, indices: Part, table: Part) -> None:
         super().__init__(code, variables)
@@ -149,7 +149,8 @@ class TakeBlock(Block):
         self._shape = indices.size, table.size // self._width
         self._site = Site(code, take(*self._shape, self._width))
         self.value_inputs = [indices.source, source]
-        self.result = Stored(self, size, source.degree, list if source.varies else None)
+        degree = NOT_QUADRATIC if indices.source.degree else source.degree
+        self.result = Stored(self, size, degree, list if source.varies else None)
         self.result.values = self._site.values
 
     def write_values(self) -> None:

@@ -62,7 +62,7 @@ def indexed(array: np.ndarray, index: Any) -> Any:
     axes = [_axis_of(items, k, array.ndim) for k in places]
     table = np.moveaxis(array, axes, range(len(axes)))
     lengths, rest = table.shape[: len(axes)], table.shape[len(axes) :]
-    rows = _rows(cells_of(table).reshape(math.prod(lengths), -1), _flat_index(chosen, lengths))
+    rows = rows_at(cells_of(table).reshape(math.prod(lengths), -1), _flat_index(chosen, lengths))
     gathered = np.moveaxis(rows.reshape(-1, *[1] * (len(axes) - 1), *rest), range(len(axes)), axes)
     result = wrap(gathered[tuple(items)])
     return result != 0.0 if array.dtype == bool else result
@@ -89,11 +89,11 @@ def _flat_index(chosen: Any, lengths: tuple[int, ...]) -> Floats:
         return np.asarray(chosen[0].ravel())
     total: Any = 0.0
     for cells, length in zip(chosen, lengths):
-        total = total * length + Array(_rows(np.arange(float(length))[:, None], cells.ravel()))
+        total = total * length + Array(rows_at(np.arange(float(length))[:, None], cells.ravel()))
     return cells_of(total).ravel()
 
 
-def _rows(table: Floats, indices: Floats) -> Floats:
+def rows_at(table: Floats, indices: Floats) -> Floats:
     recording, count, (length, width) = ACTIVE.get(), len(indices), table.shape
     if not has_nodes(indices):
         return table[indices.astype(int)]
@@ -105,7 +105,7 @@ def _rows(table: Floats, indices: Floats) -> Floats:
     if count * table.size > _FEW_CHOICES:
         step = Take(count * width, [whole(indices), whole(table)])
         return recording.add_step(step).reshape(count, width)
-    is_chosen = Array(_rows(np.eye(length), indices)[..., None])
+    is_chosen = Array(rows_at(np.eye(length), indices)[..., None])
     with kinks_count_as(Kinks.NONE):
         terms = node(Op.GATE, is_chosen, Array(table))
     return cells_of(np.sum(terms, axis=1) + 0.0 * is_chosen[:, 0])  # NaN for a wrong index

@@ -47,6 +47,7 @@ np.r_[TABLE(np.c_[T[1:9] * x[0], T[:8] + x[1]]), TABLE(np.c_[T * x[0] + 0.01, T 
 SURFACE.ev(T * x[0], T * x[2] + 0.1) + SURFACE.ev(T * x[0], x[1], dx=2)
 special.voigt_profile(9 * (T - x[0]), x[1], x[2]) + special.voigt_profile(T - 2, x[0], 1e-5 * x[1])
 np.r_[np.sort(np.sin(40 * T[:100] * x[0])), np.quantile(np.cos(T * x[1]), [0.1, 0.5])]
+np.interp(T, T * x[1] - 0.3123 * x[0], decay(x)) + np.interp(T * x[0] + 0.00123, T, np.sin(T * x[2]))
 """.strip().splitlines(),
 )
 def test_a_long_signal_of_few_variables(expression):

@@ -8,12 +8,16 @@ import numpy as np
 from pdip_numba._native import Floats
 from pdip_numba.derivatives.arrays._steps import Lookup
 from pdip_numba.derivatives.primitives import Op
+from pdip_numba.derivatives.primitives._searching import intervals
+from pdip_numba.derivatives.tracing._indexing import rows_at
 from pdip_numba.derivatives.tracing._long import whole
+from pdip_numba.derivatives.tracing._opaque import record_call
 from pdip_numba.derivatives.tracing._record import (
     ACTIVE,
     LONG,
     Kinks,
     cells_for,
+    kinks_count_as,
     refuse,
 )
 from pdip_numba.derivatives.tracing._values import (
@@ -40,18 +44,29 @@ def look_up(keys: Any, edges: Floats, table: Floats) -> Any:
     return from_cells(found.reshape(cells.shape))
 
 
+def _by_pieces(x: Any, knots: Any, values: Any) -> Any:
+    """Each point fetches its own piece of a long table that is traced."""
+    points = cells_of(x).ravel()
+    pieces = record_call(intervals(len(knots), len(points)), np.concatenate([knots.cells, points]))
+    table = np.stack([knots[:-1], values[:-1], np.diff(values) / np.diff(knots)], 1)
+    start, height, slope = Array(rows_at(cells_of(table), pieces[0]).T)
+    with kinks_count_as(Kinks.REMOTE):
+        result = height + slope * (np.clip(Array(points), knots[0], knots[-1]) - start)
+    return from_cells(result.cells.reshape(np.shape(x)))
+
+
 def interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
     x, values, knots_move = from_cells(cells_of(x)), Array(cells_of(fp)), is_traced(xp)
     knots: Any = Array(cells_of(xp)) if knots_move else cells_of(xp)
     widths, is_small = np.diff(knots), np.size(x) * len(knots) <= _MOST_HINGES
     if len(knots) < 2 or not (knots_move or (widths > 0).all()):
         refuse("it calls interp with knots that do not increase")
-    if knots_move and not is_small:
-        refuse("it calls interp with many knots that are not constant")
     if not (is_traced(x) or knots_move):
         piece = np.clip(np.searchsorted(knots, cells_of(x), "right") - 1, 0, len(widths) - 1)
         share = np.clip((cells_of(x) - knots[piece]) / widths[piece], 0.0, 1.0)
         result = (1 - share) * values[piece] + share * values[piece + 1]
+    elif is_traced([values, knots]) and not (is_small or ACTIVE.get().is_inner):
+        result = _by_pieces(x, Array(cells_of(knots)), values)
     elif is_traced(values) or knots_move or (is_small and not ACTIVE.get().is_inner):
         slopes = np.concatenate([[0.0], np.diff(values) / widths, [0.0]])
         hinges = node(Op.MAXIMUM, Array(cells_of(x)[..., None]) - knots, 0.0)

@@ -28,7 +28,7 @@ from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import nan_unl
 from pdip_numba.derivatives.tracing.libraries._numpy._reductions import reduce, without_nan
 from pdip_numba.derivatives.tracing.libraries._rules import Rule
 
-_MOST_EXCHANGES = 2_000_000
+_MOST_EXCHANGES = 30_000  # with more, differences of the whole model are far quicker
 
 
 def _rounds(length: int) -> Iterator[tuple[Any, Any]]:
