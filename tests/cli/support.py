@@ -1,9 +1,9 @@
 """Run the ``pdip`` command: as a process, or within this one, which is much quicker."""
 
-import os
 import shutil
 import subprocess
 import sys
+import sysconfig
 from pathlib import Path
 
 import pdip_numba
@@ -12,7 +12,7 @@ from pdip_numba.cli import main
 
 def find_command(folder):
     """The installed script, or else a launcher of these sources, made in `folder`."""
-    installed = shutil.which("pdip", path=os.path.dirname(sys.executable))
+    installed = shutil.which("pdip", path=sysconfig.get_path("scripts"))
     if installed:
         return Path(installed)
     root = str(Path(pdip_numba.__file__).parents[1])

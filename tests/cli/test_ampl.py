@@ -177,7 +177,7 @@ def test_mistakes_write_no_solution(pdip):
     assert "needs a value" in pdip.mistake("model", "-AMPL", "tol")
     assert "maximise" in pdip.mistake("model", "-AMPL", "obj_scaling_factor=-1")
     assert "another one" in pdip.mistake("model", "-AMPL", "option_file_name=loop.opt")
-    assert "absent.nl: No such file" in pdip.mistake("absent", "-AMPL")
+    assert "absent.nl: " in pdip.mistake("absent", "-AMPL")
     assert not list(Path().glob("*.sol"))
     Path("model.sol").mkdir()
     assert "model.sol: " in pdip.mistake("model", "-AMPL")

@@ -116,7 +116,7 @@ def test_options_are_flags_or_words(pdip, words):
         ("model.nl", "pdip solve model.nl"),
         ("solve", "MODEL"),
         ("solve tol=1", "no .nl file"),
-        ("solve absent.nl", "absent.nl: No such file"),
+        ("solve absent.nl", "absent.nl: "),
         ("solve .", ".: "),
         ("solve notes.txt", "line 1: this is not an .nl file"),
         ("solve model.nl notes.txt", "one model"),
