@@ -6,6 +6,7 @@ and a killed batch leaves no process behind.
 
 import argparse
 import collections
+import glob
 import hashlib
 import math
 import os
@@ -27,6 +28,7 @@ from pdip_numba.formats._text import one_line
 
 _ERROR = "ERROR"  # the status of a file that could not be read
 _LONGEST_MESSAGE = 2000  # spreadsheets and CSV readers limit a cell
+_SHELL_EXPANDS_WILDCARDS = os.name != "nt"
 
 
 def run(arguments: argparse.Namespace) -> Exit:
@@ -71,6 +73,8 @@ def _cores() -> int:
 
 def _find_files(paths: list[Path]) -> dict[str, Path]:
     """Each model once, by its name in the CSV file."""
+    if not _SHELL_EXPANDS_WILDCARDS:
+        paths = [match for path in paths for match in _matches(path) or [path]]
     if not any(os.path.lexists(path) for path in paths):
         raise UsageError(f"{paths[0]}: no such file or folder")
     found: dict[str, Path] = {}
@@ -80,6 +84,11 @@ def _find_files(paths: list[Path]) -> dict[str, Path]:
     if not found:
         raise UsageError(f"there are no .nl or .nl.gz files in {', '.join(map(str, paths))}")
     return {text_cell(str(file)): file for file in found.values()}
+
+
+def _matches(pattern: Path) -> list[Path]:
+    """Only * and ? are wildcards: no name on Windows holds them, but one may hold brackets."""
+    return sorted(map(Path, glob.glob(str(pattern).replace("[", "[[]"))))
 
 
 def _walk(folder: Path) -> Iterator[Path]:

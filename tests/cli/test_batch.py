@@ -57,6 +57,14 @@ def test_each_file_gets_one_row_in_order(pdip):
     assert sorted(os.listdir()) == ["models", "out.csv"]
 
 
+def test_wildcards_are_expanded_where_the_shell_does_not(pdip, monkeypatch):
+    monkeypatch.setattr(_batch, "_SHELL_EXPANDS_WILDCARDS", False)
+    parabola(7).write(Path("models/[1]a.nl"))
+    assert pdip("batch", "models/?.nl", "models/[1]*", "--out", "out.csv").returncode == 0
+    assert objectives() == [0, 1, 2, 7]
+    assert "*.gz: no such file" in pdip.mistake("batch", "models/*.gz", "--out", "out.csv")
+
+
 def test_bad_files_get_their_own_rows(pdip):
     Path("models/0.nl").write_bytes(parabola(0).to_bytes()[:-9])
     infeasible().write(Path("models/1.nl"))
