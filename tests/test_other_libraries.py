@@ -48,7 +48,7 @@ def scipys_fit(page):
 def test_lmfit(section):
     page = section("lmfit", "lmfit")
     found = page["lmfit_result"]
-    assert found.success
+    assert found.success and "traced" not in found.derivatives.values()  # as the page says
     assert list(found.params.valuesdict().values()) == approx(scipys_fit(page)[0], rel=1e-5)
 
 
