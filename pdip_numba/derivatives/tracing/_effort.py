@@ -79,7 +79,7 @@ class Effort:
         row = min(n, products / n)
         newton = _NEWTON_ITERATIONS * _FLOP * n * row * row / 3
         affordable = int(newton / (_LIMITED_MEMORY * n + _ENTRY * entries))
-        if affordable < 20 * _NEWTON_ITERATIONS:
+        if affordable < 10 * _NEWTON_ITERATIONS:
             return True
         self.iterations = min(affordable, _LONGEST_TRIAL)
         return False

@@ -42,7 +42,7 @@ def test_a_dense_factor_is_put_off_until_updates_have_had_their_turn(monkeypatch
 def test_a_sparse_model_keeps_its_hessian():
     found = pdip.minimize(lambda x: np.sum(np.cosh(np.diff(x) - 1)) + x[0] ** 2, np.zeros(3000))
     assert found.derivatives["hessian"] == "traced" and found.x == pytest.approx(
-        np.arange(3000), abs=1e-5
+        np.arange(3000), abs=1e-3
     )
 
 

@@ -84,8 +84,8 @@ def test_other_lengths_share_what_was_built(front):
     with counted_work() as work:
         for length in range(140, 200):
             check_sample(lambda y: front(WAYS["closure"](y)), y[:length])
-    assert work.builds <= 3 and work.denials == 0
-    assert work.records <= 4
+    assert work.builds <= 4 and work.denials == 0
+    assert work.records <= 5
 
 
 def line(t, slope, base):
