@@ -12,10 +12,9 @@ from typing import Any
 import numpy as np
 
 from pdip_numba._native import Floats
-from pdip_numba.derivatives._plan._cache import CACHE
 from pdip_numba.fitting._checking import costs_agree
 from pdip_numba.fitting._single import Data, first_try
-from pdip_numba.fitting.forms._choice import close_fitter, key_of, known_trace
+from pdip_numba.fitting.forms._choice import close_fitter, idle_fitter, known_trace
 from pdip_numba.fitting.inputs._arguments import Keywords
 from pdip_numba.fitting.inputs._curve import bare_model
 
@@ -37,13 +36,13 @@ def fit_again(
     if box is not None and np.count_nonzero((start < box[0]) | (start > box[1])):
         return None
     traced = known_trace(bare_model(f, x, len(y)), n, len(y))
-    if traced is None or (fitter := CACHE.take(key_of(traced, n, len(y), loss, goal))) is None:
+    if traced is None or (fitter := idle_fitter(traced, n, len(y), loss, goal)) is None:
         return None
-    fitter.evaluator.use_data(traced)
-    fitter.start[:], fitter.y[:], fitter.sigma[:] = start, y, sigma
+    fitter.start[:], fitter.y[: len(y)], fitter.sigma[: len(y)] = start, y, sigma
+    fitter.y[len(y) :] = math.nan  # which marks a point as missing
     fitter.lower[:], fitter.upper[:] = box or (-math.inf, math.inf)
     with np.errstate(all="ignore"):
-        (attempt, *_), is_final = first_try(fitter, x, is_guessed, None)
+        (attempt, *_), is_final = first_try(fitter, x, is_guessed, None, len(y))
         is_plain = is_final and attempt.is_sound and fitter.sums.points == len(y) > n
         values = f(x, *attempt.x) if is_plain else None
         if is_plain := getattr(values, "shape", None) == y.shape:

@@ -38,15 +38,20 @@ class Data(NamedTuple):
 
 
 def first_try(
-    fitter: Fitter, x: Any, is_guessed: bool, observer: Observer | None
+    fitter: Fitter, x: Any, is_guessed: bool, observer: Observer | None, size: int = 0
 ) -> tuple[Outcome, bool]:
-    """The fit from the fitter's start, and whether it needs no search."""
+    """The fit from the fitter's start, and whether it needs no search.
+
+    If a `size` is given, `x` covers only so many of the fitter's points, and the rest are missing.
+    """
     if is_guessed:
         fitter.judge_residuals(False)
         first = outcome_of(fitter, fitter.run(observer))
         return first, not has_degenerated(fitter, first.attempt, x is not None)
-    predictors, most = predictors_of(x, len(fitter.y)), fitter.goal.most_evaluations
-    fitter.judge_residuals(True, order_of(predictors))
+    predictors, most = predictors_of(x, size or len(fitter.y)), fitter.goal.most_evaluations
+    if (order := order_of(predictors)) is not None:
+        order = np.append(order, np.arange(len(order), len(fitter.y)))
+    fitter.judge_residuals(True, order)
     if (
         fitter.m == 0
         and fitter.n <= MOST_PARAMETERS

@@ -59,6 +59,7 @@ def with_notes(labels: Labels, forms: Forms | None, approximations: tuple[str, .
     return noted
 
 
+_STATUS, _CAUSE, _USUAL = int(Summary.STATUS), int(Summary.CAUSE), (Status.OPTIMAL, Cause.NONE)
 _SENTENCES = {
     Status.OPTIMAL: "Found a local optimum within the tolerance.",
     Status.ACCEPTABLE: "Found a local optimum, though rounding or degeneracy kept it short of tol.",
@@ -133,6 +134,8 @@ _STALLS = {
 
 def describe(summary: Floats, labels: Labels) -> str:
     """The message for the `Summary` at the head of an output vector."""
+    if (summary.item(_STATUS), summary.item(_CAUSE)) == _USUAL:  # `minimize` asks at every call
+        return _SENTENCES[_USUAL[0]]
     status, cause = Status(int(summary[Summary.STATUS])), Cause(int(summary[Summary.CAUSE]))
     if status == Status.NOT_RUN:
         return _why_not_run(cause, summary[Summary.INDEX], labels)

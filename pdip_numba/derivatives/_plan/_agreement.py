@@ -43,9 +43,10 @@ def sample_of(successes: Any) -> list[int]:
 def are_close(real: Any, traced: Any, size: Any = 0.0) -> bool:
     """Whether these differ only by the rounding of terms of this `size`. NaN is like nothing."""
     with np.errstate(invalid="ignore"):
-        return np.shape(real) == np.shape(traced) and bool(
-            np.all((abs(real - traced) <= ROUNDING * (abs(traced) + size)) & np.isfinite(real))
-        )
+        if np.shape(real) != np.shape(traced):
+            return False
+        is_close = (abs(real - traced) <= ROUNDING * (abs(traced) + size)) & np.isfinite(real)
+        return np.count_nonzero(is_close) == is_close.size
 
 
 def _warn(message: str) -> None:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from pdip_numba.derivatives._plan._agreement import is_sampled
 from pdip_numba.derivatives._plan._parts import Part, Traced
 from pdip_numba.derivatives._plan._route import Route
 from pdip_numba.derivatives.arrays._steps import Recorded
@@ -49,6 +50,7 @@ class History:
         self._refused: list[tuple[Paths, dict[int, str]]] = []
         self._rows: dict[Any, list[tuple[int, bool]]] = {}  # of each step, and whether they vary
         self.has_other_lengths, self._may_stretch = False, True
+        self._stretches = 0
         self.has_form = False  # whether the front made its own of the last recording
         self.takes_data = True  # until a trace with data as inputs is refused
         self.calls, self.put_off_until = 1, 0  # those that came to be planned; see `Effort`
@@ -69,14 +71,23 @@ class History:
             if pins != route.pins:
                 if (other := known.routes.get(pins)) is None:
                     continue
-                pins, inputs = (route := other).run(found)
+                if other.operations is not route.operations:
+                    pins, inputs = other.run(found)
+                route = other
             if pins == route.pins and (traced := route.traced(inputs)):
                 known.latest, self.misses = route, 0
                 return traced
         return None
 
-    def stretch(self, roots: Any, holds: Callable[[Traced], bool]) -> Traced | None:
-        """For a length that has not been recorded, if a guess at its route `holds`."""
+    def stretch(self, roots: Any, holds: Callable[[Traced], bool] | None) -> Traced | None:
+        """For a length that has not been recorded, if a guess at its route `holds`.
+
+        A formula's first guesses are tested, and then ever fewer: the fit compares all its values
+        at the answer. If no test is due, none need be given.
+        """
+        is_due = not self.has_form or is_sampled(self._stretches)
+        if is_due and holds is None:
+            return None
         for known in self._known if self.has_other_lengths and self._may_stretch else ():
             if (found := known.paths.follow(roots)) is None or not known.paths.hold(found):
                 continue
@@ -86,7 +97,8 @@ class History:
                 route = first.stretched(second[0], *(own := first.run(found)))
                 if route is None or (traced := route.traced(own[1])) is None:
                     continue
-                self._may_stretch = holds(traced)
+                self._may_stretch = not (is_due and holds) or holds(traced)
+                self._stretches += 1
                 if self._may_stretch:
                     self._keep(known, route)
                     self.misses = 0
@@ -124,6 +136,8 @@ class History:
 
     def add(self, paths: Paths, changes: list[bool], route: Route) -> None:
         known = next((k for k in self._known if k.paths.are_like(paths)), None)
+        if known and known.latest.computes_like(route):  # so that one run of it serves both
+            route = route._replace(operations=known.latest.operations)
         known = known or _Known(paths, changes, route)
         self._known = [known, *(k for k in self._known if k is not known)][:_MOST_PATHS]
         if (structure := route.structure()) and any(stop > a + b for a, b, stop in route.spans):

@@ -65,7 +65,8 @@ def recall(
     `kind` is the model's `own_form`, or the class `Effort` if it has one: each builds otherwise.
     """
     history = CACHE.get(_key(parts, variables, params, kind))
-    traced = history and history.recall(roots_of(parts))
+    roots = roots_of(parts)
+    traced = history and (history.recall(roots) or history.stretch(roots, None))
     return None if traced and traced.structure.jumps else traced  # which the usual way warns of
 
 

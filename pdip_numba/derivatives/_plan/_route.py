@@ -1,5 +1,6 @@
 """From the objects that a call's functions read to the data of a known structure."""
 
+import pickle
 import weakref
 from typing import Any, NamedTuple
 
@@ -40,6 +41,13 @@ class Route(NamedTuple):
                 return run_prologue(self.operations, [found[place] for place in self.places])
         except Exception:  # other data may take the function another way
             return None, []
+
+    def computes_like(self, other: "Route") -> bool:
+        functions, others = ([each.function for each in k.operations] for k in (self, other))
+        if self.places != other.places or functions != others:
+            return False
+        arguments = (pickle.dumps([each[1:] for each in k.operations]) for k in (self, other))
+        return next(arguments) == next(arguments)
 
     def traced(self, inputs: list[Any]) -> Traced | None:
         if (structure := self.structure()) is None:

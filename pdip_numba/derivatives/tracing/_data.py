@@ -326,28 +326,29 @@ def _is_whole(value: Any) -> bool:
 class Datum(Changing):
     """A number, an array or a table, with its `value` in the call that is being traced."""
 
-    __slots__ = ("_cells", "_is_pinned", "changes", "place", "prologue", "value")
+    __slots__ = ("_cells", "_pins", "changes", "place", "prologue", "value")
     __pandas_priority__ = 5000
 
     def __init__(self, prologue: Prologue, place: int, value: Any, changes: bool) -> None:
         if type(value) is np.ndarray:  # a write would have to reach all its views
             (value := value.view()).flags.writeable = False
-        for name, field in zip(self.__slots__, (None, False, changes, place, prologue, value)):
+        for name, field in zip(self.__slots__, (None, {}, changes, place, prologue, value)):
             object.__setattr__(self, name, field)
 
     def __setattr__(self, name: str, value: Any) -> None:
         refuse("it changes its data")
 
     def _pin(self, describe: Callable[[Any], Any]) -> Any:
-        self.prologue.write(describe, (_Place(self.place),), {}, "pin")
-        self.prologue.pins.append(seen := describe(self.value))
-        return seen
+        if describe not in self._pins:
+            self._pins[describe] = describe(self.value)
+            self.prologue.write(describe, (_Place(self.place),), {}, "pin")
+            self.prologue.pins.append(self._pins[describe])
+        return self._pins[describe]
 
     def pinned(self) -> Any:
         """Its value, on which the trace now depends."""
-        if not self._is_pinned:
+        if state_of not in self._pins:
             self._pin(state_of)
-            object.__setattr__(self, "_is_pinned", True)
             self.prologue.nbytes += min(getattr(self.value, "nbytes", 0), 1 << 18)
         return self.value
 
@@ -371,7 +372,7 @@ class Datum(Changing):
         dtype = np.asarray(value).dtype
         is_real = dtype == np.float64 or (as_floats and dtype.kind in "biuf")
         is_ours = recording is self.prologue.recording()
-        if self._is_pinned or not (self.changes and is_real and is_ours and np.size(value)):
+        if state_of in self._pins or not (self.changes and is_real and is_ours and np.size(value)):
             return wrap(self.pinned())
         if self._cells is None or self._cells[0] != self.prologue.role:
             self._pin(_layout)
@@ -416,7 +417,7 @@ class Datum(Changing):
         if name.startswith("_"):
             raise AttributeError(name)
         if is_from_pandas(value):
-            is_column = repr(name) in self._pin(_column_names) and not hasattr(type(value), name)
+            is_column = not hasattr(type(value), name) and repr(name) in self._pin(_column_names)
             if not (is_column or name in _OF_TABLES or name in _OF_LAYOUT):
                 return getattr(self.operand(), name)
         elif name in _ON_MEMORY:

@@ -19,6 +19,7 @@ from pdip_numba.fitting.forms._losses import Loss
 from pdip_numba.fitting.forms._model import FitModel, Form
 from pdip_numba.fitting.forms._registers import PointwiseForm
 from pdip_numba.fitting.forms._sources import GeneralForm, pattern_of
+from pdip_numba.fitting.inputs._limits import box_limits
 from pdip_numba.fitting.local._fitter import Fitter, Goal
 from pdip_numba.model._prepared import PreparedProblem
 
@@ -49,6 +50,22 @@ def open_fitter(
         fitter.evaluator.use_data(form.traced)
         fitter.model, fitter.form, fitter.inputs[: len(limits.inputs)] = model, form, limits.inputs
     fitter.key = key
+    return fitter
+
+
+def idle_fitter(traced: Traced, n: int, size: int, loss: Loss, goal: Goal) -> Fitter | None:
+    """One for a known trace, with its data loaded. It may have room for more than `size` points."""
+    structure = traced.structure
+    padded = None if structure.sizes else structure.recorded
+    room = padded.size if padded else size
+    if (fitter := CACHE.take(key := key_of(traced, n, room, loss, goal))) is not None:
+        fitter.evaluator.use_data(traced)
+    elif padded and key is not None:  # one fitter serves all the lengths that round to this
+        limits = box_limits(np.zeros(n), None).problem
+        fitter = Fitter(
+            FitModel(np.negative, room, loss), PointwiseForm(traced, loss), limits, goal
+        )
+        fitter.key = key
     return fitter
 
 
