@@ -1,4 +1,4 @@
-"""A script's loop of small solves on new data, through each front. Wrappers are most of the cost."""
+"""A loop of small solves on new data, through each front. Wrappers are most of the cost."""
 
 import time
 

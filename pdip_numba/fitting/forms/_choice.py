@@ -54,7 +54,7 @@ def open_fitter(
 
 
 def idle_fitter(traced: Traced, n: int, size: int, loss: Loss, goal: Goal) -> Fitter | None:
-    """One for a known trace, with its data loaded. It may have room for more than `size` points."""
+    """One for a known trace, with its data loaded. It may have room for more points."""
     structure = traced.structure
     padded = None if structure.sizes else structure.recorded
     room = padded.size if padded else size

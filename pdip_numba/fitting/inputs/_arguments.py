@@ -5,6 +5,7 @@ import inspect
 import math
 import numbers
 from collections.abc import Callable, Mapping
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,6 +88,8 @@ def count_parameters(f: Any, p0: Any) -> int:
         raise TypeError(f"f must be a function, not {type(f).__name__}")
     if p0 is not None:
         return np.shape(p0)[-1] if np.ndim(p0) else 1
+    if type(f) is FunctionType and not vars(f) and f.__code__.co_argcount > 1:
+        return f.__code__.co_argcount - 1  # a signature takes longer to make than a fit
     kinds = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
     count = sum(p.kind in kinds for p in inspect.signature(f).parameters.values()) - 1
     if count < 1:
