@@ -11,6 +11,8 @@ from pdip_numba.callbacks._interface import Function, Model, Request, evaluate
 from pdip_numba.callbacks._patterns import Pattern
 from pdip_numba.callbacks._source import CALLBACK_NAMES, Kinks, Source
 
+_ANY_FUNCTION = int(Function.OBJECTIVE)  # a probe's calls are not counted
+
 
 @dataclass(frozen=True)
 class LinearRows:
@@ -107,7 +109,9 @@ class Probe:
 
     def __call__(self, callback: Callback, size: int) -> Floats:
         out = np.zeros(size)
-        outcome = evaluate(callback, Function.OBJECTIVE, self.request, out)
+        outcome = evaluate.compiled(callback, _ANY_FUNCTION, self.request, out)
+        if not outcome:
+            return out
         if outcome == Outcome.RAISED:
             raise take_exception()
         if outcome == Outcome.PATTERN_GREW:

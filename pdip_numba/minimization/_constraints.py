@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -118,11 +119,18 @@ def row_names(constraints: list[Constraint]) -> list[str]:
 def linear_rows(constraints: list[Constraint], n: int) -> LinearRows:
     """The matrices of the linear ones, one under another."""
     matrices = [c.matrix for c in constraints if c.function is None]
+    if not matrices:
+        return _no_linear_rows(n)
     if any(map(is_sparse, matrices)):
         return check.linear_rows((vstack(list(map(csr_array, matrices))), None, None), n)[0]
-    matrix = np.concatenate(matrices) if matrices else np.zeros((0, n))
+    matrix = np.concatenate(matrices)
     keys = matrix.ravel().nonzero()[0]
     return LinearRows(Pattern(len(matrix), n, keys), matrix.take(keys))
+
+
+@lru_cache(maxsize=8)
+def _no_linear_rows(n: int) -> LinearRows:
+    return check.linear_rows(None, n)[0]
 
 
 def _read(item: Any, name: str, point: Floats, sizes: Iterator[int]) -> Constraint:

@@ -101,12 +101,15 @@ def run_prologue(operations: list[Operation], values: list[Any]) -> tuple[Any, l
     """On the data in `values`: what the pins show, and the numbers of each input."""
     pins, inputs = [], []
     for function, args, options, use in operations:
+        if use == "pin":
+            pins.append(function(values[args[0]]))
+            continue
+        if use == "input":
+            inputs.append(_by_rows(values[args[0]], args[1]))
+            continue
         given = [values[k] if type(k) is _Place else _filled(k, values) for k in args]
-        if options:
-            result = function(*given, **{k: _filled(v, values) for k, v in options.items()})
-        else:
-            result = function(*given)
-        (values if use == "value" else pins if use == "pin" else inputs).append(result)
+        named = options and {key: _filled(value, values) for key, value in options.items()}
+        values.append(function(*given, **named))
     return tuple(pins), inputs
 
 
@@ -375,7 +378,8 @@ class Datum(Changing):
         if state_of in self._pins or not (self.changes and is_real and is_ours and np.size(value)):
             return wrap(self.pinned())
         if self._cells is None or self._cells[0] != self.prologue.role:
-            self._pin(_layout)
+            if self.place >= len(self.prologue.changing) or not isinstance(value, NUMBERS):
+                self._pin(_layout)  # the paths test the type of a number that they lead to
             (cells := self._as_input(np.asarray(value, float))).flags.writeable = False
             object.__setattr__(self, "_cells", (self.prologue.role, cells))
         cells = self._cells[1]

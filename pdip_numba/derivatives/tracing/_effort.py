@@ -16,6 +16,7 @@ from pdip_numba.derivatives.primitives import Trait, having
 from pdip_numba.derivatives.scalar._graph import Graph
 
 PUT_OFF = "recording it would take longer than solving without"
+NODES_PER_OPERATION = 20  # that are recorded and built in the time that a rule takes for one
 _NEWTON_ITERATIONS = 15
 _PRODUCT = 150.0  # for each product in a tape's Hessian, to find it and to lay it out
 _PROGRAM, _STEP = 2e6, 1e5  # to build an array program, and each of its steps
@@ -24,6 +25,7 @@ _ENTRY = 10.0  # of the data, in a real call or a gradient
 _NOT_WORTH_SAVING = 1e7
 _FLOP, _LIMITED_MEMORY = 0.1, 400.0  # the second is for each variable in an iteration
 _DENSE_UPDATES = 200  # variables, up to which a quasi-Newton matrix is as dense as any
+_FILL = 3.0  # entries of a factor, for each of a matrix that is not a band
 _LONGEST_TRIAL = 500  # iterations; the count of the factor's work may be far too high
 _LINEAR, _PRODUCTS = having(Trait.LINEAR), having(Trait.PRODUCT)
 
@@ -76,7 +78,7 @@ class Effort:
         if n <= _DENSE_UPDATES or not recorded.steps:
             return True
         products, entries = _count_products(recorded)
-        row = min(n, products / n)
+        row = min(n, _FILL * products / n)
         newton = _NEWTON_ITERATIONS * _FLOP * n * row * row / 3
         affordable = int(newton / (_LIMITED_MEMORY * n + _ENTRY * entries))
         if affordable < 10 * _NEWTON_ITERATIONS:

@@ -38,7 +38,7 @@ from pdip_numba.derivatives.arrays._steps import (
     nodes_in,
 )
 from pdip_numba.derivatives.primitives import Trait, flags
-from pdip_numba.derivatives.tracing._effort import PUT_OFF, Effort
+from pdip_numba.derivatives.tracing._effort import NODES_PER_OPERATION, PUT_OFF, Effort
 from pdip_numba.derivatives.tracing._nodes import NodeList
 from pdip_numba.derivatives.tracing._reads import Reads
 
@@ -166,10 +166,12 @@ class Recording(NodeList):
         if (effort := self.effort) is None or self.most_operations < math.inf:
             return rule(*args)
         self.most_operations = allowed = self.operations + effort.allowance(self.variables)
+        size = self.size
         try:
             return rule(*args)
         finally:
-            effort.excess += max(0.0, self.operations - allowed)
+            nodes = (self.size - size) / NODES_PER_OPERATION
+            effort.excess += max(0.0, self.operations + nodes - allowed)
             self.most_operations, self._has_reserve = math.inf, True
 
     def require_time(self) -> None:

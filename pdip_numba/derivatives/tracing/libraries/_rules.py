@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pdip_numba.derivatives.tracing._effort import PUT_OFF
 from pdip_numba.derivatives.tracing._record import ACTIVE, WRITES_OUTSIDE, Untraceable, refuse
 from pdip_numba.derivatives.tracing._values import (
     Array,
@@ -119,7 +120,8 @@ def or_external(attempt: Rule, function: Any, name: str, args: Any, options: Any
     try:
         return attempt()
     except Untraceable:
-        if recording.reads.prologue:  # with the data as constants, the rule may take it
+        # With the data as constants, or with more time, the rule may take it.
+        if recording.reads.prologue or recording.refusal == PUT_OFF:
             raise
         reason, recording.refusal = recording.refusal, None
     try:

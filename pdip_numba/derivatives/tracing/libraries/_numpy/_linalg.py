@@ -65,6 +65,7 @@ def _eliminated(a: Floats, sides: list[Any]) -> tuple[Rows, list[Any], Any]:
         below = [i for i in range(k + 1, order) if not _is_zero(rows[i][k])]
         for i in below:  # a swap is arithmetic on a condition, so that it is not taken for a kink
             swap = node(Op.LESS, abs(freeze(rows[k][k])), abs(freeze(rows[i][k])))
+            swap = node(Op.MULTIPLY, swap, 1.0)  # as a plain number it is far quicker to record
             stay, sign = 1.0 - swap, sign * (1.0 - 2.0 * swap)
             for j in range(k, len(rows[k])):
                 upper, lower = rows[k][j], rows[i][j]
