@@ -374,7 +374,7 @@ class _OneSolve(Solver):
         if (traced := self._borrowed) is None:
             return self.solve(*call)
         with self._kept or contextlib.nullcontext():
-            result = self._run(*call, None, None)
+            result = self._run(*(*call, None, None))
         assert self._last_run is not None
         problem, flat = self._prepared, result._flat()
         values = flat.x, self._last_run[0][problem.layout.params], flat.fun, flat.constraint_values

@@ -11,7 +11,7 @@ from pdip_numba.callbacks._interface import Function, Model, Request, evaluate
 from pdip_numba.callbacks._patterns import Pattern
 from pdip_numba.callbacks._source import CALLBACK_NAMES, Kinks, Source
 
-_ANY_FUNCTION = int(Function.OBJECTIVE)  # a probe's calls are not counted
+_ANY_FUNCTION: Any = int(Function.OBJECTIVE)  # a probe's calls are not counted
 
 
 @dataclass(frozen=True)

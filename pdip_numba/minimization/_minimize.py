@@ -241,7 +241,7 @@ class _Run:
                 matrix = prepared(problem).evaluate("jacobian", x, np.zeros(0))
                 rows = np.repeat(np.arange(pattern.rows, dtype=np.int64), np.diff(matrix.indptr))
                 pattern, jacobian = (
-                    Pattern(*matrix.shape, rows * len(x) + matrix.indices),
+                    Pattern(pattern.rows, len(x), rows * len(x) + matrix.indices),
                     matrix.data,
                 )
         is_differenced = translation.is_differenced(translation.objective)

@@ -100,7 +100,8 @@ class Translation:
         """Those that the solver takes straight from the trace, since nothing is joined to them."""
         if self.traced is None:
             return set()
-        names, direct = self.traced.traced.names, set()
+        names = self.traced.traced.names
+        direct: set[str] = set()
         if all(function.hess is None for function in self._functions):
             direct |= names & {"hessian"}
         if self._is_allowed is None:

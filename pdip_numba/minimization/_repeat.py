@@ -101,7 +101,7 @@ def _parts(fun: Any, args: Any, jac: Any, constraints: Any) -> list[Part] | None
     parts = [Part("objective", *bare_objective(fun, args, jac is True), 1, None, has_slopes)]
     for item in constraints if type(constraints) in (list, tuple) else [constraints]:
         if type(item) is dict and type(own := item.get("args", ())) in (list, tuple):
-            function, has_slopes = item.get("fun"), callable(item.get("jac"))
+            function, has_slopes = item.get("fun", ()), callable(item.get("jac"))
             parts.append(Part("constraints", function, tuple(own), None, None, has_slopes))
         elif type(item) not in (LinearConstraint, NonlinearConstraint):
             if item is not None:

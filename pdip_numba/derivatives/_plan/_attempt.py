@@ -67,7 +67,7 @@ class Attempt:
         if found.failures or not (structure := self.build(found, NO_DATA)):
             return None
         paths = Paths(self.reads, self.roots) if self.model.is_watched else None
-        return Traced(structure, NO_DATA, paths and partial(is_stale, paths, self.roots))
+        return Traced(structure, NO_DATA, partial(is_stale, paths, self.roots) if paths else None)
 
     def puts_hessian_off(self, found: Recordings) -> bool:
         effort, recorded = self.model.effort, found.recorded

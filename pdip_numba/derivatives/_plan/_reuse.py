@@ -161,7 +161,7 @@ def _can_be_kept(recorded: dict[str, Recorded]) -> bool:
 
 def _pad(found: Recordings, history: History) -> dict[Any, Any]:
     """Round up the lengths that differ between calls. Returns what became of each step."""
-    steps = {}
+    steps: dict[Any, Any] = {}
     for role, recorded in found.recorded.items():
         lengths = history.varying_rows(role, recorded)
         # The added rows would bring kinks of their own, and only a formula can ignore added values.

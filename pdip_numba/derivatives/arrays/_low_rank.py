@@ -71,9 +71,9 @@ def _split(code: Code, pairs: list[Pair]) -> tuple[list[Pair], dict[_Row, list[T
             if len(wide) > _MOST_RANK:
                 return None
         if is_left.any():
-            own = None if is_left.all() else np.flatnonzero(is_left)
-            sides = (left[0], left[1].at(own)), (right[0], right[1].at(own))
-            by = Weights(weights.place, weights.walk.at(own))
+            rest = None if is_left.all() else np.flatnonzero(is_left)
+            sides = (left[0], left[1].at(rest)), (right[0], right[1].at(rest))
+            by = Weights(weights.place, weights.walk.at(rest))
             narrow.append(Pair(int(is_left.sum()), *sides, by, is_square))
     return narrow, wide
 

@@ -335,7 +335,8 @@ class Datum(Changing):
     def __init__(self, prologue: Prologue, place: int, value: Any, changes: bool) -> None:
         if type(value) is np.ndarray:  # a write would have to reach all its views
             (value := value.view()).flags.writeable = False
-        for name, field in zip(self.__slots__, (None, {}, changes, place, prologue, value)):
+        fields: tuple[Any, ...] = None, {}, changes, place, prologue, value
+        for name, field in zip(self.__slots__, fields):
             object.__setattr__(self, name, field)
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -49,7 +49,7 @@ class Outline:
         exponents = right[op == _POWER]
         exponents = value[exponents[exponents < FIRST_ARRAY_NODE]]
         for column in op, left, right, np.where(exponents % 1 == 0, exponents, 0.5):
-            self._digest.update(column)
+            self._digest.update(column.data)
         steps = [self._of_step(step) for step in recorded.steps]
         return name, len(op), recorded.size, self._field(recorded.result), *steps
 
@@ -82,7 +82,7 @@ class Outline:
 
     def _field(self, value: Any) -> Any:
         if isinstance(value, np.ndarray):
-            self._digest.update(np.ascontiguousarray(value))
+            self._digest.update(np.ascontiguousarray(value).data)
             return value.shape
         return tuple(map(self._field, value)) if type(value) is Gather else value
 
@@ -96,7 +96,7 @@ class Outline:
     def whole_operands(self, flags: Any) -> Any:
         """These flags for `numbers`, spread over each operand that has one."""
         for (step, k), start in self._starts.items():
-            block = flags[start : start + np.size(step.operands[k][0])]
+            block = flags[start : start + getattr(step.operands[k][0], "size", 1)]
             block |= block.any()
         return flags
 
@@ -139,7 +139,8 @@ class Outline:
             ]
             for k, (operand, length) in enumerate(step.operands):
                 if (start := self._starts.get((step, k))) is not None and is_input[start]:
-                    new.operands[k] = Run(own + int(rank[start]), np.ndim(operand)), length
+                    stride = int(isinstance(operand, np.ndarray))
+                    new.operands[k] = Run(own + int(rank[start]), stride), length
         head = np.zeros(own + count, np.int32)
         op, left, right = op[is_kept], left[is_kept], right[is_kept]
         left, right = (renamed(np.where(op == _CONSTANT, 0, side)) for side in (left, right))

@@ -365,7 +365,7 @@ def _is_referent(value: Any, reference: Any) -> bool:
     return value is reference() and value is not None
 
 
-def _is_sized(items: Any, expected: tuple[type, int]) -> bool:
+def _is_sized(items: Any, expected: tuple[Any, int]) -> bool:
     return type(items) is expected[0] and len(items) == expected[1]
 
 

@@ -179,7 +179,7 @@ class Recording(NodeList):
         assert self.effort is not None
         if self._has_reserve:
             data = [value for value in self.reads.opened.values() if isinstance(value, np.ndarray)]
-            entries = sum(each.size for each in [*data, *self.steps])
+            entries = sum(each.size for each in data) + sum(step.size for step in self.steps)
             self.most_operations += self.effort.reserve(self.variables, entries)
             self._has_reserve = False
         if self.operations > self.most_operations:

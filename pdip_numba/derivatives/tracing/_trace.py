@@ -157,7 +157,7 @@ def build(
                         name == "objective",
                         is_exact,
                         has_kinks,
-                        effort and effort.gradients_per_hessian(n),
+                        effort.gradients_per_hessian(n) if effort else None,
                     )
                     tests[name] = _ProgramTest(programs[name], name, own.size)
                 else:

@@ -50,6 +50,7 @@ class PointwiseEvaluator:
         self.pattern = Pattern.lower_triangle(n)
         self._program = program = _lay_out(traced.structure.form, n)
         self._formula: Formula | None = None
+        self._data: Floats = np.zeros(0)
         self.use_data(traced)
         program.packed = np.empty(program.data_count * (size + -size % LANES))
         program.loss = loss.callback()
