@@ -16,6 +16,7 @@ Values = ArrayLike | Mapping[str, ArrayLike]
 NamedLimits = Mapping[str, Any] | tuple[Any, Any]
 LINEAR = "linear"  # the name of the linear rows, where the others have names
 _FLOAT, _MAPPINGS = np.dtype(float), (dict, Mapping)  # a dict is much the quicker to recognise
+_ARRAY = np.ndarray
 _LISTED = 30  # names in a message
 
 
@@ -166,13 +167,14 @@ class Form:
 
     def write(self, given: Any, vector: Floats, what: str, fills: bool = False) -> None:
         """Write the parts that are given, or the whole vector. With `fills`, a number fills one."""
-        if type(given) is not np.ndarray and isinstance(given, _MAPPINGS):
+        if type(given) is not _ARRAY and isinstance(given, _MAPPINGS):
+            parts = self.parts if self.is_named else {}
             for name, value in given.items():
-                place, shape, _ = (name and self.parts.get(name)) or self.part(name, what)
-                if type(value) is not np.ndarray or value.dtype is not _FLOAT:
+                place, shape, _ = parts.get(name) or self.part(name, what)
+                if not (type(value) is _ARRAY and value.shape == shape and value.dtype is _FLOAT):
                     value = as_floats(value, f"{what}[{name!r}]")
-                if value.shape != shape and not (fills and value.ndim == 0):
-                    refuse_shape(f"{what}[{name!r}]", value.shape, shape)
+                    if value.shape != shape and not (fills and value.ndim == 0):
+                        refuse_shape(f"{what}[{name!r}]", value.shape, shape)
                 vector[place] = value.ravel() if len(shape) > 1 else value
             return
         array = as_floats(given, what)
