@@ -140,3 +140,14 @@ def test_a_sensitivity_is_accurate_where_the_curvature_is_tiny():
     shares = 1 / weights / np.sum(1 / weights)
     assert batch.dx_dparams[0, 1:, 0] == approx(1e3 * shares, rel=1e-5)
     assert batch.standard_errors[0, 1:] ** 2 == approx((1 - shares) / (2 * weights), rel=1e-4)
+
+
+def test_a_row_that_only_fixes_a_flat_direction_is_no_degeneracy():
+    """Only the differences of these levels are measured, so they are made to sum to 0."""
+    steps = np.diff(np.eye(4), axis=0)
+    problem = pdip.Problem(
+        lambda x: np.sum((steps @ x - 1) ** 2) / 2, np.zeros(4), linear=(np.ones(4), 0, 0)
+    )
+    batch = pdip.solve_batch(problem, covariance=True)
+    assert not batch.degenerate[0]
+    assert batch.covariance[0] == approx(np.linalg.pinv(steps.T @ steps), abs=1e-9)

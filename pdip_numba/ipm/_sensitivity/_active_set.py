@@ -187,7 +187,7 @@ def has_dependent_rows(ws: Workspace, analysis: Analysis) -> bool:
         system.rhs[at] = analysis.is_held[n + i] * irregular(i) * math.sqrt(system.diagonal[at])
     solve(ws, _ROUGH)
     for j in range(n):
-        given_way += system.barrier[j] * u[j] * u[j]
+        given_way += analysis.is_held[j] * system.barrier[j] * u[j] * u[j]
     for i in range(ws.model.rows):
         at = system.primal + i
         given_way += system.diagonal[at] * u[at] * u[at]
