@@ -341,7 +341,7 @@ def unwrap(value: Any, found: list[Any]) -> Any:
     if kind is list or kind is tuple:
         return kind([item if type(item) in NUMBERS else unwrap(item, found) for item in value])
     if issubclass(kind, Scalar):
-        found.append(cell := cell_for(value.node))  # type: ignore[arg-type]
+        found.append(cell := cell_for(value.node))
         return cell
     if kind is ComplexScalar:
         found.append(value.cells)
