@@ -112,7 +112,7 @@ def test_differences_stay_inside_the_bounds():
 def test_a_large_matrix_that_is_wrong_everywhere_is_not_searched_to_the_end():
     calls = []
     problem = pdip.Problem(
-        lambda x: calls.append(1) or x @ x, np.ones(20_000), gradient=lambda x: x
+        lambda x: calls.append(1) or x @ x, np.ones(20_000), gradient=lambda x: x, trace=False
     )
     found = check_derivatives(problem).checks["gradient"]
     assert len(found.wrong) > 5 and not found.complete

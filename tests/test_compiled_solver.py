@@ -88,7 +88,7 @@ def test_a_callback_that_raises_gives_a_status():
             raise ValueError("negative")
         return (x[0] - p[0]) ** 2
 
-    solver = pdip.CompiledSolver(pdip.Problem(objective, [0.0], params=[1.0]))
+    solver = pdip.CompiledSolver(pdip.Problem(objective, [0.0], params=[1.0], trace=False))
     assert solver.solve(params=np.array([-1.0])).status == Status.EVALUATION_ERROR
     assert "objective callback raised" in solver.message()
     assert solver.solve().x == approx([1], abs=1e-6)

@@ -236,3 +236,13 @@ def test_a_list_whose_length_depends_on_x_is_refused():
         return np.std(kept)
 
     assert "length of one of its lists" in reason_for(loss, [0.0])
+
+
+def test_an_exception_that_stops_the_solve_reaches_the_user():
+    def loss(x):
+        if np.cosh(x[0]) < 1.1:
+            raise StopIteration("close enough")
+        return np.cosh(x[0])
+
+    with pytest.raises(StopIteration, match="close enough"):
+        pdip.minimize(loss, [3.0])

@@ -34,6 +34,10 @@ from pdip_numba.derivatives.tracing.control._conditions import (
 
 _FEW_PATHS, _MOST_PATHS, _MOST_BRANCHES_ON_A_PATH = 8, 64, 16
 _LITTLE_WORK, _MOST_WORK = 300, 200_000  # nodes
+# Any other exception, such as one that stops a solve early, must reach the user.
+DOMAIN_ERRORS = frozenset(
+    "ValueError AssertionError RuntimeError ArithmeticError ZeroDivisionError OverflowError".split()
+)
 _RAISE = dis.opmap["RAISE_VARARGS"]
 
 
@@ -94,7 +98,7 @@ def decide(test: Any, frame: FrameType) -> bool:
 
 def is_raised_on_a_branch(error: BaseException) -> bool:
     """Whether the user's own `raise` or `assert` ended the path that is being followed."""
-    place = error.__traceback__
+    place = error.__traceback__ if type(error).__name__ in DOMAIN_ERRORS else None
     while place and place.tb_next:
         place = place.tb_next
     if not (

@@ -148,7 +148,8 @@ class _Function:
         if isinstance(tree, ast.Return | ast.Raise):
             flags = [_RETURNED, *(flag for pair in self._loops for flag in pair)]
             if isinstance(tree, ast.Raise):
-                first: Any = ast.If(_call("raises"), [tree], [])
+                kind = getattr(getattr(tree.exc, "func", tree.exc), "id", "")
+                first: Any = ast.If(_call("raises", kind), [tree], [])
             else:
                 first = _assign(_RESULT, tree.value)
             return [first, *(_assign(flag, True) for flag in flags)]

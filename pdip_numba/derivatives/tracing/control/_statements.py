@@ -11,6 +11,7 @@ from pdip_numba._native import Floats
 from pdip_numba.derivatives.routines._build import Task
 from pdip_numba.derivatives.tracing._record import ACTIVE, cell_for, refuse
 from pdip_numba.derivatives.tracing._values import Array, Scalar, Traced, cells_of, is_traced, wrap
+from pdip_numba.derivatives.tracing.control._branches import DOMAIN_ERRORS
 from pdip_numba.derivatives.tracing.control._conditions import (
     condition_in,
     negation,
@@ -140,10 +141,10 @@ def item(holder: Any, index: Any) -> Any:
     return holder[index]
 
 
-def raises() -> bool:
-    """Whether a `raise` is to be carried out. On one side of a fork it is only noted."""
+def raises(kind: str) -> bool:
+    """Whether a `raise` is to be carried out. On one side of a fork, a domain error is noted."""
     branches = ACTIVE.get().branches
-    if len(branches.path) == len(branches.conditions):
+    if len(branches.path) == len(branches.conditions) or kind not in DOMAIN_ERRORS:
         return True
     branches.errors.append(path_condition().node)
     return False
