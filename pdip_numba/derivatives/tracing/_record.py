@@ -82,6 +82,7 @@ class Rewriting:
     branching: set[CodeType] = field(default_factory=set)  # code that was seen to branch
     needed: set[CodeType] = field(default_factory=set)  # code that cannot be traced otherwise
     chosen: set[CodeType] = field(default_factory=set)
+    loop_entries: list[int] = field(default_factory=list)  # whether each compiled loop is entered
 
     @property
     def is_wanted(self) -> bool:

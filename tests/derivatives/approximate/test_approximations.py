@@ -12,7 +12,7 @@ from pdip_numba.problem import prepared
 
 def watched(function, seen):
     def wrapper(x):
-        seen.append(x.copy())
+        seen.append(np.frombuffer(x.tobytes()))  # which cannot be traced
         return function(x)
 
     return wrapper

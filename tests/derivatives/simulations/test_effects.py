@@ -123,3 +123,16 @@ def test_a_remembered_result_does_not_hide_the_slope():
         return last["value"]
 
     assert pdip.minimize(loss, [3.0]).x == pytest.approx(1, 1e-5)
+
+
+def test_a_remembered_guess_does_not_hide_the_slope():
+    last = {"root": 1.0}
+
+    def loss(x):
+        root = last["root"]
+        while abs(root**3 - x[0]) > 1e-13:
+            root -= (root**3 - x[0]) / (3 * root**2)
+        last["root"] = root
+        return (root - 2) ** 2
+
+    assert pdip.minimize(loss, [3.0]).x == pytest.approx(8, 1e-4)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from pdip_numba._native import Floats
+from pdip_numba.derivatives.tracing._concrete import numbers_at_start
 from pdip_numba.derivatives.tracing._record import (
     ACTIVE,
     SANDBOX_MARK,
@@ -155,14 +156,26 @@ def _joined(paths: list[_Path], depth: int, size: int) -> Floats:
     return select_cells(condition, *(_joined(side, depth + 1, size) for side in sides))
 
 
+def _require_rounds(loop_entries: list[int]) -> None:
+    """A loop that starts from a stored answer has nothing to do, and so gives no derivative."""
+    if (
+        loop_entries
+        and ACTIVE.get().has_effects
+        and not numbers_at_start(cells_for(loop_entries)).all()
+    ):
+        refuse("a loop may start from a result that an earlier call stored", "")
+
+
 def follow_model(run: Callable[[], Floats]) -> Floats:
     """The same for a whole function of the model, for which `run` makes a sandbox each time."""
     recording, reason = ACTIVE.get(), None
     mark, rewriting = recording.mark(), Rewriting()
     while True:
         recording.branches, recording.depth = Branches(rewriting), 0
+        rewriting.loop_entries.clear()
         try:
             cells = follow_branches(run)
+            _require_rounds(rewriting.loop_entries)
             if not rewriting.needed & rewriting.branching - rewriting.chosen:
                 return cells
             raise _RewriteFirst

@@ -239,6 +239,8 @@ def _compile_loop(condition: int, variables: Variables, counts: range | None) ->
     round has changed them, so rounds are traced until one changes no others.
     """
     first, changed = variables.save(), None
+    if not ACTIVE.get().is_inner:
+        ACTIVE.get().branches.rewriting.loop_entries.append(condition)
     head = initial = [cell_for(condition), counts.start if counts else 0.0]
     for _ in range(_MOST_TRIALS):
         inner = InnerFunction("a loop", np.array([*initial, 0.0])).open()
