@@ -62,8 +62,9 @@ def _scalar_ufunc(reflected: dict[np.ufunc, Any]) -> Callable[..., Any]:
     """A NumPy number on the left of a traced one, as in ``data[k] * x[0]``, comes this way."""
 
     def method(self: Scalar, ufunc: np.ufunc, how: str, *args: Any, **options: Any) -> Any:
-        if type(args[0]) in NUMBERS and ufunc in reflected and how == "__call__" and not options:
-            return reflected[ufunc](self, args[0])
+        left = args[0][()] if type(args[0]) is np.ndarray else args[0]  # a comparison makes it one
+        if type(left) in NUMBERS and ufunc in reflected and how == "__call__" and not options:
+            return reflected[ufunc](self, left)
         return call_ufunc(ufunc, how, *args, **options)
 
     return method
@@ -95,6 +96,8 @@ def add_operators() -> None:
     reflected_methods = {
         getattr(np, ufunc): getattr(Scalar, f"__r{name}__") for name, ufunc in pairs
     }
+    for ufunc, name in dict(less="gt", less_equal="ge", greater="lt", greater_equal="le").items():
+        reflected_methods[getattr(np, ufunc)] = getattr(Scalar, f"__{name}__")
     Scalar.__array_ufunc__ = _scalar_ufunc(reflected_methods)  # type: ignore[attr-defined]
     for name, unary in dict(neg=np.negative, pos=np.positive, abs=np.abs, invert=np.invert).items():
         methods[f"__{name}__"] = lambda self, unary=unary: call_ufunc(unary, "__call__", self)
