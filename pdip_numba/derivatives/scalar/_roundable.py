@@ -1,6 +1,7 @@
 """A tape whose kinks the solver can round off, through `Request.rounding`."""
 
 import dataclasses
+import math
 from collections.abc import Collection
 
 import numpy as np
@@ -66,7 +67,11 @@ class RoundableTape:
 
 
 def make_roundable_tape(
-    graph: Graph, size: int, roots: Indices, wanted: Collection[str]
+    graph: Graph,
+    size: int,
+    roots: Indices,
+    wanted: Collection[str],
+    most_products: float = math.inf,
 ) -> RoundableTape | None:
     """For `roots`, among the first `size` nodes. None if they have no kinks, or if rounding those
     would make the Hessian too large."""
@@ -79,7 +84,9 @@ def make_roundable_tape(
         parameters = graph.parameters + 2 * len(arguments)
         rounded = new_graph(arena, graph.variables, parameters, len(roots) - 1, 2 * size)
         copy_with_corrections(graph, found, rounded, roots, arguments, True)
-        tape = make_tape(rounded, roots, wanted, frugal=True, watched=arguments)
+        tape = make_tape(
+            rounded, roots, wanted, frugal=True, watched=arguments, most_products=most_products
+        )
     except GraphTooLargeError:
         return None
     return RoundableTape(tape, graph.parameters) if "hessian" in tape.results else None

@@ -54,17 +54,21 @@ def compile_trace(found: Trace, wanted: Collection[str], effort: Effort | None =
     if scalar := [name for name in found.samples if name not in programs]:
         own = names.difference(*(_CALLBACKS_OF[name] for name in programs))
         steps = sum(len(found.recorded[name].steps) for name in scalar)
-        is_smooth = all(found.kinks[name] != Kinks.LIKELY for name in scalar)
-        most = effort.most_products(found.graph, steps) if effort and is_smooth else math.inf
+        most = effort.most_products(found.graph, steps) if effort else math.inf
         if (
             "hessian" in own
             and found.graph.variables >= WIDE
             and densest_block(found.graph) >= WIDE**2
         ):
             most = 0  # a program keeps such a block as a low-rank term, or else as a plain matrix
-        if most and (roundable := _roundable(found, scalar, own)):
+        size = found.graph.size  # differentiating adds to the graph
+        roundable = _roundable(found, size, scalar, own, most) if most else None
+        if roundable is None:
+            tape = make_tape(found.graph, found.roots, own, frugal=True, most_products=most)
+            if "hessian" in tape.results and most < math.inf:  # the kinks are worth the rest
+                roundable = _roundable(found, size, scalar, own, math.inf)
+        if roundable or tape is None:
             return Compiled(roundable, list(programs.values()), frozenset(names), True)
-        tape = make_tape(found.graph, found.roots, own, frugal=True, most_products=most)
         if "hessian" in names and "hessian" not in tape.results:
             if others := _programs_with_hessians(found, scalar):
                 programs, tape = programs | others, None
@@ -74,11 +78,13 @@ def compile_trace(found: Trace, wanted: Collection[str], effort: Effort | None =
     return Compiled(tape, list(programs.values()), frozenset(names), has_kinks)
 
 
-def _roundable(found: Trace, names: list[str], wanted: set[str]) -> RoundableTape | None:
+def _roundable(
+    found: Trace, size: int, names: list[str], wanted: set[str], most_products: float
+) -> RoundableTape | None:
     """Kinks can be rounded only if their functions' values and all derivatives come from here."""
     needed = {"hessian"}.union(*(_CALLBACKS_OF[name] for name in names if found.kinks[name]))
     if needed <= wanted and any(found.kinks[name] == Kinks.LIKELY for name in names):
-        return make_roundable_tape(found.graph, found.graph.size, found.roots, wanted)
+        return make_roundable_tape(found.graph, size, found.roots, wanted, most_products)
     return None
 
 

@@ -103,7 +103,8 @@ def record(
     If their data have had other lengths, short arrays become steps too, so that they can be padded.
     """
     n, p = len(start), 0 if params is None else len(params)
-    recorded, failures, kinks, sizes, with_effects = {}, {}, {}, {}, []
+    recorded, failures, kinks, with_effects = {}, {}, {}, []
+    sizes: dict[int, int] = {}
     for role in dict.fromkeys(call[0] for call in calls):
         own = {k: call for k, call in enumerate(calls) if call[0] == role}
         token = ACTIVE.set(recording := Recording(n, p, reads))
