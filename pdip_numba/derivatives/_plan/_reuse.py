@@ -22,10 +22,11 @@ from pdip_numba.derivatives._plan._history import History
 from pdip_numba.derivatives._plan._parts import NO_DATA, Structure, Traced
 from pdip_numba.derivatives._plan._route import Route, Span
 from pdip_numba.derivatives.arrays._steps import Recorded
-from pdip_numba.derivatives.tracing._data import Prologue, Rows
+from pdip_numba.derivatives.tracing._data import Prologue
 from pdip_numba.derivatives.tracing._outline import Outline
 from pdip_numba.derivatives.tracing._padding import padded
 from pdip_numba.derivatives.tracing._paths import Paths
+from pdip_numba.derivatives.tracing._prologue import Rows
 from pdip_numba.derivatives.tracing._record import Kinks
 from pdip_numba.derivatives.tracing._trace import Recordings
 

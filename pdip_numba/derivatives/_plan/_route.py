@@ -8,7 +8,7 @@ import numpy as np
 
 from pdip_numba._native import Floats
 from pdip_numba.derivatives._plan._parts import Structure, Traced
-from pdip_numba.derivatives.tracing._data import Operation, run_prologue
+from pdip_numba.derivatives.tracing._prologue import Operation, run_prologue
 
 
 class Span(NamedTuple):

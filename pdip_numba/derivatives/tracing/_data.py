@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdip_numba._native import Floats
-from pdip_numba.derivatives.arrays._steps import Map
 from pdip_numba.derivatives.primitives import Op
 from pdip_numba.derivatives.tracing._long import FEW
 from pdip_numba.derivatives.tracing._paths import (
@@ -24,6 +23,20 @@ from pdip_numba.derivatives.tracing._paths import (
     is_from_pandas,
     is_library_constant,
     state_of,
+)
+from pdip_numba.derivatives.tracing._prologue import (
+    Operation,
+    Place,
+    Rows,
+    by_rows,
+    call_method,
+    column_names,
+    filled,
+    flags_for,
+    is_array_of_whole_numbers,
+    is_whole_number,
+    layout_of,
+    zeros_in,
 )
 from pdip_numba.derivatives.tracing._record import (
     ACTIVE,
@@ -61,12 +74,6 @@ _OF_FLOATS = {np.dot, np.vdot, np.inner, np.outer, np.einsum, np.tensordot, np.a
 _ON_WHOLE_NUMBERS = ("bitwise", "logical", "ldexp", "left_shift", "right_shift")
 
 
-class Rows(Map):
-    """A step that only holds the numbers of a long datum, as rows of `width` entries."""
-
-    width = 1
-
-
 class Input(NamedTuple):
     """The numbers of a datum in a recording: those of a step, or a run of constant nodes."""
 
@@ -76,51 +83,12 @@ class Input(NamedTuple):
     rows: int
 
 
-class _Place(int):
-    """In a written operation, the result of an earlier one."""
-
-    __slots__ = ()
-
-
-class Operation(NamedTuple):
-    function: Callable[..., Any]
-    args: tuple[Any, ...]
-    options: dict[str, Any]
-    use: str = "value"  # or "pin", or "input"
-
-
 def can_be_datum(value: Any) -> bool:
     if type(value) is np.ndarray:
         return value.dtype.kind in "biufc"
     if is_from_pandas(value):
         return type(value).__name__ in ("Series", "DataFrame", "_iLocIndexer", "_LocIndexer")
     return type(value) in (int, float, complex, bool) or isinstance(value, np.number | np.bool_)
-
-
-def run_prologue(operations: list[Operation], values: list[Any]) -> tuple[Any, list[Floats]]:
-    """On the data in `values`: what the pins show, and the numbers of each input."""
-    pins, inputs = [], []
-    for function, args, options, use in operations:
-        if use == "pin":
-            pins.append(function(values[args[0]]))
-            continue
-        if use == "input":
-            inputs.append(_by_rows(values[args[0]], args[1]))
-            continue
-        given = [values[k] if type(k) is _Place else _filled(k, values) for k in args]
-        named = options and {key: _filled(value, values) for key, value in options.items()}
-        values.append(function(*given, **named))
-    return tuple(pins), inputs
-
-
-def _filled(argument: Any, values: list[Any]) -> Any:
-    if (kind := type(argument)) is _Place:
-        return values[argument]
-    if kind is tuple or kind is list:
-        return kind([_filled(item, values) for item in argument])
-    if kind is slice:
-        return slice(*_filled((argument.start, argument.stop, argument.step), values))
-    return argument
 
 
 class _NotDataError(Exception):
@@ -181,8 +149,8 @@ class Prologue:
             written = self._written(args, found)
             named = {key: self._written(value, found) for key, value in options.items()}
             values = {datum.place: datum.value for datum in found}
-            given = {key: _filled(value, values) for key, value in named.items()}  # type: ignore[arg-type]
-            result = function(*_filled(written, values), **given)  # type: ignore[arg-type]
+            given = {key: filled(value, values) for key, value in named.items()}  # type: ignore[arg-type]
+            result = function(*filled(written, values), **given)  # type: ignore[arg-type]
         except Exception:  # the usual way raises it again, if it is the function's own
             return NotImplemented
         is_several = type(result) in (tuple, list)
@@ -197,7 +165,7 @@ class Prologue:
         kind = type(value)
         if kind is Datum and value.prologue is self:
             found.append(value)
-            return _Place(value.place)
+            return Place(value.place)
         if kind is tuple or kind is list:
             return kind([self._written(item, found) for item in value])
         if kind is slice:
@@ -232,12 +200,10 @@ class Prologue:
                 return NotImplemented
         elif cells.ndim != 1:
             return NotImplemented
-        is_whole = (
-            type(index) is Datum and index.changes and _is_array_of_whole_numbers(index.value)
-        )
+        is_whole = type(index) is Datum and index.changes and is_array_of_whole_numbers(index.value)
         if not is_whole or cells.dtype != float or not 0 < cells.shape[-1] <= FEW:
             return NotImplemented
-        flags = self.compute(_flags, (index, cells.shape[-1]), {})
+        flags = self.compute(flags_for, (index, cells.shape[-1]), {})
         if flags is NotImplemented or (cells.ndim == 2 and index.value.shape != cells.shape[:1]):
             return NotImplemented
         with kinks_count_as(Kinks.NONE):
@@ -261,15 +227,6 @@ class Prologue:
         if function is np.power and type(args[1]) is Datum and args[1].is_whole_number():
             operands = operands[0], wrap(args[1].pinned())  # it is a product, also at 0
         return usual(*operands, **named)
-
-
-def _is_array_of_whole_numbers(value: Any) -> bool:
-    return type(value) is np.ndarray and value.ndim > 0 and value.dtype.kind in "iu"
-
-
-def _flags(index: Any, count: int) -> Any:
-    """For each whole number, a row that is 1 at its place."""
-    return np.eye(count)[index] if _is_array_of_whole_numbers(index) else None
 
 
 def _is_a_librarys_own(function: Any) -> bool:
@@ -300,32 +257,6 @@ def _operands(value: Any, as_floats: bool) -> Any:
     return value
 
 
-def _layout(value: Any) -> Any:
-    is_table = is_from_pandas(value) and not hasattr(value, "dtype")
-    dtype = tuple(map(str, value.dtypes)) if is_table else getattr(value, "dtype", None)
-    return type(value), getattr(value, "shape", ()), dtype
-
-
-def _call_method(owner: Any, name: str, *args: Any, **options: Any) -> Any:
-    return getattr(owner, name)(*args, **options)
-
-
-def _by_rows(value: Any, axis: int) -> Any:
-    return np.moveaxis(value, axis, 0) if axis else value
-
-
-def _column_names(table: Any) -> tuple[str, ...]:
-    return tuple(map(repr, getattr(table, "columns", ())))
-
-
-def _zeros(value: Any) -> bytes:
-    return bytes(np.packbits(value == 0))
-
-
-def _is_whole(value: Any) -> bool:
-    return np.ndim(value) == 0 and value == np.round(value)
-
-
 class Datum(Changing):
     """A number, an array or a table, with its `value` in the call that is being traced."""
 
@@ -345,7 +276,7 @@ class Datum(Changing):
     def _pin(self, describe: Callable[[Any], Any]) -> Any:
         if describe not in self._pins:
             self._pins[describe] = describe(self.value)
-            self.prologue.write(describe, (_Place(self.place),), {}, "pin")
+            self.prologue.write(describe, (Place(self.place),), {}, "pin")
             self.prologue.pins.append(self._pins[describe])
         return self._pins[describe]
 
@@ -358,7 +289,7 @@ class Datum(Changing):
 
     def blank(self) -> Any:
         """An object of its type and shape."""
-        self._pin(_layout)
+        self._pin(layout_of)
         return self.pinned() if is_from_pandas(self.value) else wrap(self.value)
 
     def example(self) -> Any:
@@ -366,7 +297,7 @@ class Datum(Changing):
         return self.value
 
     def is_whole_number(self) -> bool:
-        return bool(self._pin(_is_whole))
+        return bool(self._pin(is_whole_number))
 
     def operand(self, as_floats: bool = False) -> Any:
         """As a traced value if it can be one, and otherwise as a constant."""
@@ -380,7 +311,7 @@ class Datum(Changing):
             return wrap(self.pinned())
         if self._cells is None or self._cells[0] != self.prologue.role:
             if self.place >= len(self.prologue.changing) or not isinstance(value, NUMBERS):
-                self._pin(_layout)  # the paths test the type of a number that they lead to
+                self._pin(layout_of)  # the paths test the type of a number that they lead to
             (cells := self._as_input(np.asarray(value, float))).flags.writeable = False
             object.__setattr__(self, "_cells", (self.prologue.role, cells))
         cells = self._cells[1]
@@ -389,8 +320,8 @@ class Datum(Changing):
     def _as_input(self, numbers: Floats) -> Floats:
         recording, prologue = ACTIVE.get(), self.prologue
         axis = int(np.argmax(numbers.shape)) if numbers.ndim else 0
-        rows = _by_rows(numbers, axis)
-        prologue.write(_by_rows, (_Place(self.place), axis), {}, "input")
+        rows = by_rows(numbers, axis)
+        prologue.write(by_rows, (Place(self.place), axis), {}, "input")
         if has_nodes(flat := rows.flatten()):
             refuse("it reads uninitialised memory")
         if flat.size >= recording.long:
@@ -406,7 +337,7 @@ class Datum(Changing):
         cells = np.moveaxis(cells, 0, axis) if axis else cells
         is_sparse = numbers.ndim > 1 and np.count_nonzero(numbers) < _SPARSE_SHARE * numbers.size
         if is_sparse and recording.variables > _FEW_VARIABLES:
-            self._pin(_zeros)
+            self._pin(zeros_in)
             return np.where(numbers == 0.0, 0.0, cells)
         return cells
 
@@ -422,12 +353,12 @@ class Datum(Changing):
         if name.startswith("_"):
             raise AttributeError(name)
         if is_from_pandas(value):
-            is_column = not hasattr(type(value), name) and repr(name) in self._pin(_column_names)
+            is_column = not hasattr(type(value), name) and repr(name) in self._pin(column_names)
             if not (is_column or name in _OF_TABLES or name in _OF_LAYOUT):
                 return getattr(self.operand(), name)
         elif name in _ON_MEMORY:
             refuse(f"it uses the {name} of its data")
-        self._pin(_layout if name in _OF_LAYOUT else type)
+        self._pin(layout_of if name in _OF_LAYOUT else type)
         found = getattr(value, name)
         if name in _OF_LAYOUT:
             return found
@@ -440,7 +371,7 @@ class Datum(Changing):
             refuse("it changes its data")
         if name == "dot" and type(self.value) is np.ndarray:
             return Traced.call_numpy(np.dot, self, *args, **options)
-        return self._apply(_call_method, self, name, *args, **options)
+        return self._apply(call_method, self, name, *args, **options)
 
     def __getitem__(self, index: Any) -> Any:
         return self._apply(operator.getitem, self, index)

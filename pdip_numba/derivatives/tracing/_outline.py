@@ -23,7 +23,7 @@ from pdip_numba.derivatives.arrays._steps import (
     nodes_in,
 )
 from pdip_numba.derivatives.primitives import Op
-from pdip_numba.derivatives.tracing._data import Rows
+from pdip_numba.derivatives.tracing._prologue import Rows
 
 _CONSTANT, _POWER = int(Op.CONSTANT), int(Op.POWER)
 
