@@ -194,6 +194,7 @@ def test_a_large_fit_leaves_a_saddle_point():
     assert_allclose(2 * result.cost, np.sum(np.linalg.svd(matrix)[1][1:] ** 2), rtol=1e-8)
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("digits", [8, 6, 4, 3])
 def test_a_simulator_that_prints_few_digits(digits):
     result = pdip.least_squares(

@@ -37,6 +37,13 @@ def _start_afresh(region: TrustRegion) -> bool:
     return True
 
 
+@kernel(inline=True)
+def _is_flat_table(ws: Workspace) -> bool:
+    """Whether the last measurement saw only treads of a staircase, and so tells nothing."""
+    table = ws.noise.table
+    return table[0] == table[1] or table[1] == table[2] or table[2] == table[3]
+
+
 @kernel
 def _finds_other_noise(ws: Workspace, region: TrustRegion, may_fall: bool) -> bool:
     strategy = region.strategy
@@ -44,7 +51,7 @@ def _finds_other_noise(ws: Workspace, region: TrustRegion, may_fall: bool) -> bo
         return False
     ws.request.noise[0] = noise_in_cost(region)
     ws.sizes.lagrangian = region.rounding * residual_norm(strategy.cost) / ws.model.value_noise
-    if not measure_noise(ws, may_fall):
+    if not measure_noise(ws, may_fall) or (ws.request.noise[0] == 0.0 and _is_flat_table(ws)):
         return False
     ws.noise.level = ws.request.noise[0]
     strategy.sums.noise = ws.noise.level / residual_norm(strategy.cost)
@@ -91,7 +98,6 @@ def mends_poor_step(ws: Workspace, region: TrustRegion, predicted: float, is_fin
 @kernel
 def _finds_staircase(ws: Workspace, region: TrustRegion) -> bool:
     """A simulator that prints a few digits looks flat to differences."""
-    table = ws.noise.table
     for j in range(len(ws.step.v)):
         size = larger(abs(ws.point.v[j]), region.strategy.start_sizes[j] or 1.0)
         ws.step.v[j] = size * math.sin(1.0 + 2.4 * j * (j + 1))
@@ -99,7 +105,7 @@ def _finds_staircase(ws: Workspace, region: TrustRegion) -> bool:
         aim_table(ws, spacing)
         if _finds_other_noise(ws, region, False):
             return True
-        if table[0] != table[1] != table[2] != table[3]:  # it is smooth
+        if not _is_flat_table(ws):  # it is smooth
             break
     return False
 
@@ -120,6 +126,6 @@ def doubts_verdict(ws: Workspace, region: TrustRegion) -> bool:
         return False
     for j in range(len(sub.step)):
         has_flat_column |= sub.state[j] == FIXED and sums.lower[j] < sums.upper[j]
-    if has_flat_column and ws.noise.measured_at < 0 and _finds_staircase(ws, region):
+    if has_flat_column and ws.noise.measured_at < ws.progress.iteration and _finds_staircase(ws, region):
         return _start_afresh(region)
     return sums.is_forward and (has_flat_column or sub.uses_jacobian) and _start_afresh(region)
