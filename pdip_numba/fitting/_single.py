@@ -45,13 +45,13 @@ def first_try(
     If a `size` is given, `x` covers only so many of the fitter's points, and the rest are missing.
     """
     if is_guessed:
-        fitter.judge_residuals(False)
+        fitter.choose_to_judge(False)
         first = outcome_of(fitter, fitter.run(observer))
         return first, not has_degenerated(fitter, first.attempt, x is not None)
     predictors, most = predictors_of(x, size or len(fitter.y)), fitter.goal.most_evaluations
     if (order := order_of(predictors)) is not None:
         order = np.append(order, np.arange(len(order), len(fitter.y)))
-    fitter.judge_residuals(True, order)
+    fitter.choose_to_judge(True, order)
     if (
         fitter.m == 0
         and fitter.n <= MOST_PARAMETERS
@@ -134,7 +134,7 @@ class SingleFit:
         if is_final:
             return first
         predictors = predictors_of(self._data.x, len(fitter.y))
-        fitter.judge_residuals(False, order_of(predictors))
+        fitter.choose_to_judge(False, order_of(predictors))
         return search_and_refit(fitter, first, Clues(predictors, self.start), observer)
 
     def _from_no_start(self, fitter: Fitter, observer: Observer | None) -> Outcome:
@@ -149,7 +149,7 @@ class SingleFit:
             return search_and_refit(fitter, first, clues, observer)._replace(is_from_search=False)
         found = search_and_refit(fitter, first, clues._replace(keeps_guess=True), observer)
         found = found._replace(is_from_search=False)  # it has not left the guess yet
-        is_lost = has_degenerated(fitter, found.attempt, True)
+        is_lost = not found.attempt.is_sound and has_degenerated(fitter, found.attempt, True)
         return search_and_refit(fitter, found, clues, observer) if is_lost else found
 
     @property

@@ -32,7 +32,7 @@ def noisy(x=X, fits=None, seed=0):
 
 
 def exact_fit(x, y, sigma=1.0):
-    """By Gauss and Newton's method in NumPy: the parameters, and their covariance."""
+    """By the Gauss-Newton method in NumPy: the parameters, and their covariance."""
     p = TRUE.copy()
     for _ in range(40):
         jacobian = decay_jacobian(x, *p) / np.reshape(sigma, (-1, 1))

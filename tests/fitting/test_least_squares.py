@@ -35,7 +35,7 @@ def powell_singular(x):
 @pytest.mark.parametrize(
     ("fun", "start", "squares", "most"),  # from Moré, Garbow and Hillstrom's collection
     [
-        (brown_and_dennis, [25, 5, -5, -1], 85822.2, 40),  # Gauss and Newton's takes hundreds
+        (brown_and_dennis, [25, 5, -5, -1], 85822.2, 40),  # Gauss-Newton takes hundreds
         (jennrich_and_sampson, [0.3, 0.4], 124.362, 30),
         (freudenstein_and_roth, [0.5, -2], 48.9842, 30),
         (powell_singular, [3, -1, 0, 1], 0.0, 100),

@@ -121,7 +121,8 @@ def test_a_long_series_is_searched_on_a_sample():
 def test_a_start_keeps_its_basin():
     x = linspace(0, 100, 200)
     y = peak(x, 9, 20, 3, 0) + peak(x, 4, 70, 3, 1)
-    assert abs(pdip.curve_fit(peak, x, y, [3, 68, 4, 1])[0][1] - 70) < 0.1
+    for base in (1, -1, 30):
+        assert abs(pdip.curve_fit(peak, x, y, [3, 68, 4, base])[0][1] - 70) < 0.1
     assert abs(pdip.curve_fit(peak, x, y)[0][1] - 20) < 0.1
 
 
@@ -134,6 +135,13 @@ def test_a_start_that_degenerates_brings_a_search_that_is_announced(trace):
     result = pdip.least_squares(lambda p: f(t, *p) - y, np.ones(3), trace=trace)
     assert result.success and "search" in result.message and result.nit < 100
     assert_allclose(result.x, p, rtol=1e-5)
+
+
+def test_a_start_whose_amplitude_vanishes_has_degenerated():
+    f, t, y, truth = observed("mains hum")
+    assert abs(scipy.optimize.curve_fit(f, t, y, [2, 200, 1, 5])[0][0]) < 0.2
+    with pytest.warns(OptimizeWarning, match="comes from a search"):
+        assert_allclose(pdip.curve_fit(f, t, y, [2, 200, 1, 5])[0], truth, rtol=0.02)
 
 
 def test_a_power_law_does_not_run_off_from_the_wrong_side_of_zero():

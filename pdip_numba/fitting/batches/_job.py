@@ -161,7 +161,7 @@ class FitJob:
                 limits = prepared(recipe.limits())
             fitter = Fitter(recipe.model, self.form, limits, recipe.goal)
         fitter.inputs[:] = recipe.shared
-        fitter.judge_residuals(not recipe.is_guessed, self._order)
+        fitter.choose_to_judge(not recipe.is_guessed, self._order)
         if recipe.experience.starts is not None:
             fitter.screener.use_starts(recipe.experience.starts, recipe.experience.linear or [])
         return fitter

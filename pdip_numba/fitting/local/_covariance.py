@@ -42,7 +42,7 @@ class Covariance(Record):
 
 @kernel
 def _load_row_if_active(covariance: Covariance, ws: Workspace, i: int) -> bool:
-    """At length 1. A row is active if its barrier is stiffer than the data are along it."""
+    """At length 1. A row is active if the barrier curves more along it than the cost does."""
     model, row, square = ws.model, covariance.row, 0.0
     fill(row, 0.0)
     for k in range(model.jacobian_start[i], model.jacobian_start[i + 1]):

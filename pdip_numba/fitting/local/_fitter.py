@@ -17,7 +17,7 @@ from pdip_numba.fitting.local._objective import Objective
 from pdip_numba.fitting.local._records import new_fit, new_strategy, new_subproblem, new_sums
 from pdip_numba.fitting.local._run import Entry, abandon_fit, run_fit
 from pdip_numba.fitting.local._screener import Screener
-from pdip_numba.fitting.local._screening import Residuals
+from pdip_numba.fitting.local._screening import Residuals, judge_residuals
 from pdip_numba.ipm._codes import Event
 from pdip_numba.ipm._loop import advance
 from pdip_numba.ipm._safeguards import Safeguard
@@ -140,7 +140,7 @@ class Fitter:
         """A grown pattern changes the rounding, so a batch's later fits must not inherit it."""
         return self._engine.is_usable and self._engine.plan is self._plan
 
-    def judge_residuals(self, always: bool, order: np.ndarray | None = None) -> None:
+    def choose_to_judge(self, always: bool, order: np.ndarray | None = None) -> None:
         """Those of a fit that is not sound are judged in any case. `order` sorts the points."""
         self.fit.judges_all = always
         if order is not None or len(self._residuals.order):
@@ -229,6 +229,23 @@ class Fitter:
             self._serve(outcome)
         return sums.columns[self.n * sums.stride :][:size].copy()
 
+    def judgement(self) -> Residuals:
+        """Of the residuals of the fit that has just ended."""
+        self._serve(judge_residuals(self._residuals, self.sums))
+        return self._residuals
+
+    def is_amplitude(self, x: Floats, j: int) -> bool:
+        """Whether other parameters lose all their effect when this one is 0."""
+        sums, zeroed = self.sums, np.where(np.arange(self.n) == j, 0.0, x)
+        sums.is_probing, sums.known = True, Level.NOTHING
+        try:
+            self._serve(evaluate_at(sums, zeroed, Level.SLOPES))
+        except Exception:
+            return False
+        finally:
+            sums.is_probing, sums.known = False, Level.NOTHING
+        return bool(((sums.normal[sums.diagonal] == 0.0) & (self.lower < self.upper)).any())
+
     def without_constraints(self) -> "Fitter":
         """One for the same data and bounds."""
         if self.m == 0:
@@ -239,7 +256,7 @@ class Fitter:
         free = self._free
         free.start[:], free.lower[:], free.upper[:] = self.start, self.lower, self.upper
         free.data[:] = self.data
-        free.judge_residuals(True, self._residuals.order.copy())
+        free.choose_to_judge(True, self._residuals.order.copy())
         return free
 
     @functools.cached_property

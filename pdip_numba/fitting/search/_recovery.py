@@ -24,6 +24,8 @@ from pdip_numba.ipm.trust_region._stopping import Test
 
 _RESERVE = 0.2  # of the evaluations that are left, for the fit from the start that a search finds
 _GROWTH = 100.0  # beside its start, at which a parameter that is not determined has run off
+_VANISHED = 0.1  # of its start
+_MISSED, _CLEAR_PATTERN = 0.3, 0.6  # an unexplained share, and an autocorrelation
 _NUDGE = 0.01
 _HOPELESS = (Status.STOPPED, Status.NOT_RUN, Status.TIME_LIMIT)
 
@@ -56,9 +58,26 @@ def lost_parameters(fitter: Fitter, attempt: Attempt) -> np.ndarray:
     return np.asarray((attempt.findings == Finding.NO_EFFECT) | runaways(attempt, fitter.start))
 
 
+def _has_lost_a_term(fitter: Fitter, first: Attempt) -> bool:
+    """Whether an amplitude has vanished or changed its sign, and the fit misses the data.
+
+    At 0 the rest of its term has no effect, so such a fit has kept nothing of the start's basin.
+    """
+    pairs = enumerate(zip(first.x.tolist(), fitter.start.tolist()))
+    shrunk = [j for j, (value, guess) in pairs if value * guess < _VANISHED * guess * guess]
+    if not shrunk or (found := fitter.judgement()).unexplained < _MISSED:
+        return False
+    return found.autocorrelation > _CLEAR_PATTERN and any(
+        fitter.lower[j] <= 0.0 <= fitter.upper[j] and fitter.is_amplitude(first.x, j)
+        for j in shrunk
+    )
+
+
 def has_degenerated(fitter: Fitter, first: Attempt, is_curve: bool) -> bool:
     """Whether a fit from a given start has failed in a way that another start might mend."""
-    if first.is_sound or first.unexplained == 0.0:
+    if first.is_sound:
+        return is_curve and _has_lost_a_term(fitter, first)
+    if first.unexplained == 0.0:
         return False
     if not first.success:
         return True

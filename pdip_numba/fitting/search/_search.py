@@ -7,7 +7,6 @@ search ends once a fit is well determined and leaves residuals with no pattern, 
 
 import contextlib
 import math
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -19,7 +18,7 @@ from pdip_numba.fitting.local._attempt import Attempt
 from pdip_numba.fitting.local._fitter import Fitter
 from pdip_numba.fitting.search._draws import Draws
 from pdip_numba.fitting.search._equivalents import aliases, plainest
-from pdip_numba.fitting.search._watchdog import watched
+from pdip_numba.fitting.search._shelter import sheltered
 
 MOST_PARAMETERS = 40
 ENOUGH_POINTS = 30  # for a pattern in the residuals to show
@@ -82,7 +81,10 @@ class Search:
     def run(self, first: Attempt | None) -> Floats | None:
         """The best start. `first` is a fit that has been made already, and is to be beaten."""
         fitter = self._fitter
-        with self._on_a_sample() as is_sample, self._sheltered(), self._with_bounds_kept():
+        shelter = (
+            sheltered(fitter, self._start) if fitter.needs_python else contextlib.nullcontext()
+        )
+        with self._on_a_sample() as is_sample, shelter, self._with_bounds_kept():
             pool = self._draws.pool(self._y)
             self._find_linear(pool)
             if first is not None and is_sample:
@@ -90,8 +92,8 @@ class Search:
             best = self._rounds(pool, first if first and first.cost < math.inf else None)
             if best is None:
                 return None
-            if best.results is (first and first.results):
-                return best.x
+            if first is not None and best is first:
+                return first.x
             x = self._without_alias(best).x
             if self._calls_left() < 20 * fitter.n:
                 return x
@@ -222,9 +224,7 @@ class Search:
         free = np.flatnonzero(fitter.lower < fitter.upper).tolist()
         linear = fitter.form.linear_parameters(fitter.n) if clues.linear is None else clues.linear
         if linear is None and self._calls_left() > 10 * _LINEARITY_POINTS * fitter.n:
-            points = self._draws.table(pool, self._start, free, _LINEARITY_POINTS)
-            points[0] = self._start
-            linear = linear_by_trial(self._values, points, fitter.lower, fitter.upper)
+            linear = self._try_for_linear(pool, free)
         self.linear = [j for j in linear or () if j in free]
         for j in free if clues.keeps_guess else ():
             if j not in self.linear and not np.isnan(clues.guess[j]):
@@ -234,13 +234,21 @@ class Search:
         ]
         fitter.screener.use_linear(self.linear)
 
-    def _values(self, x: Floats) -> Floats:
-        self.evaluations += 1
-        try:
-            values = np.array(self._function(*self._fitter.arguments(x)), float).reshape(-1)
-            return np.where(np.isnan(self._y), 0.0, values)
-        except Exception:
-            return np.full(len(self._y), np.nan)
+    def _try_for_linear(self, pool: Floats, free: list[int]) -> list[int]:
+        fitter = self._fitter
+        points = self._draws.table(pool, self._start, free, _LINEARITY_POINTS)
+        points[0] = self._start
+
+        def values(x: Floats) -> Floats:
+            self.evaluations += 1
+            try:
+                found = np.array(function(*fitter.arguments(x)), float).reshape(-1)
+                return np.where(np.isnan(self._y), 0.0, found)
+            except Exception:
+                return np.full(len(self._y), np.nan)
+
+        with sheltered(fitter, self._start) as function:
+            return linear_by_trial(values, points, fitter.lower, fitter.upper)
 
     @contextlib.contextmanager
     def _with_bounds_kept(self) -> Iterator[None]:
@@ -250,26 +258,6 @@ class Search:
             yield
         finally:
             fitter.lower[:], fitter.upper[:] = bounds
-
-    @contextlib.contextmanager
-    def _sheltered(self) -> Iterator[None]:
-        """From the warnings and the endless loops that wild draws provoke in the user's code."""
-        fitter = self._fitter
-        self._function = fitter.model.function
-        if fitter.form.is_formula:
-            yield
-            return
-        self._function = watched(self._function, fitter.arguments(self._start))
-        caller = getattr(fitter.evaluator, "caller", None)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            try:
-                if caller is not None:
-                    caller.function = self._function
-                yield
-            finally:
-                if caller is not None:
-                    caller.function = fitter.model.function
 
     @contextlib.contextmanager
     def _on_a_sample(self) -> Iterator[bool]:

@@ -126,6 +126,10 @@ def doubts_verdict(ws: Workspace, region: TrustRegion) -> bool:
         return False
     for j in range(len(sub.step)):
         has_flat_column |= sub.state[j] == FIXED and sums.lower[j] < sums.upper[j]
-    if has_flat_column and ws.noise.measured_at < ws.progress.iteration and _finds_staircase(ws, region):
+    if (
+        has_flat_column
+        and ws.noise.measured_at < ws.progress.iteration
+        and _finds_staircase(ws, region)
+    ):
         return _start_afresh(region)
     return sums.is_forward and (has_flat_column or sub.uses_jacobian) and _start_afresh(region)

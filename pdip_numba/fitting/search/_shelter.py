@@ -1,15 +1,22 @@
-"""Keep a search from waiting on a simulation that a wild draw has made endless.
+"""Shelter a search from the warnings and the endless loops that wild draws provoke in user code.
 
 A rate of 1e9 makes an ODE stiff, and an explicit solver then takes hours. So the model's work is
 counted, in calls of functions, and it is interrupted at a multiple of what it usually needs.
 """
 
+import contextlib
 import sys
-from collections.abc import Callable
+import threading
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
+
+from pdip_numba._native import Floats
+from pdip_numba.fitting.local._fitter import Fitter
 
 _ITERATIVE = 200  # calls; a model that makes fewer is a plain formula, and is not watched
 _MOST = 30  # times the usual
+_LOCK = threading.RLock()  # all threads share the filters of warnings
 
 
 class TooMuchWorkError(ArithmeticError):
@@ -33,7 +40,7 @@ def _counting(function: Callable[..., Any], arguments: Any, most: float) -> tupl
         sys.settrace(previous)
 
 
-def watched(function: Callable[..., Any], arguments: Any) -> Callable[..., Any]:
+def _watched(function: Callable[..., Any], arguments: Any) -> Callable[..., Any]:
     """The same function, which raises where it needs far more work than for these arguments."""
     try:
         usual = _counting(function, arguments, float("inf"))[1]
@@ -42,3 +49,20 @@ def watched(function: Callable[..., Any], arguments: Any) -> Callable[..., Any]:
     if usual < _ITERATIVE:
         return function
     return lambda *given: _counting(function, given, _MOST * usual)[0]
+
+
+@contextlib.contextmanager
+def sheltered(fitter: Fitter, x: Floats) -> Iterator[Callable[..., Any]]:
+    """Gives the model's function under watch; so does a fitter that calls it. `x` is harmless."""
+    caller = getattr(fitter.evaluator, "caller", None)
+    with _LOCK, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        function = _watched(fitter.model.function, fitter.arguments(x))
+        if caller is None:
+            yield function
+            return
+        before, caller.function = caller.function, function
+        try:
+            yield function
+        finally:
+            caller.function = before
