@@ -127,3 +127,13 @@ def test_a_warm_start_keeps_units_that_are_truly_tiny():
         for _ in range(2):  # the second time, from its own solution
             last = solver.solve(params=ranges, warm_start=last)
             assert last.success and last.nit <= 15 and last.x[:2] == approx(place, abs=10)
+
+
+def test_a_capped_controller_recovers_from_steps_that_were_infeasible(crane):
+    last = crane.solve(params=[WALL - 0.6, 1, 0, 0, 0])
+    for _ in range(6):
+        last = crane.solve(params=[WALL - 0.49, 1, 0, 0, 0], warm_start=last, max_iter=5)
+    assert not last.success
+    for _ in range(4):
+        last = crane.solve(params=[WALL - 0.7, 1, 0, 0, 0], warm_start=last, max_iter=5)
+    assert last.success

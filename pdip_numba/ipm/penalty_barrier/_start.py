@@ -6,7 +6,7 @@ from pdip_numba._native import Floats, Outcome, copy, fill, kernel, larger, smal
 from pdip_numba.ipm._codes import Approach, Summary
 from pdip_numba.ipm._evaluation import evaluate_hessian, evaluate_values, form_lagrangian_gradient
 from pdip_numba.ipm._inputs import list_bounds
-from pdip_numba.ipm._progress import measure_progress
+from pdip_numba.ipm._progress import measure_progress, slope_norm
 from pdip_numba.ipm._state import Workspace
 from pdip_numba.ipm.penalty_barrier._best import is_all_but_optimal
 from pdip_numba.ipm.penalty_barrier._variable_sizes import doubt_sizes, guess_sizes, reset_sizes
@@ -162,6 +162,21 @@ def start_slacks_and_bounds(ws: Workspace) -> None:
 
 
 @kernel
+def _shrink_stale_multipliers(ws: Workspace) -> None:
+    """They must not leave a larger dual residual than no multipliers would. Those of a problem
+    that was infeasible are huge, and a controller would never recover from them."""
+    point, gradient = ws.point, slope_norm(ws, ws.derivatives.gradient)
+    factor = larger(1.0, gradient) / ws.errors.stationarity
+    if factor < 1.0:
+        for i in range(len(point.y)):
+            point.y[i] *= factor
+        for k in range(ws.bounds.count):
+            point.z[k] *= factor
+        form_lagrangian_gradient(ws)
+        measure_progress(ws)
+
+
+@kernel
 def loosen_warm_start(ws: Workspace, most_mu: float) -> None:
     """Back away from the bounds as far as the problem has changed, so that steps are not blocked.
 
@@ -170,6 +185,7 @@ def loosen_warm_start(ws: Workspace, most_mu: float) -> None:
     point, bounds, errors = ws.point, ws.bounds, ws.errors
     form_lagrangian_gradient(ws)
     measure_progress(ws)
+    _shrink_stale_multipliers(ws)
     change = smaller(1.0, larger(errors.residual, 0.01 * errors.stationarity))
     ws.control.mu = mu = larger(smaller(0.1 * change * change, most_mu), ws.control.mu)
     for k in range(bounds.count):
