@@ -56,11 +56,12 @@ def lay_out_calls(graph: Graph, calls: Any, results: Any, slot: Indices, first: 
     """Give `calls` their memory, from the slot `first` on, and `results` their slots in it."""
     left, right, value = graph.left, graph.right, graph.value
     chains: dict[int, list[int]] = {}  # the calls of each order at the same arguments
-    root = {}
+    root: dict[int, int] = {}
     for node in sorted(calls.tolist()):
         root[node] = root.get(int(left[node]), node)
         chains.setdefault(root[node], []).append(node)
-    routines, rows, arguments, start = [], {}, [], np.zeros(graph.size, np.int64)
+    routines, rows, start = [], {}, np.zeros(graph.size, np.int64)
+    arguments: list[int] = []
     end = first
     for node, chain in chains.items():
         routines.append(routine := _ROUTINES[int(value[right[node]])])

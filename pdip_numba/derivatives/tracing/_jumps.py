@@ -60,7 +60,7 @@ def _reached(recorded: Recorded) -> Any:
 
     nodes = np.flatnonzero(_IS_COMPUTED[op])
     # When it was made, the source, the target, and what is passed on.
-    edges = [
+    edges: list[Any] = [
         (2 * nodes + 1, nodes, merged(side[nodes]), _PASSED[k, op[nodes]])
         for k, side in enumerate((left, right))
     ]

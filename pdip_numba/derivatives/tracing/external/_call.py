@@ -109,11 +109,11 @@ class _Call:
             own = self._given_jacobian(jacobian, result)
             rows = own.find_rows(given)
             slopes = [rows.on_flat_inputs(partial(own.by_rows, rows))]
-        inputs, outputs = sum(rows.widths), sum(map(np.size, result)) // rows.count
+        inputs, outputs = sum(rows.widths), sum(map(np.size, result)) // rows.number
         if not slopes and inputs > max(variables, _FEW_INPUTS):
             raise _UnfitError("cannot be traced, and takes more numbers than there are variables")
         values = rows.on_flat_inputs(lambda arrays: output_matrix(rows, self._results(arrays)))
-        routine = python_routine(self._name, [values, *slopes], inputs, outputs, rows.count)
+        routine = python_routine(self._name, [values, *slopes], inputs, outputs, rows.number)
         # Hessians take k^2 / 2 values or k Jacobians. That should stay near a few gradients by
         # differences of the whole model, or else quasi-Newton is the cheaper.
         is_curved = inputs <= _FEW_INPUTS or inputs ** (1 if slopes else 2) <= 8 * variables

@@ -68,7 +68,7 @@ class GivenJacobian:
     def by_rows(self, rows: Rows, arrays: list[Floats]) -> Any:
         output, blocks = self._stack + self._outputs[0], []
         for k, (part, shape) in enumerate(zip(self._parts(arrays), rows.inputs)):
-            wanted = output if rows.count > 1 and rows.is_divided[k] else output + shape
+            wanted = output if rows.number > 1 and rows.is_divided[k] else output + shape
             if part.ndim == 0 and wanted == output:
                 part = np.broadcast_to(part, wanted)
             if part.squeeze().shape != tuple(length for length in wanted if length != 1):
@@ -77,5 +77,5 @@ class GivenJacobian:
                     f"{self._places[k] + 1}, but the result has the shape {output} and that "
                     f"argument {shape}, so it must be {wanted}"
                 )
-            blocks.append(part.reshape(math.prod(output) // rows.count, rows.count, -1))
+            blocks.append(part.reshape(math.prod(output) // rows.number, rows.number, -1))
         return np.concatenate(blocks, -1).swapaxes(0, 1)

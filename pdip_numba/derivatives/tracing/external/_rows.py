@@ -17,7 +17,7 @@ Function = Callable[[list[Floats]], list[Floats]]
 
 
 class Rows(NamedTuple):
-    count: int
+    number: int  # of rows
     is_divided: tuple[bool, ...]  # for each input array
     inputs: list[Shape]
     outputs: list[Shape]
@@ -26,16 +26,16 @@ class Rows(NamedTuple):
         """By row and input."""
         return np.concatenate(
             [
-                array.reshape(self.count, -1)
+                array.reshape(self.number, -1)
                 if is_divided
-                else np.broadcast_to(array.reshape(-1), (self.count, array.size))
+                else np.broadcast_to(array.reshape(-1), (self.number, array.size))
                 for array, is_divided in zip(arrays, self.is_divided)
             ],
             1,
         )
 
     def unpack_outputs(self, matrix: Any) -> list[Any]:
-        ends = np.cumsum([math.prod(shape) // self.count for shape in self.outputs])
+        ends = np.cumsum([math.prod(shape) // self.number for shape in self.outputs])
         parts = np.split(matrix, ends[:-1], 1)
         return [part.reshape(shape) for part, shape in zip(parts, self.outputs)]
 
@@ -44,7 +44,7 @@ class Rows(NamedTuple):
         """Of each input array, in a row."""
         pairs = zip(self.inputs, self.is_divided)
         return [
-            math.prod(shape) // (self.count if is_divided else 1) for shape, is_divided in pairs
+            math.prod(shape) // (self.number if is_divided else 1) for shape, is_divided in pairs
         ]
 
     def is_shared(self) -> Any:
@@ -52,7 +52,7 @@ class Rows(NamedTuple):
 
     def on_flat_inputs(self, function: Callable[[list[Floats]], Any]) -> Callable[[Floats], Any]:
         """`function` takes the input arrays, and returns an array by row."""
-        count, is_shared, ends = self.count, self.is_shared(), np.cumsum(self.widths).tolist()
+        count, is_shared, ends = self.number, self.is_shared(), np.cumsum(self.widths).tolist()
         has_shared = bool(is_shared.any())
         spans = list(zip(map(slice, [0, *ends], ends), self.inputs, self.is_divided))
 
@@ -103,12 +103,12 @@ def _are_independent(rows: Rows, function: Function, given: list[Floats], result
     A row takes its neighbour's inputs, which lie in the function's domain and would show up a sort
     or a maximum. They are also moved a little, since all rows may be alike.
     """
-    index, before = np.arange(rows.count), rows.pack(given)
+    index, before = np.arange(rows.number), rows.pack(given)
     spread = np.where(before == 0.0, 1.0, abs(before)) * 1e-4
     wiggle = spread * (1.5 + np.sin(2.4 * np.arange(before.size))).reshape(before.shape)
     evaluate = rows.on_flat_inputs(lambda arrays: output_matrix(rows, function(arrays)))
     expected = output_matrix(rows, result)
-    for bit in range(2 * (rows.count - 1).bit_length()):
+    for bit in range(2 * (rows.number - 1).bit_length()):
         moves = (index >> bit // 2) % 2 == bit % 2
         for side in (1.0, -1.0, 0.0):  # the start may lie at an edge of the domain
             moved = np.roll(before, 1, 0) + side * wiggle
@@ -128,10 +128,10 @@ def _are_independent(rows: Rows, function: Function, given: list[Floats], result
 def output_matrix(rows: Rows, arrays: list[Any]) -> Any:
     """By row and output. A result that has changed its shape has no values."""
     if [array.shape for array in arrays] != rows.outputs:
-        return np.full((rows.count, sum(map(math.prod, rows.outputs)) // rows.count), np.nan)
+        return np.full((rows.number, sum(map(math.prod, rows.outputs)) // rows.number), np.nan)
     if len(arrays) == 1:
-        return arrays[0].reshape(rows.count, -1)
-    return np.concatenate([array.reshape(rows.count, -1) for array in arrays], 1)
+        return arrays[0].reshape(rows.number, -1)
+    return np.concatenate([array.reshape(rows.number, -1) for array in arrays], 1)
 
 
 def find_rows(function: Function, given: list[Floats], result: list[Floats]) -> Rows:
