@@ -3,7 +3,7 @@
 # environment and its kernels there. Delete the folder to get newer packages.
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
-unset PYTHONPATH
+unset PYTHONPATH PYTHONDONTWRITEBYTECODE  # bytecode is written as it is needed, and not by pip
 if [ -n "${PDIP_CI_KEEP:-}" ]; then
     scratch=$(realpath -m "$PDIP_CI_KEEP/$(basename "$0")")
     mkdir -p "$scratch"
