@@ -42,14 +42,14 @@ def make_fits(name: str, fits: int):
 
 
 class OdeFits:
-    """1,000 fits with their covariances, on one thread."""
+    """200 fits with their covariances, on one thread."""
 
     params = tuple(MODELS)
     param_names = ("model",)
     timeout = 300
 
     def setup(self, model: str) -> None:
-        self.arguments = make_fits(model, 1000)
+        self.arguments = make_fits(model, 200)
         pdip.curve_fit_batch(*make_fits(model, 2))
 
     def time_fit(self, model: str) -> None:
@@ -61,8 +61,8 @@ class OdeFits:
 
 
 if __name__ == "__main__":
-    for name in MODELS:
-        f, t, rows, start = make_fits(name, 10_000)
+    for name, fits in ("drug", 10_000), ("stiff", 500):
+        f, t, rows, start = make_fits(name, fits)
         pdip.curve_fit_batch(f, t, rows[:2], start)
         began = time.process_time()
         pdip.curve_fit_batch(f, t, rows, start, workers=1)
