@@ -6,9 +6,10 @@ search ends once a fit is well determined and leaves residuals with no pattern, 
 """
 
 import contextlib
+import functools
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -92,7 +93,7 @@ class Search:
             best = self._rounds(pool, first if first and first.cost < math.inf else None)
             if best is None:
                 return None
-            if first is not None and best is first:
+            if first is not None and best.results is first.results:
                 return first.x
             x = self._without_alias(best).x
             if self._calls_left() < 20 * fitter.n:
@@ -239,7 +240,7 @@ class Search:
         points = self._draws.table(pool, self._start, free, _LINEARITY_POINTS)
         points[0] = self._start
 
-        def values(x: Floats) -> Floats:
+        def values(function: Callable[..., Any], x: Floats) -> Floats:
             self.evaluations += 1
             try:
                 found = np.array(function(*fitter.arguments(x)), float).reshape(-1)
@@ -248,7 +249,9 @@ class Search:
                 return np.full(len(self._y), np.nan)
 
         with sheltered(fitter, self._start) as function:
-            return linear_by_trial(values, points, fitter.lower, fitter.upper)
+            return linear_by_trial(
+                functools.partial(values, function), points, fitter.lower, fitter.upper
+            )
 
     @contextlib.contextmanager
     def _with_bounds_kept(self) -> Iterator[None]:
