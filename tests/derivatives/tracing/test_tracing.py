@@ -29,7 +29,6 @@ import scipy.special
 from numba import njit, prange
 
 import pdip_numba as pdip
-from pdip_numba.derivatives.tracing._concrete import evaluated
 from pdip_numba.derivatives.tracing._reads import Reads
 from pdip_numba.derivatives.tracing._trace import record, trace
 from tests.derivatives.tracing.support import ENGINES, assert_exact
@@ -511,8 +510,7 @@ def test_recording_has_no_effects(statement):
     if statement.endswith(".shared = x"):
         assert "outlives the call" in found.failures["constraints"]
     else:
-        evaluated(found.recorded["constraints"], X)
-        assert state() != before
+        assert found.with_effects == ("constraints",)
 
 
 @pytest.mark.parametrize("decorator", [np.errstate(all="ignore"), functools.singledispatch])
