@@ -46,7 +46,7 @@ def run(arguments: argparse.Namespace) -> Exit:
         def record(row: Row) -> None:
             nonlocal done
             results.append_row(out, row)
-            rows[row["file"]] = row
+            rows[_key(row["file"])] = row
             done += 1
             if settings.print_level > 0 and not arguments.quiet:
                 detail = row["message"] if row["status"] == _ERROR else row["file"]
@@ -83,12 +83,17 @@ def _find_files(paths: list[Path]) -> dict[str, Path]:
             found.setdefault(os.path.abspath(file), file)
     if not found:
         raise UsageError(f"there are no .nl or .nl.gz files in {', '.join(map(str, paths))}")
-    return {text_cell(str(file)): file for file in found.values()}
+    return {_key(text_cell(str(file))): file for file in found.values()}
 
 
 def _matches(pattern: Path) -> list[Path]:
     """Only * and ? are wildcards: no name on Windows holds them, but one may hold brackets."""
     return sorted(map(Path, glob.glob(str(pattern).replace("[", "[[]"))))
+
+
+def _key(file_cell: str) -> str:
+    """On Windows, a row names the same model with either kind of slash."""
+    return file_cell.replace(os.sep, "/")
 
 
 def _walk(folder: Path) -> Iterator[Path]:
@@ -117,9 +122,9 @@ def _reusable_rows(out: Path, files: dict[str, Path], settings: Settings) -> dic
                 "use the same options, change --out, or give --restart to discard them"
             )
     kept = {
-        row["file"]: row
+        name: row
         for row in rows
-        if row["file"] not in files or _still_holds(row, files[row["file"]])
+        if (name := _key(row["file"])) not in files or _still_holds(row, files[name])
     }
     versions = {_version_and_options(row["solver"])[0] for row in kept.values()}
     if others := sorted(versions - {__version__}):

@@ -165,7 +165,7 @@ def test_a_csv_is_resumed(release, copied, capsys):
     done = Command(capsys)("batch", *files, "--out", "batch.csv", "tol=1e-9")
     assert "(2 from an earlier run)" in done.stdout and f"pdip {release.version}" in done.stderr
     after = rows()
-    added = after.pop("models/another.nl")
+    added = after.pop(str(Path("models/another.nl")))
     assert (added["status"], added["solver"]) == ("OPTIMAL", f"pdip {pdip.__version__} tol=1e-09")
     assert after == before
 
