@@ -93,8 +93,8 @@ class Search:
             best = self._rounds(pool, first if first and first.cost < math.inf else None)
             if best is None:
                 return None
-            if first is not None and best.results is first.results:
-                return first.x
+            if best is first:
+                return best.x
             x = self._without_alias(best).x
             if self._calls_left() < 20 * fitter.n:
                 return x
@@ -112,11 +112,12 @@ class Search:
                 table[0] = self._start
                 best = self._best_of(table, self._effort.polishes, best)
             else:
-                pool = draws.pool(self._signal(best), best.x[drawn])
+                x = best.x
+                pool = draws.pool(self._signal(best), x[drawn])
                 polishes = (self._effort.polishes + 1) // 2
-                best = self._best_of(draws.variations(pool, best.x, drawn, count), polishes, best)
+                best = self._best_of(draws.variations(pool, x, drawn, count), polishes, best)
                 if not self._is_settled(best):
-                    best = self._best_of(draws.table(pool, best.x, drawn, count), polishes, best)
+                    best = self._best_of(draws.table(pool, x, drawn, count), polishes, best)
             has_gained = best is not None and best.cost < (1.0 - NOTABLE_GAIN) * before
             idle_rounds = 0 if has_gained else idle_rounds + 1
             if (
