@@ -28,8 +28,8 @@ _MODULES = {
     "compat._scipy._least_squares": "fitting._least_squares",
     "compat._substitution": "compat._pypower._substitution",
     "derivatives._tape": "derivatives.scalar._tape",
-    "derivatives.scalar._operations": "derivatives.primitives",
     "expressions._operations": "derivatives.primitives",
+    "expressions._roundable": "derivatives.scalar._smoothable",
     "expressions": "derivatives.scalar",
     "fitting._batch": "fitting.batches._job",
     "fitting._covariance": "fitting.local._covariance",
@@ -54,6 +54,7 @@ _NAMES: dict[str, dict[str, str]] = {
     "derivatives._plan": {"Definition": "model._definition", "Origin": "model._plan"},
     "formats._nl": dict.fromkeys(["read_nl", "CrossedLimitsError"], "formats._nl._reader"),
 }
+_RENAMED = {"RoundableTape": "SmoothableTape"}
 _PREFIX = "pdip_numba."
 
 
@@ -73,7 +74,7 @@ def finder(module: str) -> Callable[[str], Any]:
         home = _NAMES.get(old, {}).get(name) or _new_place(old)
         if home is None or name.startswith("__"):
             raise AttributeError(f"module {module!r} has no attribute {name!r}")
-        return getattr(importlib.import_module(_PREFIX + home), name)
+        return getattr(importlib.import_module(_PREFIX + home), _RENAMED.get(name, name))
 
     return find
 

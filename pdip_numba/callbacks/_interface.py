@@ -25,7 +25,7 @@ class Request(Record):
     out: Floats  # where the callback writes: one value, a vector, or the pattern's values
     lower: Floats  # the variables' bounds, which differences must respect
     upper: Floats
-    rounding: Floats  # the width and then the dual of each kink; empty to leave them sharp
+    smoothing: Floats  # the width and then the dual of each kink; empty to leave them sharp
     # For approximations. Outside the default method these vectors are empty.
     values: Floats  # the objective and the rows at `x`, when derivatives are asked for
     units: Floats  # of the variables
@@ -76,7 +76,7 @@ class Model(Record):
     true_hessian: Callback  # for that test alone, on the same pattern; its function may be 0
     updated_hessian: Callback  # quasi-Newton: `hessian` itself, a cheaper stand-in for it, or 0
     is_opaque: bool  # values come from the user's own code, which may be dear, noisy or kinked
-    kinks: int  # those that can be rounded off
+    kinks: int  # those that can be smoothed
     kink_arguments: Callback
     has_given_derivatives: bool
     value_noise: float  # relative error of function values

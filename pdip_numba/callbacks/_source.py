@@ -11,7 +11,7 @@ CALLBACK_NAMES = ("objective", "constraints", "gradient", "jacobian", "hessian")
 
 @dataclass(frozen=True)
 class Kinks:
-    """The kinks that `Request.rounding` can round off."""
+    """The kinks that `Request.smoothing` can smooth."""
 
     count: int
     arguments: Callback  # gives a value for each, which is 0 on it

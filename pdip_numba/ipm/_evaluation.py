@@ -56,7 +56,7 @@ def _call_functions(ws: Workspace, point: Point) -> bool:
 @kernel
 def evaluate_values(ws: Workspace, point: Point) -> bool:
     """Set the point's f, c and values. False unless all are finite."""
-    f, c, rounding = point.values[:1], point.values[1:], ws.request.rounding
+    f, c, smoothing = point.values[:1], point.values[1:], ws.request.smoothing
     if not _call_functions(ws, point):
         return False
     point.f = 0.0 if ws.control.phase == Phase.RESTORATION else f[0] * ws.scaling.objective
@@ -65,11 +65,11 @@ def evaluate_values(ws: Workspace, point: Point) -> bool:
     is_usable = _all_finite(ws, Function.OBJECTIVE, f) and _all_finite(
         ws, Function.CONSTRAINTS, point.c
     )
-    if is_usable and len(rounding) > 0:  # f and c are of the smoothed functions, the values never
-        ws.request.rounding = rounding[:0]
+    if is_usable and len(smoothing) > 0:  # f and c are of the smoothed functions, the values never
+        ws.request.smoothing = smoothing[:0]
         is_usable = _call_functions(ws, point) and _all_finite(ws, Function.CONSTRAINTS, c)
         is_usable = is_usable and _all_finite(ws, Function.OBJECTIVE, f)
-        ws.request.rounding = rounding
+        ws.request.smoothing = smoothing
     return is_usable
 
 

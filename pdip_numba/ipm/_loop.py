@@ -140,7 +140,7 @@ def begin(ws: Workspace, inputs: Floats, output: Floats, is_warm: bool) -> int:
     run.approach, run.fresh_starts = Approach.AS_GIVEN, 0
     run.failure, run.failure_cause = Status.NOT_RUN, Cause.NO_DESCENT
     run.rows_conflict = False
-    ws.request.rounding = ws.kinks.smoothing[:0]
+    ws.request.smoothing = ws.kinks.smoothing[:0]
     ws.kinks.is_wanted, ws.kinks.obstructions, ws.kinks.attempts = False, 0, 0
     forget_best(ws)
     run.time = time

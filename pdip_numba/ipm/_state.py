@@ -260,7 +260,7 @@ class Bundle(Record):
 class Kinks(Record):
     """The smoothing of a traced model's kinks."""
 
-    is_wanted: bool  # in this run; `Request.rounding` is not empty while it is in force
+    is_wanted: bool  # in this run; `Request.smoothing` is not empty while it is in force
     obstructions: int
     attempts: int
     width: float  # of each kink, as a share of its scale

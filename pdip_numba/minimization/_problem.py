@@ -20,7 +20,7 @@ from pdip_numba.minimization._traced_parts import TracedParts
 from pdip_numba.model._definition import Definition
 from pdip_numba.model._plan import TOO_COSTLY
 from pdip_numba.model._planning import plan_around
-from pdip_numba.model._rounded import OBJECTIVES
+from pdip_numba.model._smoothed import OBJECTIVES
 from pdip_numba.model._validation import Linear, Sides
 from pdip_numba.problem import Problem, prepared
 from pdip_numba.result import Result
@@ -108,7 +108,7 @@ class Translation:
             direct |= names & OBJECTIVES
         if has_whole_rows := len(self._taped_rows) == len(self._rows):
             direct |= names & {"constraints", "jacobian"}
-        # Kinks are rounded in all the callbacks or in none.
+        # Kinks are smoothed in all the callbacks or in none.
         is_whole = has_whole_rows and direct == names and "hessian" in names
         if (
             has_kinks

@@ -9,7 +9,7 @@ from pdip_numba.model._approximated import complete
 from pdip_numba.model._definition import Definition
 from pdip_numba.model._given import add_given
 from pdip_numba.model._plan import DERIVATIVE_OF, DOUBLE_NOISE, TOO_COSTLY, Origin, Plan
-from pdip_numba.model._rounded import adopt_traced
+from pdip_numba.model._smoothed import adopt_traced
 
 
 def parts_of(definition: Definition) -> list[Part]:

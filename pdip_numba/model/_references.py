@@ -31,8 +31,8 @@ class TracedDerivatives:
     """Those of the `wanted` derivatives that tracing gives, whatever the user supplied."""
 
     def __init__(self, definition: Definition, wanted: set[str]) -> None:
-        from pdip_numba.derivatives.tracing._compile import compile_trace
         from pdip_numba.derivatives.tracing._trace import trace
+        from pdip_numba.derivatives.tracing.building._compile import compile_trace
 
         self._definition, self._scratch, self._sources = definition, Scratch(), {}
         if not definition.trace:

@@ -14,16 +14,16 @@ from pdip_numba.derivatives._plan._history import roots_of
 from pdip_numba.derivatives._plan._parts import NO_DATA, Part, Structure, Traced
 from pdip_numba.derivatives.arrays._steps import Recorded
 from pdip_numba.derivatives.scalar._graph import GraphTooLargeError
-from pdip_numba.derivatives.tracing._compile import compile_trace
 from pdip_numba.derivatives.tracing._concrete import calls_hold, values_of
-from pdip_numba.derivatives.tracing._data import Prologue
-from pdip_numba.derivatives.tracing._effort import Effort
-from pdip_numba.derivatives.tracing._inexact import inexactness
-from pdip_numba.derivatives.tracing._jumps import variables_behind_jumps
-from pdip_numba.derivatives.tracing._paths import Paths
-from pdip_numba.derivatives.tracing._reads import Reads
 from pdip_numba.derivatives.tracing._record import Kinks
 from pdip_numba.derivatives.tracing._trace import Recordings, build, record
+from pdip_numba.derivatives.tracing.building._compile import compile_trace
+from pdip_numba.derivatives.tracing.building._effort import Effort
+from pdip_numba.derivatives.tracing.building._inexact import inexactness
+from pdip_numba.derivatives.tracing.building._jumps import variables_behind_jumps
+from pdip_numba.derivatives.tracing.reuse._data import Prologue
+from pdip_numba.derivatives.tracing.reuse._paths import Paths
+from pdip_numba.derivatives.tracing.reuse._reads import Reads
 
 _SLOPES = {"objective": "gradient", "constraints": "jacobian"}
 
@@ -146,7 +146,7 @@ class Attempt:
         """A value comes from the trace when its derivative does, since they share their work."""
         roles = {part.role for part in self._parts if not part.has_slopes}
         if self._with_hessian and found.kinks.get("objective") == Kinks.LIKELY:
-            roles.add("objective")  # only the trace can round its kinks off
+            roles.add("objective")  # only the trace can smooth its kinks
         return {*roles, *map(_SLOPES.__getitem__, roles), *["hessian"] * self._with_hessian}
 
     def culprits(self) -> dict[int, str]:

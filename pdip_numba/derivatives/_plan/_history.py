@@ -15,9 +15,9 @@ from pdip_numba.derivatives._plan._agreement import is_sampled
 from pdip_numba.derivatives._plan._parts import Part, Traced
 from pdip_numba.derivatives._plan._route import Route
 from pdip_numba.derivatives.arrays._steps import Recorded
-from pdip_numba.derivatives.tracing._data import Prologue, can_be_datum
-from pdip_numba.derivatives.tracing._padding import rows_of
-from pdip_numba.derivatives.tracing._paths import Paths
+from pdip_numba.derivatives.tracing.reuse._data import Prologue, can_be_datum
+from pdip_numba.derivatives.tracing.reuse._padding import rows_of
+from pdip_numba.derivatives.tracing.reuse._paths import Paths
 
 _MOST_PATHS, _MOST_ROUTES, _MOST_BYTES = 8, 256, 8 << 20  # for one piece of code
 

@@ -15,7 +15,7 @@ from pdip_numba.derivatives._plan._effects import with_effects
 
 if TYPE_CHECKING:
     from pdip_numba.derivatives.arrays._steps import Recorded
-    from pdip_numba.derivatives.tracing._compile import Compiled
+    from pdip_numba.derivatives.tracing.building._compile import Compiled
 
 NO_DATA = np.zeros(0)
 

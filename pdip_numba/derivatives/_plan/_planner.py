@@ -15,8 +15,8 @@ from pdip_numba.derivatives._plan._cache import CACHE
 from pdip_numba.derivatives._plan._history import History, code_of, roots_of
 from pdip_numba.derivatives._plan._parts import Part, Traced
 from pdip_numba.derivatives._plan._reuse import trace_with_reuse
-from pdip_numba.derivatives.tracing._effort import PUT_OFF, Effort
-from pdip_numba.derivatives.tracing._paths import Paths
+from pdip_numba.derivatives.tracing.building._effort import PUT_OFF, Effort
+from pdip_numba.derivatives.tracing.reuse._paths import Paths
 
 __all__ = ["Effort", "Model", "plan_traces", "recall", "times_traced"]
 

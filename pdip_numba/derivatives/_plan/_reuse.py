@@ -22,13 +22,13 @@ from pdip_numba.derivatives._plan._history import History
 from pdip_numba.derivatives._plan._parts import NO_DATA, Structure, Traced
 from pdip_numba.derivatives._plan._route import Route, Span
 from pdip_numba.derivatives.arrays._steps import Recorded
-from pdip_numba.derivatives.tracing._data import Prologue
-from pdip_numba.derivatives.tracing._outline import Outline
-from pdip_numba.derivatives.tracing._padding import padded
-from pdip_numba.derivatives.tracing._paths import Paths
 from pdip_numba.derivatives.tracing._prologue import Rows
 from pdip_numba.derivatives.tracing._record import Kinks
 from pdip_numba.derivatives.tracing._trace import Recordings
+from pdip_numba.derivatives.tracing.reuse._data import Prologue
+from pdip_numba.derivatives.tracing.reuse._outline import Outline
+from pdip_numba.derivatives.tracing.reuse._padding import padded
+from pdip_numba.derivatives.tracing.reuse._paths import Paths
 
 _MOST_NUMBERS = 1 << 20  # in a recording that is kept; with more, a solve costs more than a trace
 _COMPARED_BYTES = 1 << 20  # of constant data; with more, it is quicker to take them as inputs

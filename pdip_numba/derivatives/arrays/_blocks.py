@@ -70,7 +70,7 @@ class Block:
     """
 
     has_a_term_for_each_row = False  # in the tangent of each output
-    has_kinks = False  # that can be rounded; it writes their arguments with its values
+    has_kinks = False  # that can be smoothed; it writes their arguments with its values
 
     def __init__(self, code: Code, variables: int) -> None:
         self.code, self.variables = code, variables

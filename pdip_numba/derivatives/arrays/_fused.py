@@ -14,7 +14,7 @@ from pdip_numba.derivatives.arrays._blocks import Block, Part, Stored
 from pdip_numba.derivatives.arrays._code import EACH, Code, Walk, Weights
 from pdip_numba.derivatives.arrays._formula import Formula, Output
 from pdip_numba.derivatives.arrays._graphs import degrees, graph_of
-from pdip_numba.derivatives.arrays._rounding import Rounding
+from pdip_numba.derivatives.arrays._smoothing import Smoothing
 from pdip_numba.derivatives.arrays._tangents import Pair, Term
 from pdip_numba.derivatives.arrays.machine._rows import STAYS, Move
 from pdip_numba.derivatives.primitives import Op
@@ -83,18 +83,18 @@ class FusedBlock(Block):
         chain: Chain,
         roots: list[int],
         rows: int,
-        rounding: Rounding | None,
+        smoothing: Smoothing | None,
     ) -> None:
         super().__init__(code, variables)
         graph, self._roots = chain.finish(roots)
         self._inputs, self._arguments = chain.inputs, {}
-        if rounding:
-            graph, self._roots, kinks, first = rounding.correct(
+        if smoothing:
+            graph, self._roots, kinks, first = smoothing.correct(
                 graph, self._roots, rows, len(roots)
             )
-            self._inputs += rounding.inputs(first, len(kinks), rows)
+            self._inputs += smoothing.inputs(first, len(kinks), rows)
             for k, node in enumerate(kinks.tolist()):
-                self._arguments[Part(rounding.arguments, Walk(first + k * rows), rows)] = node
+                self._arguments[Part(smoothing.arguments, Walk(first + k * rows), rows)] = node
         self.has_kinks = bool(self._arguments)
         self._graph, self._rows, self._size = graph, rows, graph.size
         self._parts = {k: part for k, part in enumerate(self._inputs) if isinstance(part, Part)}

@@ -45,7 +45,7 @@ class ArrayProgram:
     results: dict[str, tuple[int, int, int, Pattern | None]]  # a stage, place, size and pattern
     weights: int
     is_quadratic: bool
-    rounding: int  # the place of the kinks' widths, which their duals and arguments follow
+    smoothing: int  # the place of the kinks' widths, which their duals and arguments follow
     kinks: int
 
     def sources(
@@ -64,15 +64,17 @@ class ArrayProgram:
                 size=size,
                 weights=self.weights,
                 is_quadratic=self.is_quadratic,
-                rounding=self.rounding,
+                smoothing=self.smoothing,
                 kinks=self.kinks,
             )
             result.kept_alive["held"] = self.held, self.routines
             return compiled_callback(run_arrays, result)
 
-        # Kinks can be rounded only if the values and all the derivatives come from here.
+        # Kinks can be smoothed only if the values and all the derivatives come from here.
         if self.kinks and self.results.keys() <= set(names):
-            kinks = Kinks(self.kinks, callback(VALUES, self.rounding + 16 * self.kinks, self.kinks))
+            kinks = Kinks(
+                self.kinks, callback(VALUES, self.smoothing + 16 * self.kinks, self.kinks)
+            )
         needs_python = any(routine.needs_python for routine in self.routines)
         return {
             name: Source(
@@ -91,18 +93,18 @@ def make_program(
     recorded: Recorded,
     is_objective: bool,
     with_hessian: bool,
-    rounds_kinks: bool,
+    smooths_kinks: bool,
     gradients_per_hessian: float | None = None,
 ) -> ArrayProgram:
-    """The Hessian is left out if it would cost more than it saves, and with it the rounding."""
+    """The Hessian is left out if it would cost more than it saves, and with it the smoothing."""
     pieces = Pieces(recorded)
     if with_hessian:
-        # Kinks that are not rounded would slow the other method by more than can be counted.
+        # Kinks that are not smoothed would slow the other method by more than can be counted.
         worth = min(
-            _GRADIENTS_PER_HESSIAN, (not rounds_kinks and gradients_per_hessian) or math.inf
+            _GRADIENTS_PER_HESSIAN, (not smooths_kinks and gradients_per_hessian) or math.inf
         )
         try:
-            return _Writer(recorded, pieces, is_objective, worth, rounds_kinks).program
+            return _Writer(recorded, pieces, is_objective, worth, smooths_kinks).program
         except GraphTooLargeError:
             pass
     return _Writer(recorded, pieces, is_objective, 0.0, False).program
@@ -117,11 +119,11 @@ class _Writer:
         pieces: Pieces,
         is_objective: bool,
         worth: float,
-        rounds_kinks: bool,
+        smooths_kinks: bool,
     ) -> None:
         """The Hessian is written unless it costs more gradients than it is `worth`."""
         self._code = code = Code()
-        self._schedule = schedule = Schedule(code, recorded, pieces, rounds_kinks)
+        self._schedule = schedule = Schedule(code, recorded, pieces, smooths_kinks)
         self._blocks, self._result, n = schedule.blocks, schedule.result, recorded.variables
         name = "objective" if is_objective else "constraints"
         results: dict[str, Any] = {name: (VALUES, self._result.values, recorded.size, None)}
@@ -162,8 +164,8 @@ class _Writer:
             results=results,
             weights=weights,
             is_quadratic=is_quadratic,
-            rounding=schedule.rounding.widths.values,
-            kinks=schedule.rounding.count,
+            smoothing=schedule.smoothing.widths.values,
+            kinks=schedule.smoothing.count,
         )
 
     def _take(self) -> list[int]:

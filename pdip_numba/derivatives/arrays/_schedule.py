@@ -14,7 +14,7 @@ from pdip_numba.derivatives.arrays._graphs import graph_of
 from pdip_numba.derivatives.arrays._matrices import CrossBlock, FrozenBlock, ProductBlock
 from pdip_numba.derivatives.arrays._pieces import Piece, Pieces, Read, Reading
 from pdip_numba.derivatives.arrays._recurrence import RecurrenceBlock
-from pdip_numba.derivatives.arrays._rounding import Rounding
+from pdip_numba.derivatives.arrays._smoothing import Smoothing
 from pdip_numba.derivatives.primitives import Op
 
 
@@ -22,13 +22,13 @@ class Schedule:
     """The `blocks`, the first of which holds the `inputs`, and the function's `result`."""
 
     def __init__(
-        self, code: Code, recorded: steps.Recorded, pieces: Pieces, rounds_kinks: bool
+        self, code: Code, recorded: steps.Recorded, pieces: Pieces, smooths_kinks: bool
     ) -> None:
         self._shared = code, recorded.variables
         self._code, self._columns, self._pieces = code, recorded.columns, pieces
         self.inputs = Inputs(code, recorded.variables, recorded.parameters)
         self.blocks: list[Block] = [self.inputs]
-        self.rounding, self._rounds_kinks = Rounding(*self._shared), rounds_kinks
+        self.smoothing, self._smooths_kinks = Smoothing(*self._shared), smooths_kinks
         self._stored = {self._pieces.x: self.inputs.x, self._pieces.params: self.inputs.params}
         self._renamed: dict[Piece, Any] = {}  # for scalars: each one's node in its block
         groups: dict[Any, list[Piece]] = {}
@@ -40,7 +40,7 @@ class Schedule:
             else:
                 self._stored[piece] = self._add_step(piece) if piece.step else self._add_run(piece)
         self.result = self._contiguous(self._pieces.result, is_whole=True).source
-        self.rounding.close()
+        self.smoothing.close()
 
     def _add(self, block: Any) -> Stored:
         self.blocks.append(block)
@@ -106,9 +106,9 @@ class Schedule:
             nodes[piece] = chain.node(piece.step.op, operands[0], operands[-1])
         stored = [piece for piece in members if piece.is_stored]
         has_kinks = any(piece.step and piece.step.has_likely_kink for piece in members)
-        rounding = self.rounding if has_kinks and self._rounds_kinks else None
+        smoothing = self.smoothing if has_kinks and self._smooths_kinks else None
         roots = [nodes[piece] for piece in stored]
-        block = FusedBlock(*self._shared, chain, roots, members[0].size, rounding)
+        block = FusedBlock(*self._shared, chain, roots, members[0].size, smoothing)
         self.blocks.append(block)
         self._stored.update(zip(stored, block.outputs))
 
@@ -173,11 +173,11 @@ class Schedule:
         ]
         known = degree[order][: varying + fixed].tolist()
         kinks = None
-        if self._rounds_kinks:
-            graph, roots, arguments, first = self.rounding.correct(graph, roots, 1, weights=0)
+        if self._smooths_kinks:
+            graph, roots, arguments, first = self.smoothing.correct(graph, roots, 1, weights=0)
             if count := len(arguments):
-                kinks = Part(self.rounding.arguments, Walk(first), count), Walk.through(arguments)
-                for part in self.rounding.inputs(first, 1, count):
+                kinks = Part(self.smoothing.arguments, Walk(first), count), Walk.through(arguments)
+                for part in self.smoothing.inputs(first, 1, count):
                     parts.append(part._replace(entries=len(known) + np.arange(count)))
                     known += [0] * count
         self._renamed[piece] = np.zeros(piece.size, np.int32)

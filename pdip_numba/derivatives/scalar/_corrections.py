@@ -1,4 +1,4 @@
-"""Copy a graph with a correction that can round off each of its kinks.
+"""Copy a graph with a correction that can smooth each of its kinks.
 
 Every kink is ``weight * |d|`` plus something smooth. The correction is ``weight * (r - |d|)`` with
 ``r = sqrt(d^2 + width^2)``, which is what a barrier on the kink's epigraph would give. Its second

@@ -51,7 +51,9 @@ class Tape:
     arrays: dict[str, np.ndarray]  # the vector fields of a `Program`
     results: dict[str, _Results]  # by the callback's name
     kinks_in_x: bool | None = None  # a tape that release 0.1 pickled does not say
-    stand_in: Any = None  # whose callbacks replace its own: the same with kinks that can be rounded
+    stand_in: Any = (
+        None  # whose callbacks replace its own: the same with kinks that can be smoothed
+    )
     calls: Calls | None = None
 
     @property

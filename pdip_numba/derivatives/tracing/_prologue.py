@@ -10,7 +10,7 @@ import numpy as np
 
 from pdip_numba._native import Floats
 from pdip_numba.derivatives.arrays._steps import Map
-from pdip_numba.derivatives.tracing._paths import is_from_pandas
+from pdip_numba.derivatives.tracing.reuse._paths import is_from_pandas
 
 
 class Rows(Map):

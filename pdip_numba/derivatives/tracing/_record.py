@@ -38,9 +38,9 @@ from pdip_numba.derivatives.arrays._steps import (
     nodes_in,
 )
 from pdip_numba.derivatives.primitives import Trait, flags
-from pdip_numba.derivatives.tracing._effort import NODES_PER_OPERATION, PUT_OFF, Effort
 from pdip_numba.derivatives.tracing._nodes import NodeList
-from pdip_numba.derivatives.tracing._reads import Reads
+from pdip_numba.derivatives.tracing.building._effort import NODES_PER_OPERATION, PUT_OFF, Effort
+from pdip_numba.derivatives.tracing.reuse._reads import Reads
 
 MAX_RECORDED = 20_000_000  # single nodes, or entries of one array
 LONG, _ALWAYS_LONG = 128, 2048  # entries; a step costs about as much as LONG nodes of a graph
@@ -62,7 +62,7 @@ class Kinks(enum.IntEnum):
 
     NONE = 0
     REMOTE = 1  # such as a guard against overflow
-    LIKELY = 2  # at the solution, so the solver should be able to round it off
+    LIKELY = 2  # at the solution, so the solver should be able to smooth it
 
 
 class ZeroSigns(enum.IntEnum):

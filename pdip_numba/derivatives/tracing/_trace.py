@@ -21,15 +21,8 @@ from pdip_numba.callbacks._source import Scratch
 from pdip_numba.derivatives.arrays._program import ArrayProgram, make_program
 from pdip_numba.derivatives.arrays._steps import Columns, Gather, Operand, Recorded
 from pdip_numba.derivatives.scalar._graph import Graph, GraphTooLargeError, add_nodes, new_graph
-from pdip_numba.derivatives.tracing._check import agrees, program_agrees
-from pdip_numba.derivatives.tracing._choice import suits_arrays
 from pdip_numba.derivatives.tracing._concrete import values_of
-from pdip_numba.derivatives.tracing._effort import Effort
-from pdip_numba.derivatives.tracing._expansion import expanded
-from pdip_numba.derivatives.tracing._inexact import inexactness, roughly_agrees
 from pdip_numba.derivatives.tracing._long import operand_of
-from pdip_numba.derivatives.tracing._norms import mark_norms
-from pdip_numba.derivatives.tracing._reads import Reads
 from pdip_numba.derivatives.tracing._record import (
     ACTIVE,
     WRITES_OUTSIDE,
@@ -42,12 +35,19 @@ from pdip_numba.derivatives.tracing._record import (
     user_place,
 )
 from pdip_numba.derivatives.tracing._values import Array, cells_of
+from pdip_numba.derivatives.tracing.building._check import agrees, program_agrees
+from pdip_numba.derivatives.tracing.building._choice import suits_arrays
+from pdip_numba.derivatives.tracing.building._effort import Effort
+from pdip_numba.derivatives.tracing.building._expansion import expanded
+from pdip_numba.derivatives.tracing.building._inexact import inexactness, roughly_agrees
+from pdip_numba.derivatives.tracing.building._norms import mark_norms
 from pdip_numba.derivatives.tracing.control._branches import (
     RaisedOnBranchError,
     follow_model,
     is_raised_on_a_branch,
 )
 from pdip_numba.derivatives.tracing.libraries._numpy._elementwise import nan_unless
+from pdip_numba.derivatives.tracing.reuse._reads import Reads
 from pdip_numba.derivatives.tracing.sandbox._sandbox import Sandbox
 
 _Test = Callable[[Floats, Floats], bool]  # whether a recording has these values at these inputs

@@ -10,7 +10,7 @@ from pdip_numba._native import Floats, OwnedArena, python_callback, take_excepti
 from pdip_numba.callbacks._source import CALLBACK_NAMES
 from pdip_numba.derivatives.primitives import Op
 from pdip_numba.derivatives.scalar._graph import MAX_NODES, Graph, GraphTooLargeError, new_graph
-from pdip_numba.derivatives.scalar._roundable import make_roundable_tape
+from pdip_numba.derivatives.scalar._smoothable import make_smoothable_tape
 from pdip_numba.derivatives.scalar._tape import Tape, make_tape
 from pdip_numba.formats._nl._expressions import (
     OPERATOR_TABLE,
@@ -86,7 +86,7 @@ def read_nl_file(
         size, tape = graph.size, make_tape(graph, roots, CALLBACK_NAMES)
         # The plain tape stays, since checkpoints hold a digest of it.
         if tape.has_kinks or (graph.op[:size] == Op.SQRT).any():
-            tape = replace(tape, stand_in=make_roundable_tape(graph, size, roots, CALLBACK_NAMES))
+            tape = replace(tape, stand_in=make_smoothable_tape(graph, size, roots, CALLBACK_NAMES))
     except GraphTooLargeError:
         raise NLFormatError(f"{path}: the model has more than {MAX_NODES:,} operations") from None
     duals = body.duals.copy() if body.has_duals else None

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pdip_numba as pdip
-from pdip_numba.derivatives.tracing import _effort
+from pdip_numba.derivatives.tracing.building import _effort
 from pdip_numba.problem import prepared
 
 DRAW = np.random.default_rng(0)

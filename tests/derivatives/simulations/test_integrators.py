@@ -8,8 +8,8 @@ from scipy import integrate, interpolate, optimize, special
 from scipy.integrate import odeint, quad, solve_ivp
 
 from pdip_numba.derivatives.tracing._concrete import values_of
-from pdip_numba.derivatives.tracing._reads import Reads
 from pdip_numba.derivatives.tracing._trace import record
+from pdip_numba.derivatives.tracing.reuse._reads import Reads
 from tests.derivatives.simulations.support import as_rows, assert_same_derivatives, reason_for
 from tests.derivatives.tracing.support import assert_exact
 

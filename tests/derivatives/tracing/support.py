@@ -6,7 +6,8 @@ from unittest import mock
 import numpy as np
 
 import pdip_numba as pdip
-from pdip_numba.derivatives.tracing import _expansion, _trace
+from pdip_numba.derivatives.tracing import _trace
+from pdip_numba.derivatives.tracing.building import _expansion
 
 ENGINES = ["tape", "arrays"]
 

@@ -29,8 +29,8 @@ import scipy.special
 from numba import njit, prange
 
 import pdip_numba as pdip
-from pdip_numba.derivatives.tracing._reads import Reads
 from pdip_numba.derivatives.tracing._trace import record, trace
+from pdip_numba.derivatives.tracing.reuse._reads import Reads
 from tests.derivatives.tracing.support import ENGINES, assert_exact
 
 X = np.array([0.7, 1.3, 0.4, 1.9])

@@ -34,7 +34,7 @@ from pdip_numba.derivatives.primitives import Op
 from pdip_numba.derivatives.primitives._routine import Layout, invoke
 
 VALUES, FIRST_ORDER, SECOND_ORDER = range(3)
-# Floats: how many stages are up to date, whether the Hessian is, whether kinks are rounded, and
+# Floats: how many stages are up to date, whether the Hessian is, whether kinks are smoothed, and
 # room to align.
 HEADER = 10
 _CALL = Call.byte_size
@@ -51,7 +51,7 @@ class Result(Record):
     size: int
     weights: int  # where the rows' weights go; 0 for an objective
     is_quadratic: bool  # so that only other parameters change the Hessian
-    rounding: int  # where the kinks' widths and duals go
+    smoothing: int  # where the kinks' widths and duals go
     kinks: int
 
 
@@ -142,12 +142,12 @@ def run_arrays(result: Result, request: Request) -> int:
         state[0] = state[1] = 0.0
     if _load(request.x, memory):
         state[0] = 0.0
-    rounding = floats(result.rounding, scratch)[: 2 * result.kinks]
-    if result.kinks > 0 and len(request.rounding) > 0:
-        if _load(request.rounding, rounding):
+    smoothing = floats(result.smoothing, scratch)[: 2 * result.kinks]
+    if result.kinks > 0 and len(request.smoothing) > 0:
+        if _load(request.smoothing, smoothing):
             state[0], state[2] = 0.0, 1.0
     elif state[2] != 0.0:
-        fill(rounding, 0.0)
+        fill(smoothing, 0.0)
         state[0] = state[2] = 0.0
     if result.stage == SECOND_ORDER and result.weights:
         copy(request.y, floats(result.weights, scratch))

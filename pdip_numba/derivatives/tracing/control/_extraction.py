@@ -14,8 +14,8 @@ from pdip_numba.derivatives.arrays import _steps as steps
 from pdip_numba.derivatives.arrays._steps import FIRST_ARRAY_NODE, Gather, Run
 from pdip_numba.derivatives.primitives import Op
 from pdip_numba.derivatives.primitives._routine import Routine
-from pdip_numba.derivatives.tracing._expansion import call_in_nodes
 from pdip_numba.derivatives.tracing._record import Mark, Recording, node_in, refuse
+from pdip_numba.derivatives.tracing.building._expansion import call_in_nodes
 
 # How a node depends on the arguments of the inner function, apart from through switches.
 ON_TIME, ON_STATE, NONLINEARLY = 1, 2, 4

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdip_numba.derivatives.tracing._effort import PUT_OFF
 from pdip_numba.derivatives.tracing._record import ACTIVE, WRITES_OUTSIDE, Untraceable, refuse
 from pdip_numba.derivatives.tracing._values import (
     Array,
@@ -23,6 +22,7 @@ from pdip_numba.derivatives.tracing._values import (
     unwrap,
     wrap,
 )
+from pdip_numba.derivatives.tracing.building._effort import PUT_OFF
 from pdip_numba.derivatives.tracing.external._call import call_unasked
 from pdip_numba.derivatives.tracing.libraries._callbacks import shielded
 

@@ -10,9 +10,9 @@ import types
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from pdip_numba.derivatives.tracing._reads import MISSING, Reads
 from pdip_numba.derivatives.tracing._record import SANDBOX_MARK, refuse
 from pdip_numba.derivatives.tracing._values import Deferred, StandIn, real_object
+from pdip_numba.derivatives.tracing.reuse._reads import MISSING, Reads
 from pdip_numba.derivatives.tracing.sandbox._calls import is_numerical
 from pdip_numba.derivatives.tracing.sandbox._effects import note_effect
 

@@ -24,7 +24,6 @@ import numba
 import numpy as np
 from numba.extending import is_jitted
 
-from pdip_numba.derivatives.tracing._reads import MISSING, FrozenReads, Reads, members
 from pdip_numba.derivatives.tracing._record import ACTIVE, SANDBOX_MARK, refuse
 from pdip_numba.derivatives.tracing._values import (
     NUMBERS,
@@ -40,6 +39,7 @@ from pdip_numba.derivatives.tracing._values import (
 )
 from pdip_numba.derivatives.tracing.control._rewriting import CONTROL, rewritten
 from pdip_numba.derivatives.tracing.external._decorator import External
+from pdip_numba.derivatives.tracing.reuse._reads import MISSING, FrozenReads, Reads, members
 from pdip_numba.derivatives.tracing.sandbox import _calls as libraries
 from pdip_numba.derivatives.tracing.sandbox import _effects as effects
 from pdip_numba.derivatives.tracing.sandbox._bytecode import (

@@ -79,14 +79,14 @@ def _measure_scales(ws: Workspace) -> None:
 def _set_widths(ws: Workspace, width: float) -> None:
     ws.kinks.width = width
     for k in range(ws.model.kinks):
-        ws.request.rounding[k] = width * ws.kinks.scale[k]
+        ws.request.smoothing[k] = width * ws.kinks.scale[k]
 
 
 @kernel
 def start_smoothing(ws: Workspace) -> None:
     """At the start of an attempt, before the first evaluation."""
     kinks, count = ws.kinks, ws.model.kinks
-    ws.request.rounding = kinks.smoothing[:0]
+    ws.request.smoothing = kinks.smoothing[:0]
     _measure_scales(ws)
     largest = 0.0
     for k in range(count):
@@ -94,7 +94,7 @@ def start_smoothing(ws: Workspace) -> None:
     for k in range(count):
         if kinks.scale[k] == 0.0:  # an inner kink holds it still here
             kinks.scale[k] = largest
-    ws.request.rounding = kinks.smoothing
+    ws.request.smoothing = kinks.smoothing
     width = _FIRST_WIDTH * (_NARROWER_START if kinks.attempts & 1 else 1.0)
     _set_widths(ws, width * _NARROWER_START if ws.run.approach == Approach.FROM_BEST else width)
     kinks.attempts += 1

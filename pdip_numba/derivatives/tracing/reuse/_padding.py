@@ -23,8 +23,8 @@ from pdip_numba.derivatives.arrays._steps import (
     Step,
 )
 from pdip_numba.derivatives.primitives import Op
-from pdip_numba.derivatives.tracing._outline import renamed_operand, renaming
 from pdip_numba.derivatives.tracing._prologue import Rows
+from pdip_numba.derivatives.tracing.reuse._outline import renamed_operand, renaming
 
 _LAGS = 16  # an array at most this much shorter than another is taken for a slice of it
 _SHORT = 256

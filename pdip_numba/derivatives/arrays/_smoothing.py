@@ -1,4 +1,4 @@
-"""Let the solver round off a program's kinks, with the corrections that a tape gets.
+"""Let the solver smooth a program's kinks, with the corrections that a tape gets.
 
 Those are added to the scalar graph inside a block. A kink of a formula is one kink for each row.
 """
@@ -24,7 +24,7 @@ class Corrected(NamedTuple):
     first: int = 0  # among the program's kinks
 
 
-class Rounding(Block):
+class Smoothing(Block):
     """The memory of all the program's kinks, which has its places once it is closed."""
 
     def __init__(self, code: Code, variables: int) -> None:
@@ -51,7 +51,7 @@ class Rounding(Block):
         ]
 
     def close(self) -> None:
-        """The duals follow the widths, as in `Request.rounding`."""
+        """The duals follow the widths, as in `Request.smoothing`."""
         start = self.code.allocate(3 * self.count)
         for k, stored in enumerate(self.outputs):
             stored.values, stored.size = start + 8 * k * self.count, self.count

@@ -1,4 +1,4 @@
-"""A kinked objective whose gradient was given. Only its trace can round the kinks off."""
+"""A kinked objective whose gradient was given. Only its trace can smooth the kinks."""
 
 import dataclasses
 
@@ -13,12 +13,12 @@ OBJECTIVES = frozenset({"objective", "gradient"})
 
 class _Either(Record):
     sharp: Callback
-    rounded: Callback
+    smoothed: Callback
 
 
 @kernel
 def _call_either(either: _Either, request: Request) -> int:
-    callback = either.rounded if len(request.rounding) > 0 else either.sharp
+    callback = either.smoothed if len(request.smoothing) > 0 else either.sharp
     return call(callback.function, callback.context, request)
 
 
@@ -32,7 +32,7 @@ def adopt_traced(plan: Plan, traced: dict[str, Source], structure: Structure) ->
             plan.sources[name], plan.origins[name] = source, origin
         elif source.kinks is not None:
             given = plan.sources[name]
-            either = _Either(sharp=given.callback, rounded=source.callback)
+            either = _Either(sharp=given.callback, smoothed=source.callback)
             plan.sources[name] = dataclasses.replace(
                 given, callback=compiled_callback(_call_either, either), kinks=source.kinks
             )

@@ -7,8 +7,8 @@ of its nodes. An array program takes about a millisecond in all.
 import math
 
 from pdip_numba.derivatives.arrays._steps import Product, Recorded, Step
-from pdip_numba.derivatives.tracing._expansion import nodes_for
 from pdip_numba.derivatives.tracing._record import DATA_LENGTH, MAX_RECORDED
+from pdip_numba.derivatives.tracing.building._expansion import nodes_for
 
 _SMALL = 10_000  # nodes
 _LONG_RECURRENCE, _FEW_VARIABLES = 20_000, 32

@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdip_numba.derivatives.tracing._reads import (
+from pdip_numba.derivatives.tracing.reuse._reads import (
     MISSING,
     Read,
     Reads,

@@ -1,4 +1,4 @@
-"""A tape whose kinks the solver can round off, through `Request.rounding`."""
+"""A tape whose kinks the solver can smooth, through `Request.smoothing`."""
 
 import dataclasses
 import math
@@ -32,19 +32,19 @@ class _Inner(Record):
 
 
 @kernel
-def _call_with_rounding(inner: _Inner, request: Request) -> int:
+def _call_with_smoothing(inner: _Inner, request: Request) -> int:
     own = request.params
     request.params = request.scratch[inner.scratch_start :][: len(own) + 2 * inner.kinks]
     copy(own, request.params)
-    copy(request.rounding, request.params[len(own) :])
-    fill(request.params[len(own) + len(request.rounding) :], 0.0)
+    copy(request.smoothing, request.params[len(own) :])
+    fill(request.params[len(own) + len(request.smoothing) :], 0.0)
     outcome = call(inner.callback.function, inner.callback.context, request)
     request.params = own
     return outcome
 
 
 @dataclasses.dataclass(frozen=True)
-class RoundableTape:
+class SmoothableTape:
     """Stands where a `Tape` does."""
 
     tape: Tape
@@ -56,7 +56,7 @@ class RoundableTape:
 
         def wrapped(source: Source) -> Callback:
             inner = _Inner(callback=source.callback, kinks=count, scratch_start=start)
-            return compiled_callback(_call_with_rounding, inner)
+            return compiled_callback(_call_with_smoothing, inner)
 
         sources = self.tape.sources(scratch)
         kinks = Kinks(count, wrapped(sources.pop("watched")))
@@ -66,14 +66,14 @@ class RoundableTape:
         }
 
 
-def make_roundable_tape(
+def make_smoothable_tape(
     graph: Graph,
     size: int,
     roots: Indices,
     wanted: Collection[str],
     most_products: float = math.inf,
-) -> RoundableTape | None:
-    """For `roots`, among the first `size` nodes. None if they have no kinks, or if rounding those
+) -> SmoothableTape | None:
+    """For `roots`, among the first `size` nodes. None if they have no kinks, or if smoothing those
     would make the Hessian too large."""
     found = find_kinks(graph, size, roots, False)
     arguments = np.zeros(found.count, np.int32)
@@ -82,11 +82,11 @@ def make_roundable_tape(
     arena, roots = OwnedArena(), roots.copy()
     try:
         parameters = graph.parameters + 2 * len(arguments)
-        rounded = new_graph(arena, graph.variables, parameters, len(roots) - 1, 2 * size)
-        copy_with_corrections(graph, found, rounded, roots, arguments, True)
+        smoothed = new_graph(arena, graph.variables, parameters, len(roots) - 1, 2 * size)
+        copy_with_corrections(graph, found, smoothed, roots, arguments, True)
         tape = make_tape(
-            rounded, roots, wanted, frugal=True, watched=arguments, most_products=most_products
+            smoothed, roots, wanted, frugal=True, watched=arguments, most_products=most_products
         )
     except GraphTooLargeError:
         return None
-    return RoundableTape(tape, graph.parameters) if "hessian" in tape.results else None
+    return SmoothableTape(tape, graph.parameters) if "hessian" in tape.results else None

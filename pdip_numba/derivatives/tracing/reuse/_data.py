@@ -18,12 +18,6 @@ import numpy as np
 from pdip_numba._native import Floats
 from pdip_numba.derivatives.primitives import Op
 from pdip_numba.derivatives.tracing._long import FEW
-from pdip_numba.derivatives.tracing._paths import (
-    NUMBERS,
-    is_from_pandas,
-    is_library_constant,
-    state_of,
-)
 from pdip_numba.derivatives.tracing._prologue import (
     Operation,
     Place,
@@ -56,6 +50,12 @@ from pdip_numba.derivatives.tracing._values import (
     node,
     real_object,
     wrap,
+)
+from pdip_numba.derivatives.tracing.reuse._paths import (
+    NUMBERS,
+    is_from_pandas,
+    is_library_constant,
+    state_of,
 )
 
 _MOST_OPERATIONS = 20_000

@@ -11,7 +11,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
-    from pdip_numba.derivatives.tracing._data import Prologue
+    from pdip_numba.derivatives.tracing.reuse._data import Prologue
 
 MISSING = object()
 _METHODS = (types.MethodType, types.BuiltinMethodType, types.MethodWrapperType)

@@ -10,12 +10,12 @@ from pdip_numba.derivatives.arrays._low_rank import WIDE
 from pdip_numba.derivatives.arrays._program import ArrayProgram, make_program
 from pdip_numba.derivatives.scalar._density import densest_block
 from pdip_numba.derivatives.scalar._graph import GraphTooLargeError
-from pdip_numba.derivatives.scalar._roundable import RoundableTape, make_roundable_tape
+from pdip_numba.derivatives.scalar._smoothable import SmoothableTape, make_smoothable_tape
 from pdip_numba.derivatives.scalar._tape import Tape, make_tape
-from pdip_numba.derivatives.tracing._effort import Effort
-from pdip_numba.derivatives.tracing._joined_kinks import with_joined_kinks
 from pdip_numba.derivatives.tracing._record import Kinks
 from pdip_numba.derivatives.tracing._trace import Trace
+from pdip_numba.derivatives.tracing.building._effort import Effort
+from pdip_numba.derivatives.tracing.building._joined_kinks import with_joined_kinks
 
 _CALLBACKS_OF = {"objective": {"objective", "gradient"}, "constraints": {"constraints", "jacobian"}}
 
@@ -24,14 +24,14 @@ _CALLBACKS_OF = {"objective": {"objective", "gradient"}, "constraints": {"constr
 class Compiled:
     """Stands where a `Tape` does."""
 
-    tape: Tape | RoundableTape | None
+    tape: Tape | SmoothableTape | None
     programs: list[ArrayProgram]
     names: frozenset[str]  # of the callbacks that it has
     has_kinks: bool
 
     @property
     def nbytes(self) -> int:
-        tape = self.tape.tape if isinstance(self.tape, RoundableTape) else self.tape
+        tape = self.tape.tape if isinstance(self.tape, SmoothableTape) else self.tape
         arrays = [array for program in self.programs for array in (program.words, *program.held)]
         arrays += tape.arrays.values() if tape else ()
         return sum(getattr(array, "nbytes", 0) for array in arrays)
@@ -62,13 +62,13 @@ def compile_trace(found: Trace, wanted: Collection[str], effort: Effort | None =
         ):
             most = 0  # a program keeps such a block as a low-rank term, or else as a plain matrix
         size = found.graph.size  # differentiating adds to the graph
-        roundable = _roundable(found, size, scalar, own, most) if most else None
-        if roundable is None:
+        smoothable = _smoothable(found, size, scalar, own, most) if most else None
+        if smoothable is None:
             tape = make_tape(found.graph, found.roots, own, frugal=True, most_products=most)
             if "hessian" in tape.results and most < math.inf:  # the kinks are worth the rest
-                roundable = _roundable(found, size, scalar, own, math.inf)
-        if roundable or tape is None:
-            return Compiled(roundable, list(programs.values()), frozenset(names), True)
+                smoothable = _smoothable(found, size, scalar, own, math.inf)
+        if smoothable or tape is None:
+            return Compiled(smoothable, list(programs.values()), frozenset(names), True)
         if "hessian" in names and "hessian" not in tape.results:
             if others := _programs_with_hessians(found, scalar):
                 programs, tape = programs | others, None
@@ -78,13 +78,13 @@ def compile_trace(found: Trace, wanted: Collection[str], effort: Effort | None =
     return Compiled(tape, list(programs.values()), frozenset(names), has_kinks)
 
 
-def _roundable(
+def _smoothable(
     found: Trace, size: int, names: list[str], wanted: set[str], most_products: float
-) -> RoundableTape | None:
-    """Kinks can be rounded only if their functions' values and all derivatives come from here."""
+) -> SmoothableTape | None:
+    """Kinks can be smoothed only if their functions' values and all derivatives come from here."""
     needed = {"hessian"}.union(*(_CALLBACKS_OF[name] for name in names if found.kinks[name]))
     if needed <= wanted and any(found.kinks[name] == Kinks.LIKELY for name in names):
-        return make_roundable_tape(found.graph, size, found.roots, wanted, most_products)
+        return make_smoothable_tape(found.graph, size, found.roots, wanted, most_products)
     return None
 
 

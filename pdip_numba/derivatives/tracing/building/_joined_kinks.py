@@ -22,13 +22,13 @@ class _Both(Record):
 
 @kernel
 def _call_with_share(share: _Share, request: Request) -> int:
-    every, count = request.rounding, share.count
+    every, count = request.smoothing, share.count
     if len(every) > 0:
-        request.rounding = request.scratch[share.scratch_start :][: 2 * count]
-        copy(every[share.first :][:count], request.rounding)
-        copy(every[len(every) // 2 + share.first :][:count], request.rounding[count:])
+        request.smoothing = request.scratch[share.scratch_start :][: 2 * count]
+        copy(every[share.first :][:count], request.smoothing)
+        copy(every[len(every) // 2 + share.first :][:count], request.smoothing[count:])
     outcome = call(share.callback.function, share.callback.context, request)
-    request.rounding = every
+    request.smoothing = every
     return outcome
 
 
