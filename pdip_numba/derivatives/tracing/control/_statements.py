@@ -169,7 +169,8 @@ class Loop:
         self._fork: _Round | None = None
         self._steps: Any = None  # of `_compile_loop`
         self.item: Any = None
-        self.is_over, self.values = False, UNBOUND
+        self.is_over = False
+        self.values: Any = UNBOUND
 
     def must_join(self) -> bool:
         """After a round that was written out. `values` are then to be assigned."""
