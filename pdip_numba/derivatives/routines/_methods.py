@@ -74,7 +74,7 @@ def _in_powers(series: Floats) -> Floats:
 @functools.cache
 def radau() -> Method:
     """Radau IIA, of order 9, for stiff systems."""
-    points = legendre.legroots([0] * (RADAU_STAGES - 1) + [-1, 1])
+    points = legendre.legroots([0] * (RADAU_STAGES - 1) + [-1, 1]).real
     series, integral = _collocation(points)
     dense = _in_powers(integral)
     stages = polynomial.polyvander(points, RADAU_STAGES) @ dense
