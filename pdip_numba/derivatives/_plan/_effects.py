@@ -1,7 +1,9 @@
 """Call a function that has effects whenever the solver asks its trace for a value."""
 
+import dis
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +33,17 @@ def _call_both(both: _Both, request: Request) -> int:
     return call(both.real.function, both.real.context, request)
 
 
+def _is_users_own(error: BaseException) -> bool:
+    """Whether a `raise` in the user's code made it, and not `math.log` or a root finder."""
+    place: Any = error.__traceback__
+    while place.tb_next:
+        place = place.tb_next
+    frame = place.tb_frame
+    package = str(frame.f_globals.get("__name__")).partition(".")[0]
+    is_raise = dis.opname[frame.f_code.co_code[place.tb_lasti]] == "RAISE_VARARGS"
+    return is_raise and package not in ("numpy", "scipy")
+
+
 def with_effects(source: Source, function: Callable[..., object], has_params: bool) -> Source:
     """The value is still the trace's, which is smooth, and whose kinks can be smoothed."""
 
@@ -39,9 +52,9 @@ def with_effects(source: Source, function: Callable[..., object], has_params: bo
         arguments = (request.x, request.params) if has_params else (request.x,)
         try:
             function(*arguments)
-        except (ArithmeticError, ValueError):
+        except (ArithmeticError, ValueError) as error:
             # Outside its domain the trace is NaN, so the step is shortened, as it is for any model.
-            if np.isfinite(request.out).all():
+            if np.isfinite(request.out).all() or _is_users_own(error):
                 raise
         return Outcome.OK
 

@@ -246,3 +246,17 @@ def test_an_exception_that_stops_the_solve_reaches_the_user():
 
     with pytest.raises(StopIteration, match="close enough"):
         pdip.minimize(loss, [3.0])
+
+
+@pytest.mark.parametrize("kind", [ValueError, RuntimeError, AssertionError])
+@pytest.mark.parametrize("rounds", [1, 30])  # followed by paths, and rewritten
+def test_the_users_own_exception_under_a_branch_reaches_them(kind, rounds):
+    def loss(x):
+        for k in range(rounds):
+            if x[0] > 2 + k:
+                raise kind("too far")
+        return (x[0] - 5) ** 2
+
+    with pytest.raises(kind, match="too far"):
+        pdip.minimize(loss, [0.0])
+    assert pdip.minimize(loss, [0.0], bounds=[(0, 1.5)]).x == pytest.approx([1.5])

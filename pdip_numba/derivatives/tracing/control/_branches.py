@@ -35,7 +35,7 @@ from pdip_numba.derivatives.tracing.control._conditions import (
 
 _FEW_PATHS, _MOST_PATHS, _MOST_BRANCHES_ON_A_PATH = 8, 64, 16
 _LITTLE_WORK, _MOST_WORK = 300, 200_000  # nodes
-# Any other exception, such as one that stops a solve early, must reach the user.
+# A path that raises one of these is traced as NaN. Any other exception refuses the trace.
 DOMAIN_ERRORS = frozenset(
     "ValueError AssertionError RuntimeError ArithmeticError ZeroDivisionError OverflowError".split()
 )
@@ -121,6 +121,8 @@ def _run_path(run: Callable[[], Floats], answers: list[bool]) -> _Path:
         cells = None
     finally:
         recording.branches = outer
+    if (cells is None or own.errors) and not recording.is_inner:
+        recording.has_effects = True  # so the function itself is called, and raises where it would
     return _Path(
         answers, own.conditions, cells if cells is None else undefined_where(own.errors, cells)
     )
