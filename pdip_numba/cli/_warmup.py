@@ -108,8 +108,8 @@ def _own_nodes(nodes: Iterable[ast.AST]) -> Iterator[ast.AST]:
 
 def _imported(nodes: list[ast.AST]) -> Iterator[tuple[str, Any]]:
     for node in nodes:
-        if isinstance(node, ast.ImportFrom) and node.module in sys.modules:
-            offered = vars(sys.modules[node.module])
+        if isinstance(node, ast.ImportFrom) and (module := sys.modules.get(node.module or "")):
+            offered = vars(module)
             yield from ((each.asname or each.name, offered.get(each.name)) for each in node.names)
         elif isinstance(node, ast.Import):
             for each in node.names:
