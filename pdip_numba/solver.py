@@ -90,7 +90,9 @@ class Solver:
         self._engine, problem, plan = engine, self._prepared, engine.plan
         self._labels = with_notes(self._labels, self._labels.forms, plan.evaluator.approximations)
         self._successes = 0
-        warn_of_jumps([self._labels.variable(k) for k in problem.behind_jumps(plan)])
+        if jumps := problem.behind_jumps(plan):
+            warn_of_jumps([self._labels.variable(k) for k in jumps])
+        self._is_traced = plan.traced is not None  # by this solver, which must then check the trace
         self._has_own_answer = plan.traced is not None and plan.traced.has_own_answer
         self._has_multipliers = problem.start_multipliers is not None
         self._had_other_rows = False
@@ -133,10 +135,10 @@ class Solver:
             raise RuntimeError(_BUSY)
         try:
             result = self._run(*call)
-            if self._engine.plan.calls_out and result.status in BROKEN:
+            if self._is_traced and self._engine.plan.calls_out and result.status in BROKEN:
                 result = self._again_without_trace(result, call)
             may_have_changed = True
-            while result.success and not self._is_confirmed(result):
+            while self._is_traced and result.success and not self._is_confirmed(result):
                 if not (may_have_changed and self._engine.plan.is_stale()):
                     warn_of_mismatch()
                     self._prepared = self._prepared.without_trace()
@@ -191,8 +193,6 @@ class Solver:
 
     def _again_without_trace(self, stalled: Result, call: tuple[Any, ...]) -> Result:
         """If that succeeds, later solves do without the trace too."""
-        if self._engine.plan.traced is None:  # the front that made the trace sees to it
-            return stalled
         traced, last_run = self._prepared, self._last_run
         self._prepared = traced.without_trace(STALLED_ON_CALL)
         self._build_engine()

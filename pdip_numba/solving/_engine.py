@@ -185,8 +185,11 @@ class Engine:
 
     def doubt_given_hessian(self) -> None:
         """Let a run give it up for good, if it is the user's Python function and misleads."""
-        if self.plan.origins["hessian"].kind == "given":
-            self.ws.given.may_be_dropped = self.plan.sources["hessian"].needs_python
+        if (
+            self.plan.origins["hessian"].kind == "given"
+            and self.plan.sources["hessian"].needs_python
+        ):
+            self.ws.given.may_be_dropped = True
 
     def finish(self, event: int, observer: Callable[[Workspace], None] | None = None) -> None:
         """Serve the loop's events, from the one that `begin` returned, until the run is over."""

@@ -20,6 +20,7 @@ MISMATCH = "its trace does not hold at the solution"
 # Differences of the whole model can cross a kink inside such a call.
 STALLED_ON_CALL = "the solve stalled with an external call in its trace"
 ROUNDING = 1e-10  # a trace that is this close to its function needs no closer look
+_FEW = 32  # values, which plain Python compares sooner than NumPy
 
 Test = Callable[[Floats, Floats], bool]  # whether a trace has these values at these inputs
 
@@ -89,9 +90,13 @@ class Agreement:
 
     def is_close(self, name: str, real: Floats, reported: Floats) -> bool:
         """The quick test, against what a solve found."""
-        if len(real) == len(reported) == 1:
-            value, size = reported.item(0), self._sizes[name].item(0)
-            return abs(real.item(0) - value) <= ROUNDING * (abs(value) + size) < math.inf
+        if len(real) == len(reported) <= _FEW:
+            for true, value, size in zip(
+                real.tolist(), reported.tolist(), self._sizes[name].tolist()
+            ):
+                if not abs(true - value) <= ROUNDING * (abs(value) + size) < math.inf:
+                    return False
+            return True
         return are_close(real, reported, self._sizes[name])
 
     def holds(self, name: str, inputs: Floats, real: Floats) -> bool:

@@ -2,6 +2,7 @@
 
 import _thread
 import pickle
+import signal
 import threading
 
 import numpy as np
@@ -121,7 +122,11 @@ def endless():
 def test_the_time_limit_and_an_interrupt_end_an_integration():
     solver, params = endless()
     assert solver.solve(params=params, time_limit=0.01).status == pdip.Status.TIME_LIMIT
-    threading.Timer(0.1, _thread.interrupt_main).start()
-    with pytest.raises(KeyboardInterrupt):
-        solver.solve(params=params)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    try:
+        threading.Timer(0.1, _thread.interrupt_main).start()
+        with pytest.raises(KeyboardInterrupt):
+            solver.solve(params=params)
+    finally:
+        signal.signal(signal.SIGINT, before)
     assert solver.solve().success
