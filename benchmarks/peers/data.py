@@ -27,7 +27,7 @@ def _scipys(**keywords):
 
 
 def compare_data():
-    """Neither is given a derivative. Tracing is included; loading compiled code is not."""
+    """Neither is given a derivative. The calls are repeated, so ours reuses its trace if it can."""
     print("Models over data, against L-BFGS-B, or SLSQP where there are rows")
     pairs = []
     for name, build in MODELS.items():
